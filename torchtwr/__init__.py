@@ -1,0 +1,35 @@
+"""Two-way relay channels with physical-layer network coding, in PyTorch."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from torchtwr.codes.files import load_code as load_code
+    from torchtwr.codes.ldpc import LDPCCode as LDPCCode
+    from torchtwr.codes.ldpc_constructions import irregular_code as irregular_code
+    from torchtwr.codes.ldpc_constructions import regular_code as regular_code
+    from torchtwr.decoders.ldpc import JointLDPCDecoder as JointLDPCDecoder
+    from torchtwr.decoders.ldpc import LDPCDecoder as LDPCDecoder
+
+__version__ = "0.1.0"
+
+# Imported on first use, so that the command line starts without torch.
+_HOMES = {
+    "load_code": "codes.files",
+    "LDPCCode": "codes.ldpc",
+    "irregular_code": "codes.ldpc_constructions",
+    "regular_code": "codes.ldpc_constructions",
+    "JointLDPCDecoder": "decoders.ldpc",
+    "LDPCDecoder": "decoders.ldpc",
+}
+__all__ = list(_HOMES)
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'torchtwr' has no attribute {name!r}")
+    return getattr(import_module(f"torchtwr.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]
