@@ -1,0 +1,1 @@
+"""Channel codes, their constructions and their files."""

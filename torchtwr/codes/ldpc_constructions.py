@@ -1,0 +1,223 @@
+"""Seeded LDPC constructions.
+
+A seed must name the same code for good. So all randomness is `random.Random.random`, the one
+stream that Python promises to keep, and no choice depends on the order of a set or an unstable sort.
+"""
+
+import math
+import random
+from collections import Counter
+from collections.abc import Mapping
+from itertools import combinations
+from numbers import Integral, Real
+
+import numpy as np
+import scipy.sparse
+
+from torchtwr.codes.ldpc import LDPCCode
+from torchtwr.errors import InputError
+
+_MAX_LENGTH = 1_000_000
+_SWAP_ATTEMPTS = 100_000  # to remove 4-cycles, beyond two per edge
+_SEARCH_CHECKS = 1024  # edge growth looks no deeper once it has reached this many checks
+_RANK_ATTEMPTS = 20
+
+
+def regular_code(n: int, variable_degree: int = 3, check_degree: int = 6, *, seed: int = 0) -> LDPCCode:
+    """A random code of length n in which every column and every row has exactly the given weight.
+
+    Swaps of edges remove the 4-cycles; some remain in a code too short for its degrees.
+    Rows may be redundant (one always is if `variable_degree` is even), which raises k.
+    """
+    n = _integer("n", n, 2, _MAX_LENGTH)
+    variable_degree = _integer("variable_degree", variable_degree, 1)
+    check_degree = _integer("check_degree", check_degree, 2)
+    stream = random.Random(_integer("seed", seed, 0))
+    if check_degree <= variable_degree:
+        raise InputError(
+            f"check_degree ({check_degree}) must exceed variable_degree ({variable_degree}) "
+            "for the rate to be positive"
+        )
+    if check_degree > n:
+        raise InputError(f"check_degree ({check_degree}) cannot exceed n ({n})")
+    checks, spare = divmod(n * variable_degree, check_degree)
+    if spare:
+        step = check_degree // math.gcd(variable_degree, check_degree)
+        raise InputError(
+            f"a ({variable_degree}, {check_degree}) code needs n to be a multiple of {step}, "
+            f"such as {n - n % step} or {n - n % step + step}; got {n}"
+        )
+    columns = [[(v * variable_degree + i) % checks for i in range(variable_degree)] for v in range(n)]
+    _shuffle_edges(columns, stream)
+    # Without 4-cycles, the checks that share a variable with a given check are all different.
+    if check_degree * (variable_degree - 1) < checks:
+        _remove_four_cycles(columns, stream)
+    return _code(columns, checks)
+
+
+def irregular_code(n: int, rate: float, degrees: Mapping[int, float], *, seed: int = 0) -> LDPCCode:
+    """A code with k = round(n * rate) and nearly equal check degrees, by progressive edge growth.
+
+    `degrees` maps a variable degree to its share of the variable nodes (not of the edges).
+    Columns run from the highest degree to the lowest. The method is from Hu, Eleftheriou and
+    Arnold, "Regular and irregular progressive edge-growth Tanner graphs".
+    """
+    n = _integer("n", n, 2, _MAX_LENGTH)
+    stream = random.Random(_integer("seed", seed, 0))
+    if not isinstance(rate, Real) or not 0 < rate < 1:
+        raise InputError(f"rate must be a number between 0 and 1, got {rate!r}")
+    checks = n - round(n * rate)
+    if not 0 < checks < n:
+        raise InputError(f"n = {n} at rate {rate} leaves no {'message bits' if checks else 'checks'}")
+    node_degrees = _node_degrees(n, degrees)
+    if node_degrees[-1] > checks:
+        raise InputError(f"variable degree {node_degrees[-1]} exceeds the number of checks, {checks}")
+    if all(degree % 2 == 0 for degree in node_degrees):
+        raise InputError(
+            f"with only even variable degrees the checks add up to zero, so the rate would exceed {rate}; "
+            "give an odd degree a share"
+        )
+    for _ in range(_RANK_ATTEMPTS):
+        code = _code(_grow_edges(node_degrees, checks, stream)[::-1], checks)
+        if code.rank == checks:
+            return code
+    raise InputError(
+        f"found no {checks} independent checks for n = {n} and degrees {dict(degrees)} "
+        f"in {_RANK_ATTEMPTS} attempts; use a longer code or a larger share of low odd degrees"
+    )
+
+
+def _integer(name: str, value: object, lowest: int, highest: float = math.inf) -> int:
+    if isinstance(value, bool) or not isinstance(value, Integral) or not lowest <= int(value) <= highest:
+        bounds = f"of at least {lowest}" if highest == math.inf else f"from {lowest} to {highest}"
+        raise InputError(f"{name} must be an integer {bounds}, got {value!r}")
+    return int(value)
+
+
+def _below(bound: int, stream: random.Random) -> int:
+    return int(stream.random() * bound)
+
+
+def _code(columns: list[list[int]], checks: int) -> LDPCCode:
+    edges = np.array([(check, v) for v, column in enumerate(columns) for check in column])
+    return LDPCCode(scipy.sparse.coo_array((np.ones(len(edges)), tuple(edges.T)), (checks, len(columns))))
+
+
+def _shuffle_edges(columns: list[list[int]], stream: random.Random) -> None:
+    """Swap the checks of random pairs of edges, never making a double edge."""
+    for column in columns * 3:
+        for i in range(len(column)):
+            other, j = columns[_below(len(columns), stream)], _below(len(column), stream)
+            if column[i] not in other and other[j] not in column:
+                column[i], other[j] = other[j], column[i]
+
+
+def _remove_four_cycles(columns: list[list[int]], stream: random.Random) -> None:
+    """Swap edges on 4-cycles with random others, as long as that adds no 4-cycle."""
+    # How many variables each pair of checks shares: two make a 4-cycle.
+    shared = Counter(pair for column in columns for pair in combinations(sorted(column), 2))
+
+    def pairs(column: list[int], i: int) -> list[tuple[int, int]]:
+        own = column[i]
+        return [(own, check) if own < check else (check, own) for check in column if check != own]
+
+    def swap(column: list[int], i: int, other: list[int], j: int) -> int:
+        added_cycles = 0
+        for pair in pairs(column, i) + pairs(other, j):
+            shared[pair] -= 1
+            added_cycles -= shared[pair]
+        column[i], other[j] = other[j], column[i]
+        for pair in pairs(column, i) + pairs(other, j):
+            added_cycles += shared[pair]
+            shared[pair] += 1
+        return added_cycles
+
+    degree = len(columns[0])
+    suspects = [(v, i) for v in range(len(columns)) for i in range(degree)]
+    for _ in range(2 * len(suspects) + _SWAP_ATTEMPTS):
+        if not suspects:
+            return
+        pick = _below(len(suspects), stream)
+        v, i = suspects[pick]
+        if all(shared[pair] == 1 for pair in pairs(columns[v], i)):
+            suspects[pick] = suspects[-1]
+            suspects.pop()
+            continue
+        w, j = divmod(_below(len(columns) * degree, stream), degree)
+        if columns[v][i] in columns[w] or columns[w][j] in columns[v]:
+            continue
+        if swap(columns[v], i, columns[w], j) > 0:
+            swap(columns[v], i, columns[w], j)
+        else:
+            suspects.append((w, j))
+
+
+def _node_degrees(n: int, shares: Mapping[int, float]) -> list[int]:
+    """The degree of each of n nodes, ascending; the largest remainders round up."""
+    if not isinstance(shares, Mapping) or not shares:
+        raise InputError(
+            f"degrees must map variable degrees to shares, as {{2: 0.5, 3: 0.5}}; got {shares!r}"
+        )
+    for degree, share in shares.items():
+        _integer("a variable degree", degree, 1)
+        if not isinstance(share, Real) or not 0 <= share <= 1:
+            raise InputError(f"the share of degree {degree} must be from 0 to 1, got {share!r}")
+    total = math.fsum(shares.values())
+    if abs(total - 1) > 0.002:  # published shares are rounded
+        raise InputError(f"the shares in degrees must add up to 1, got {total:g}")
+    exact = {int(degree): n * float(share) / total for degree, share in sorted(shares.items())}
+    nodes = [degree for degree, count in exact.items() for _ in range(int(count))]
+    by_remainder = sorted(exact, key=lambda degree: -(exact[degree] % 1))
+    return sorted(nodes + by_remainder[: n - len(nodes)])
+
+
+def _grow_edges(node_degrees: list[int], checks: int, stream: random.Random) -> list[list[int]]:
+    """Join each variable in turn to the least used of the checks farthest from it."""
+    full = -(-sum(node_degrees) // checks)
+    load = np.zeros(checks, np.int64)
+    # Row c lists the checks that share a variable with c, padded with c itself.
+    own = np.arange(checks)[:, None]
+    neighbours, filled = own.copy(), [0] * checks
+    columns = []
+    for degree in node_degrees:
+        column: list[int] = []
+        for _ in range(degree):
+            candidates, depth = _farthest(neighbours, column, load < full)
+            if depth < 2:  # an overfull check is better than a 4-cycle
+                others, other_depth = _farthest(neighbours, column, load <= full)
+                if other_depth > depth:
+                    candidates, depth = others, other_depth
+            if depth == 0:
+                candidates = np.setdiff1d(own, column)
+            loads = load[candidates]
+            candidates = candidates[loads == loads.min()]
+            column.append(int(candidates[_below(len(candidates), stream)]))
+        load[column] += 1
+        for check in column:
+            start, filled[check] = filled[check], filled[check] + degree - 1
+            if (missing := filled[check] - neighbours.shape[1]) > 0:
+                neighbours = np.hstack([neighbours, own.repeat(missing, axis=1)])
+            neighbours[check, start : filled[check]] = [other for other in column if other != check]
+        columns.append(column)
+    return columns
+
+
+def _farthest(neighbours: np.ndarray, sources: list[int], allowed: np.ndarray) -> tuple[np.ndarray, float]:
+    """The allowed checks farthest from the sources, and their distance in variables (0 if none)."""
+    unreached = np.ones(len(allowed), bool)
+    unreached[sources] = False
+    remaining = allowed & unreached
+    if not remaining.any():
+        return remaining.nonzero()[0], 0
+    frontier = np.array(sources, np.int64)
+    depth = reached = 0
+    while len(frontier) and reached < _SEARCH_CHECKS:
+        depth += 1
+        before = unreached.copy()
+        unreached[neighbours.take(frontier, axis=0).ravel()] = False
+        if not np.count_nonzero(farther := remaining & unreached):
+            return remaining.nonzero()[0], depth
+        remaining = farther
+        frontier = (before ^ unreached).nonzero()[0]
+        reached += len(frontier)
+    return remaining.nonzero()[0], math.inf
