@@ -10,7 +10,7 @@ import torch
 _LOOKUP_BYTES = 1 << 20  # table entries gathered at once: few calls, yet within the cache
 
 
-def row_lists(matrix: scipy.sparse.sparray) -> list[list[int]]:
+def row_lists(matrix: scipy.sparse.csr_array | scipy.sparse.csc_array) -> list[list[int]]:
     """The columns of the entries in each row."""
     matrix = matrix.tocsr()
     columns = matrix.indices.tolist()

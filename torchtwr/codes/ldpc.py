@@ -92,14 +92,14 @@ def canonical_matrix(matrix: Any) -> scipy.sparse.csr_array:
         raise InputError(
             f"the parity-check matrix must have shape [checks, variables], got {list(matrix.shape)}"
         )
-    if scipy.sparse.issparse(matrix):
-        entries = scipy.sparse.coo_array(matrix, copy=True)
+    if isinstance(matrix, np.ndarray):
+        rows, columns = np.nonzero(matrix)
+        values = matrix[rows, columns]
+    else:
+        entries = matrix.tocoo(copy=True)
         entries.sum_duplicates()
         entries.eliminate_zeros()
         rows, columns, values = entries.row, entries.col, entries.data
-    else:
-        rows, columns = np.nonzero(matrix)
-        values = matrix[rows, columns]
     if (wrong := np.flatnonzero(values != 1)).size:
         first = wrong[0]
         raise InputError(

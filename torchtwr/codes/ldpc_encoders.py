@@ -5,6 +5,7 @@ here, `_DENSE_COLUMNS` included, orphans stored counts.
 """
 
 from dataclasses import dataclass
+from itertools import chain
 
 import scipy.sparse
 import torch
@@ -34,7 +35,11 @@ class DenseEncoder(torch.nn.Module):
         self.generator = BitMatrix([generator[column] for column in self.message_columns], len(sources))
 
     def forward(self, message: torch.Tensor) -> torch.Tensor:
-        return torch.cat([message[:, : self.copied], self.generator(message)], dim=1)
+        # Two copies take a fraction of the time that torch.cat needs for strided bytes.
+        words = message.new_empty(len(message), self.copied + self.generator.width)
+        words[:, : self.copied] = message[:, : self.copied]
+        words[:, self.copied :] = self.generator(message)
+        return words
 
 
 @dataclass(frozen=True)
@@ -110,28 +115,32 @@ def _triangulate(matrix: scipy.sparse.csr_array, first_column: int = 0) -> _Tria
 class _Step(torch.nn.Module):
     """Adds a linear function of some rows' syndromes to some bits of words [columns, batch], in place."""
 
-    edge_rows: torch.Tensor
     edge_columns: torch.Tensor
     targets: torch.Tensor
 
     def __init__(self, rows: list[list[int]], solution: dict[int, int]) -> None:
         super().__init__()
-        self.rows = len(rows)
-        self.solve = BitMatrix(transpose(list(solution.values()), len(rows)), len(solution))
-        for name, values in (
-            ("edge_rows", [index for index, row in enumerate(rows) for _ in row]),
-            ("edge_columns", [column for row in rows for column in row]),
-            ("targets", list(solution)),
-        ):
-            self.register_buffer(name, torch.tensor(values, dtype=torch.int64), persistent=False)
+        # Layer i has the i-th edge of every row that long. With long rows first it XORs into a
+        # slice of the syndromes, which is much quicker than a scatter.
+        order = sorted(range(len(rows)), key=lambda index: -len(rows[index]))
+        layers: list[list[int]] = [[] for _ in rows[order[0]]]
+        for index in order:
+            for layer, column in zip(layers, rows[index], strict=False):
+                layer.append(column)
+        self.layer_sizes = [len(layer) for layer in layers]
+        effects = transpose(list(solution.values()), len(rows))
+        self.solve = BitMatrix([effects[index] for index in order], len(solution))
+        self.register_buffer("edge_columns", torch.tensor(list(chain(*layers))), persistent=False)
+        self.register_buffer("targets", torch.tensor(list(solution)), persistent=False)
 
     def forward(self, words: torch.Tensor) -> None:
         device = words.device
-        edges = words.index_select(0, self.edge_columns.to(device))
-        # Sums wrap at 256, which keeps their parity.
-        sums = words.new_zeros(self.rows, words.shape[1]).index_add_(0, self.edge_rows.to(device), edges)
+        syndromes, *layers = words.index_select(0, self.edge_columns.to(device)).split(self.layer_sizes)
+        for layer in layers:
+            syndromes[: len(layer)].bitwise_xor_(layer)
         targets = self.targets.to(device)
-        words.index_copy_(0, targets, words.index_select(0, targets) ^ self.solve(sums.T & 1).T)
+        changes = self.solve(syndromes.T).T.contiguous()
+        words.index_copy_(0, targets, words.index_select(0, targets) ^ changes)
 
 
 def _triangular_step(rows: list[list[int]], pivots: list[tuple[int, int]]) -> _Step:
