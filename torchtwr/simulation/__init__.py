@@ -1,0 +1,1 @@
+"""Blocks of frames, stopping, statistics, stored counts and workers."""

@@ -1,0 +1,41 @@
+"""Sums over frames: all that the rates and their intervals need."""
+
+from collections import Counter
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+
+class Errors(NamedTuple):
+    """Frames in error, bits in error, and the sum over frames of the squared number of bit errors."""
+
+    frames: int = 0
+    bits: int = 0
+    squares: int = 0
+
+    def plus(self, other: "Errors") -> "Errors":
+        return Errors(self.frames + other.frames, self.bits + other.bits, self.squares + other.squares)
+
+
+@dataclass(frozen=True)
+class Counts:
+    """What some frames gave. Counts of different frames add."""
+
+    frames: int = 0
+    errors: Errors = field(default_factory=Errors)
+    stages: dict[str, Errors] = field(default_factory=dict)
+    events: dict[str, int] = field(default_factory=dict)
+    seconds: float = 0.0
+
+    def __add__(self, other: "Counts") -> "Counts":
+        stages = dict(self.stages)
+        for name, errors in other.stages.items():
+            stages[name] = stages.get(name, Errors()).plus(errors)
+        events = Counter(self.events)
+        events.update(other.events)
+        return Counts(
+            self.frames + other.frames,
+            self.errors.plus(other.errors),
+            stages,
+            dict(events),
+            self.seconds + other.seconds,
+        )

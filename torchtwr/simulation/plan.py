@@ -1,0 +1,61 @@
+"""What a run sets out to count: its curves, their points, and when each point stops."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+
+class PointKey(NamedTuple):
+    """Counts under one key come from one sequence of frames."""
+
+    fingerprint: str
+    seed: int
+    db: float
+
+
+class Stop(NamedTuple):
+    """Stop after the first block that reaches `frame_errors` (None: never), or at exactly `max_frames`."""
+
+    frame_errors: int | None
+    max_frames: int
+
+
+@dataclass(frozen=True)
+class Curve:
+    name: str
+    fingerprint: str
+    seed: int
+    block_frames: int
+    bits_per_frame: int
+    settings: dict[str, str]
+    stops: dict[float, Stop]  # by dB
+    revision: int = 1  # tells apart the definitions that one name has had in a folder
+
+    def key(self, db: float) -> PointKey:
+        return PointKey(self.fingerprint, self.seed, db)
+
+
+@dataclass(frozen=True)
+class Plan:
+    name: str
+    title: str
+    axis: str
+    count: str
+    experiment_file: str  # the resolved experiment, relative to the run's folder
+    curves: list[Curve]
+
+    def continuing(self, earlier: Iterable["Plan"]) -> "Plan":
+        """This plan with the points that earlier plans had for the same curves; empty curves are left out."""
+        past = [curve for plan in earlier for curve in plan.curves]
+        asked = {curve.key(db): stop for curve in self.curves for db, stop in curve.stops.items()}
+        curves = [_continued(curve, past, asked) for curve in self.curves]
+        return replace(self, curves=[curve for curve in curves if curve.stops])
+
+
+def _continued(curve: Curve, past: list[Curve], asked: dict[PointKey, Stop]) -> Curve:
+    namesakes = [old for old in past if old.name == curve.name]
+    same = [old for old in namesakes if (old.fingerprint, old.seed) == (curve.fingerprint, curve.seed)]
+    # Curves that differ only in name share their points, and the latest rule holds for all of them.
+    stops = {db: asked.get(curve.key(db), stop) for each in (*same, curve) for db, stop in each.stops.items()}
+    revision = same[0].revision if same else 1 + max((old.revision for old in namesakes), default=0)
+    return replace(curve, stops=dict(sorted(stops.items())), revision=revision)
