@@ -1,0 +1,92 @@
+"""TensorBoard event files, written afresh from the results each time."""
+
+import hashlib
+import io
+import math
+import re
+import textwrap
+import time
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
+from pathlib import Path
+
+from PIL import Image
+from tensorboard.compat.proto.event_pb2 import Event
+from tensorboard.compat.proto.summary_pb2 import Summary
+from tensorboard.plugins.text.summary_v2 import text_pb
+from tensorboard.summary.writer.record_writer import RecordWriter
+
+from torchtwr.simulation.files import write_atomically
+from torchtwr.simulation.results import Results, Series
+
+# Steps are integers. In thousandths of a dB, TensorBoard labels 2.5 dB as "2,500" or "2.5k".
+STEPS_PER_DB = 1000
+_AXIS_NAMES = {"ebn0_db": "EbN0", "esn0_db": "EsN0", "snr_db": "SNR"}
+# Smoothing shifts a curve to the right, and an event file cannot turn it off. So the heading asks for it.
+_CURVES = "curves (set Smoothing to 0)"
+_OUR_FILES = "events.out.tfevents.*.torchtwr"
+
+
+def write_board(folder: Path, results: Results, images: Mapping[str, bytes], experiment: str) -> None:
+    """A TensorBoard run per series, all with the same tags, and the images and settings in `folder`."""
+    old_files = list(folder.rglob(_OUR_FILES))
+    _write_events(folder, list(_overview(results, images, experiment)))
+    for series in results.series:
+        _write_events(folder / _run_name(series), list(_scalars(series)))
+    for path in old_files:
+        path.unlink()
+        with suppress(OSError):  # it stays unless it is empty
+            path.parent.rmdir()
+
+
+def _run_name(series: Series) -> str:
+    """A folder name that is safe everywhere. A changed curve gets a new one, so that a TensorBoard that is
+    already open drops the old points."""
+    name = re.sub(r"[^\w ()=+,.-]", "_", series.name).strip(". ").encode()[:120].decode(errors="ignore")
+    if name != series.name:
+        name += "~" + hashlib.sha256(series.name.encode()).hexdigest()[:6]
+    return name if series.curve.revision == 1 else f"{name} #{series.curve.revision}"
+
+
+def _scalars(series: Series) -> Iterator[Event]:
+    by_step = {round(row.db * STEPS_PER_DB): row for row in series.rows if row.frame_errors}
+    for step, row in by_step.items():
+        against = f"vs {_AXIS_NAMES.get(row.axis, row.axis)} (1,000 = 1 dB)"
+        values = []
+        for name, rate in (("BER", row.ber), ("FER", row.fer)):
+            # TensorBoard opens with a linear scale, on which only the logarithm is readable.
+            values.append(
+                Summary.Value(tag=f"{_CURVES}/log10 {name} {against}", simple_value=math.log10(rate))
+            )
+            values.append(Summary.Value(tag=f"rates/{name} {against}", simple_value=rate))
+        yield Event(step=step, summary=Summary(value=values))
+
+
+def _overview(results: Results, images: Mapping[str, bytes], experiment: str) -> Iterator[Event]:
+    for name, png in images.items():
+        yield Event(summary=Summary(value=[Summary.Value(tag=f"plots/{name}", image=_screen_sized(png))]))
+    lines = []
+    for curve in results.plan.curves:
+        lines += [curve.name, *(f"  {key}: {value}" for key, value in curve.settings.items())]
+    for tag, text in (("settings/curves", "\n".join(lines)), ("settings/experiment", experiment)):
+        # Indented, Markdown shows it as it is.
+        yield Event(summary=text_pb(tag, textwrap.indent(text, "    ")))
+
+
+def _screen_sized(png: bytes) -> Summary.Image:
+    """TensorBoard shrinks an image by dropping pixels, which would shred the text of a large one."""
+    image, content = Image.open(io.BytesIO(png)).reduce(3), io.BytesIO()
+    image.save(content, "png")
+    return Summary.Image(width=image.width, height=image.height, encoded_image_string=content.getvalue())
+
+
+def _write_events(folder: Path, events: list[Event]) -> None:
+    content = io.BytesIO()
+    records = RecordWriter(content)
+    now = time.time_ns()
+    for event in (Event(file_version="brain.Event:2"), *events):
+        event.wall_time = now / 1e9
+        records.write(event.SerializeToString())
+    folder.mkdir(parents=True, exist_ok=True)
+    # An open TensorBoard reads only files whose names come after those it has seen.
+    write_atomically(folder / _OUR_FILES.replace("*", str(now)), content.getvalue())

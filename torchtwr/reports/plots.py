@@ -1,0 +1,155 @@
+"""Error-rate plots."""
+
+import io
+import math
+import textwrap
+from collections.abc import Sequence
+from itertools import cycle
+from typing import Any, Literal, NamedTuple
+
+import matplotlib.style
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from matplotlib.ticker import LogLocator, NullFormatter
+
+from torchtwr.simulation.results import Results, Series
+
+Metric = Literal["ber", "fer"]
+
+_AXIS_LABELS = {"ebn0_db": "$E_b/N_0$ (dB)", "esn0_db": "$E_s/N_0$ (dB)", "snr_db": "SNR (dB)"}
+_COUNT_LABELS = {"message": "Message", "codeword": "Codeword", "end-to-end": "End-to-end"}
+# Each series has its own marker too, for print in grey and for colour-blind readers. The two lists have
+# different lengths, so that no pair comes twice when they wrap round.
+_COLOURS = [
+    *("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#332288"),
+    *("#56B4E9", "#882255", "#999933", "#222222", "#8C564B", "#888888"),
+]
+_MARKERS = "osD^PX*<>phdH"
+_STYLE = {
+    "font.size": 10,
+    "xtick.direction": "in",
+    "ytick.direction": "in",
+    "xtick.top": True,
+    "ytick.right": True,
+    "lines.linewidth": 1.3,
+    "lines.markersize": 5,
+    "pdf.fonttype": 42,
+}
+_BOUND: dict[str, Any] = {"marker": "v", "markerfacecolor": "white", "markersize": 7, "linestyle": "none"}
+
+
+class Line(NamedTuple):
+    """A computed curve, such as a union bound. It is drawn on the plot of its metric."""
+
+    name: str
+    metric: Metric
+    db: Sequence[float]
+    values: Sequence[float]
+
+
+class Mark(NamedTuple):
+    """A vertical line, such as a capacity bound."""
+
+    name: str
+    db: float
+
+
+def render_plot(
+    results: Results,
+    metric: Metric,
+    lines: Sequence[Line] = (),
+    marks: Sequence[Mark] = (),
+    file_format: str = "png",
+    dpi: int = 300,
+) -> bytes:
+    """The content of an image file, whatever the user's matplotlib settings are."""
+    content = io.BytesIO()
+    with matplotlib.style.context(["default", _STYLE]):
+        draw_plot(results, metric, lines, marks).savefig(content, format=file_format, dpi=dpi)
+    return content.getvalue()
+
+
+def draw_plot(
+    results: Results, metric: Metric, lines: Sequence[Line] = (), marks: Sequence[Mark] = ()
+) -> Figure:
+    figure = Figure(layout="constrained")
+    axes = figure.add_subplot(yscale="log")
+    legend = []
+    for series, colour, marker in zip(results.series, cycle(_COLOURS), cycle(_MARKERS)):
+        legend.append((series.name, _draw_series(axes, series, metric, colour, marker)))
+    for line, dashes in zip((line for line in lines if line.metric == metric), cycle(["-.", ":", "--"])):
+        values = [value if value > 0 else math.nan for value in line.values]
+        legend.append((line.name, axes.plot(line.db, values, color="black", linestyle=dashes, lw=1)[0]))
+    for mark in marks:
+        _draw_mark(axes, mark)
+    if any(row.frame_errors == 0 for row in results.rows):
+        legend.append(("no errors: upper bound", Line2D([], [], color="0.3", **_BOUND)))
+    _frame(axes, results, metric)
+    _add_legend(figure, legend)
+    return figure
+
+
+def _draw_series(axes: Axes, series: Series, metric: Metric, colour: str, marker: str) -> Line2D:
+    def column(name: str) -> list[float]:
+        # NaN breaks the line at a point with no errors.
+        return [getattr(row, name) if row.frame_errors else math.nan for row in series.rows]
+
+    db, rates = [row.db for row in series.rows], column(metric)
+    below = [max(rate - low, 0) for rate, low in zip(rates, column(f"{metric}_low"), strict=True)]
+    above = [max(high - rate, 0) for rate, high in zip(rates, column(f"{metric}_high"), strict=True)]
+    axes.errorbar(db, rates, [below, above], fmt="none", color=colour, elinewidth=0.8, capsize=2)
+    (handle,) = axes.plot(db, rates, color=colour, marker=marker, linestyle="--" if series.stage else "-")
+    if clean := [row for row in series.rows if row.frame_errors == 0]:
+        bounds = [getattr(row, f"{metric}_high") for row in clean]
+        axes.plot([row.db for row in clean], bounds, color=colour, **_BOUND)
+    return handle
+
+
+def _draw_mark(axes: Axes, mark: Mark) -> None:
+    axes.axvline(mark.db, color="0.35", linestyle=":", linewidth=1)
+    axes.annotate(
+        mark.name,
+        (mark.db, 0.02),
+        xycoords=axes.get_xaxis_transform(),
+        xytext=(3, 0),
+        textcoords="offset points",
+        rotation=90,
+        fontsize=8,
+        parse_math=False,
+    )
+
+
+def _frame(axes: Axes, results: Results, metric: Metric) -> None:
+    """Whole decades round the simulated rates: a long error bar or a computed line does not stretch them."""
+    plan, rows = results.plan, results.rows
+    lowest = min((getattr(row, metric) or getattr(row, f"{metric}_high") for row in rows), default=1e-3)
+    highest = max((getattr(row, f"{metric}_high") for row in rows), default=1.0)
+    top = 10.0 ** math.ceil(math.log10(highest))
+    axes.set_ylim(min(top / 10, 10.0 ** math.floor(math.log10(lowest / 1.5))), top * 1.3)
+    axes.yaxis.set_major_locator(LogLocator(numticks=20))
+    axes.yaxis.set_minor_locator(LogLocator(subs=range(2, 10), numticks=20))
+    axes.yaxis.set_minor_formatter(NullFormatter())
+    axes.grid(which="major", color="0.8", linewidth=0.6)
+    axes.grid(which="minor", color="0.92", linewidth=0.4)
+    axes.set_axisbelow(True)
+    axes.set_xlabel(_AXIS_LABELS.get(plan.axis, plan.axis))
+    axes.set_ylabel(f"{_COUNT_LABELS.get(plan.count, plan.count)} {metric.upper()}")
+    axes.set_title(textwrap.fill(plan.title or plan.name, 72), fontsize=10, parse_math=False)
+
+
+def _add_legend(figure: Figure, entries: list[tuple[str, Line2D]]) -> None:
+    """Below the axes, where it hides no point. The figure grows to hold it."""
+    names = [textwrap.fill(name, 76) for name, _ in entries]
+    columns = max(1, min(4, len(names), 86 // (max(map(len, names), default=0) + 8)))
+    text_lines = math.ceil(sum(name.count("\n") + 1 for name in names) / columns)
+    figure.set_size_inches(6.4, 4.6 + 0.2 * text_lines)
+    if not entries:
+        return
+    handles = [handle for _, handle in entries]
+    legend = figure.legend(
+        handles, ["-"] * len(names), loc="outside lower center", ncols=columns, frameon=False, fontsize=9
+    )
+    # Set afterwards, since matplotlib drops a label with a leading underscore and typesets one with $.
+    for text, name in zip(legend.get_texts(), names, strict=True):
+        text.set(text=name, parse_math=False)

@@ -1,0 +1,80 @@
+"""A sweep into a folder: every block is stored as it comes, and the reports follow."""
+
+import time
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from pathlib import Path
+
+from torchtwr.reports.plots import Line, Mark
+from torchtwr.reports.writing import REPORTS, write_reports
+from torchtwr.simulation.folder import COUNTS, claim_folder, keep_experiment
+from torchtwr.simulation.interrupts import Interrupts
+from torchtwr.simulation.plan import Plan
+from torchtwr.simulation.points import Point, replay
+from torchtwr.simulation.results import Results, summarise
+from torchtwr.simulation.store import read_blocks, read_plans
+from torchtwr.simulation.sweep import Trial, missing_blocks
+from torchtwr.simulation.workers import ThreadWorkers
+
+_REPORT_SECONDS = 60.0
+
+
+class Observer:
+    """Told how a run goes. This one keeps quiet."""
+
+    def started(self, plan: Plan, points: Sequence[Point], threads: int) -> None:
+        """`plan` is what was asked for, and `points` hold the counts that were stored already."""
+
+    def advanced(self, point: Point) -> None:
+        """The point has counted one more block."""
+
+    def ended(self, results: Results) -> None:
+        """The last reports are written, whether the run finished or not."""
+
+
+def record_sweep(
+    asked: Plan,
+    trials: Mapping[str, Trial],
+    experiment_text: str,
+    folder: Path,
+    threads: int,
+    observer: Observer,
+    lines: Sequence[Line] = (),
+    marks: Sequence[Mark] = (),
+) -> Results:
+    """Finish the points of `asked`, with `trials` keyed by fingerprint.
+
+    The reports also keep the points that the folder has from earlier runs of the same curves, so `asked`
+    lists a curve without points to keep it in view.
+    """
+    with claim_folder(folder, REPORTS) as store, ThreadWorkers(threads) as workers, Interrupts() as signals:
+        earlier = list(read_plans(folder / COUNTS))
+        plan = replace(asked, experiment_file=keep_experiment(folder, experiment_text)).continuing(earlier)
+        points = replay(plan, read_blocks(folder / COUNTS))
+        keys = dict.fromkeys(curve.key(db) for curve in asked.curves for db in curve.stops)
+        # The quick points of every curve come first, so a run that is cut short still gives a plot.
+        wanted = [points[key] for key in sorted(keys, key=lambda key: key.db)]
+
+        def report() -> Results:
+            results = summarise(plan, points)
+            write_reports(folder, results, lines, marks)
+            return results
+
+        if earlier[-1:] != [plan]:
+            store.add_plan(plan)
+        try:
+            observer.started(asked, wanted, threads)
+            reported = time.monotonic()
+            for point, block in missing_blocks(wanted, trials, workers):
+                with signals.held():
+                    store.add_block(block)
+                    point.offer(block)
+                    if time.monotonic() - reported > _REPORT_SECONDS:
+                        report()
+                        reported = time.monotonic()
+                observer.advanced(point)
+        finally:
+            with signals.held():
+                results = report()
+                observer.ended(results)
+    return results
