@@ -1,0 +1,6 @@
+"""`python -m torchtwr`."""
+
+from torchtwr.cli import main
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,63 @@
+"""The command line. A command imports torch and other slow modules only when it runs."""
+
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Annotated
+
+import typer
+
+from torchtwr import __version__
+from torchtwr.cli.code import code
+from torchtwr.cli.list import list_presets
+from torchtwr.cli.run import run
+from torchtwr.cli.show import show
+from torchtwr.errors import InputError
+
+app = typer.Typer(
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+app.command("list")(list_presets)
+app.command()(show)
+app.command()(run)
+app.command()(code)
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        print(f"torchtwr {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, is_eager=True, help="Print the version.")
+    ] = False,
+) -> None:
+    """Simulate two-way relay channels with physical-layer network coding."""
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    """Run a command and exit. A user's mistake is a plain message and status 2."""
+    with warnings.catch_warnings():
+        warnings.showwarning = _print_warning
+        try:
+            app(arguments, prog_name="torchtwr")
+        except (InputError, OSError) as error:
+            print(f"error: {_describe(error)}", file=sys.stderr)
+            sys.exit(2)
+
+
+def _describe(error: Exception) -> str:
+    if isinstance(error, OSError) and error.filename:
+        return f"{error.filename}: {error.strerror}"
+    return str(error)
+
+
+def _print_warning(message: Warning | str, *_: object, **__: object) -> None:
+    print("warning:", *str(message).split(), file=sys.stderr)

@@ -1,0 +1,135 @@
+"""What `torchtwr run` prints: the settings, the progress and the closing table."""
+
+import shlex
+import time
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Self
+
+from rich.progress import BarColumn, Progress, TaskID, TextColumn, TimeElapsedColumn
+
+from torchtwr.cli.output import aligned, make_console, print_properties
+from torchtwr.reports.recording import Observer
+from torchtwr.simulation.plan import Plan
+from torchtwr.simulation.points import Point
+from torchtwr.simulation.results import Results, Row
+
+_AXIS_NAMES = {"ebn0_db": "Eb/N0", "esn0_db": "Es/N0", "snr_db": "SNR"}
+_LOG_SECONDS = 30.0
+
+
+class RunDisplay(Observer):
+    """Bars on a terminal. In a log, a line per finished point and one every half minute."""
+
+    def __init__(self, folder: Path) -> None:
+        self._folder = folder
+        self._console = make_console()
+        self._bars = Progress(
+            TextColumn("{task.description}", markup=False),
+            BarColumn(bar_width=20),
+            TimeElapsedColumn(),
+            TextColumn("{task.fields[status]}", markup=False),
+            console=self._console,
+            transient=True,
+            refresh_per_second=4,
+        )
+        self._tasks: dict[Point, TaskID] = {}
+        self._logged = time.monotonic()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._stop_bars()
+
+    def started(self, plan: Plan, points: Sequence[Point], threads: int) -> None:
+        self._print_settings(plan, points, threads)
+        self._points = points
+        self._done = sum(point.finished for point in points)
+        if stored := sum(point.counts.frames for point in points):
+            self._console.print(f"Resuming: {stored:,} frames are stored; {self._overall()} finished.")
+        if self._console.is_interactive:
+            self._total = self._bars.add_task(
+                "all", total=len(points), completed=self._done, status=self._overall()
+            )
+            self._bars.start()
+
+    def advanced(self, point: Point) -> None:
+        self._done += point.finished
+        name = f"{point.curve.name} at {point.db:g} dB"
+        status = f"{point.counts.errors.frames:,} of {point.counts.frames:,} frames wrong"
+        if self._console.is_interactive:
+            if point not in self._tasks:
+                self._tasks[point] = self._bars.add_task(name, total=1, status=status)
+            self._bars.update(self._tasks[point], completed=point.progress, status=status)
+            self._bars.update(self._total, completed=self._done, status=self._overall())
+            if point.finished:
+                self._bars.remove_task(self._tasks.pop(point))
+        elif point.finished or time.monotonic() - self._logged > _LOG_SECONDS:
+            self._logged = time.monotonic()
+            so_far = "" if point.finished else " so far"
+            self._console.print(f"[{self._done}/{len(self._points)}] {name}: {status}{so_far}")
+
+    def ended(self, results: Results) -> None:
+        self._stop_bars()
+        self._print_table(results)
+        if not all(point.finished for point in self._points):
+            self._console.print("\nStopped early. The same command goes on from here.")
+        files = {
+            "table": str(self._folder / "results.csv"),
+            "plots": f"{self._folder / 'ber.png'}  {self._folder / 'fer.png'}",
+            "TensorBoard": f"tensorboard --logdir {shlex.quote(str(self._folder / 'tensorboard'))}",
+            "": "then open http://localhost:6006/?smoothing=0",
+        }
+        print_properties(self._console, "\nFiles", files)
+
+    def _overall(self) -> str:
+        return f"{self._done} of {len(self._points)} points"
+
+    def _stop_bars(self) -> None:
+        if self._bars.live.is_started:
+            self._bars.stop()
+
+    def _print_settings(self, plan: Plan, points: Sequence[Point], threads: int) -> None:
+        """What all curves share stands once; then each curve's own settings."""
+        curves = [curve for curve in plan.curves if curve.stops]
+        axis = f"{_AXIS_NAMES.get(plan.axis, plan.axis)} (dB)"
+        settings = [
+            curve.settings | {"seed": str(curve.seed), axis: ", ".join(f"{db:g}" for db in curve.stops)}
+            for curve in curves
+        ]
+        shared = {k: value for k, value in settings[0].items() if all(s.get(k) == value for s in settings)}
+        frame_errors, max_frames = points[0].stop
+        stop = f"{max_frames:,} frames"
+        if frame_errors is not None:
+            stop = f"{frame_errors:,} frame errors or {stop}"
+        common = shared | {"stop at": stop, "threads": str(threads)}
+        print_properties(self._console, plan.title or plan.name, common)
+        for curve, own in zip(curves, settings, strict=True):
+            print_properties(self._console, curve.name, {k: v for k, v in own.items() if k not in shared})
+        self._console.print()
+
+    def _print_table(self, results: Results) -> None:
+        rows = results.rows
+        if not rows:
+            return
+        heading = ("curve", "dB", "frames", "wrong", "FER", "BER", "BER, 95% interval", "seconds")
+        first, *lines = aligned([heading, *map(_cells, rows)])
+        self._console.print(f"\n{first}", style="bold")
+        self._console.print("\n".join(lines))
+        if not all(row.finished for row in rows):
+            self._console.print("* not finished")
+        for row in rows:
+            for name, tally in row.events.items():
+                self._console.print(
+                    f"{row.curve} at {row.db:g} dB: {name} in {tally:,} of {row.frames:,} frames"
+                )
+
+
+def _cells(row: Row) -> tuple[str, ...]:
+    if row.frame_errors:
+        rates = f"{row.fer:.2e}", f"{row.ber:.2e}", f"{row.ber_low:.1e} .. {row.ber_high:.1e}"
+    else:
+        rates = f"<{row.fer_high:.1e}", f"<{row.ber_high:.1e}", "no errors"
+    name = row.curve if row.finished else f"{row.curve} *"
+    return name, f"{row.db:g}", f"{row.frames:,}", f"{row.frame_errors:,}", *rates, f"{row.seconds:.1f}"

@@ -1,0 +1,60 @@
+"""`torchtwr run`."""
+
+import math
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+from torchtwr.errors import InputError
+
+
+def run(
+    source: Annotated[str, Argument(metavar="PRESET|FILE.toml", help="The experiment.")],
+    out: Annotated[Path | None, Option(metavar="DIR", help="The run's folder. Default: runs/NAME.")] = None,
+    curve: Annotated[list[str] | None, Option(metavar="NAME", help="Only this curve. Repeatable.")] = None,
+    db: Annotated[str | None, Option(metavar="3,4,5", help="These points in place of the sweep's.")] = None,
+    frames: Annotated[int | None, Option(metavar="N", help="Exactly N frames at each point.")] = None,
+    seed: Annotated[int | None, Option(metavar="N", help="In place of the experiment's seed.")] = None,
+    overrides: Annotated[
+        list[str] | None,
+        Option("--set", metavar="KEY=VALUE", help="Change a key, as in sweep.frame_errors=500. Repeatable."),
+    ] = None,
+    device: Annotated[str, Option(metavar="cpu|cuda", help="Where to simulate.")] = "cpu",
+    backend: Annotated[str, Option(metavar="auto|native|torch", help="The decoders' back end.")] = "auto",
+    threads: Annotated[
+        int | None, Option(metavar="N", help="Blocks simulated at once. Default: the usable cores.")
+    ] = None,
+) -> None:
+    """Simulate an experiment, or go on with it."""
+    from torchtwr.experiments.loading import load_experiment
+
+    points = None if db is None else _parse_points(db)
+    experiment = load_experiment(source, [*(overrides or []), *([] if seed is None else [f"seed={seed}"])])
+
+    from torchtwr.cli.display import RunDisplay
+    from torchtwr.reports.running import default_folder, run_experiment
+
+    folder = out or default_folder(experiment)
+    with RunDisplay(folder) as display:
+        run_experiment(
+            experiment,
+            folder,
+            curves=curve,
+            db=points,
+            frames=frames,
+            device=device,
+            backend=backend,
+            threads=threads,
+            observer=display,
+        )
+
+
+def _parse_points(text: str) -> list[float]:
+    try:
+        points = [float(part) for part in text.split(",")]
+    except ValueError:
+        points = []
+    if not points or not all(map(math.isfinite, points)):
+        raise InputError(f"--db takes numbers between commas, as in --db -2,0.5,3; got {text!r}.")
+    return points
