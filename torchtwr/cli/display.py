@@ -72,7 +72,9 @@ class RunDisplay(Observer):
 
     def ended(self, results: Results) -> None:
         self._stop_bars()
-        self._print_table(results)
+        if not results.rows:
+            return
+        self._print_table(results.rows)
         if not all(point.finished for point in self._points):
             self._console.print("\nStopped early. The same command goes on from here.")
         files = {
@@ -109,10 +111,7 @@ class RunDisplay(Observer):
             print_properties(self._console, curve.name, {k: v for k, v in own.items() if k not in shared})
         self._console.print()
 
-    def _print_table(self, results: Results) -> None:
-        rows = results.rows
-        if not rows:
-            return
+    def _print_table(self, rows: Sequence[Row]) -> None:
         heading = ("curve", "dB", "frames", "wrong", "FER", "BER", "BER, 95% interval", "seconds")
         first, *lines = aligned([heading, *map(_cells, rows)])
         self._console.print(f"\n{first}", style="bold")
