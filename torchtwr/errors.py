@@ -1,5 +1,26 @@
-"""The error that marks a user's mistake."""
+"""The error that marks a user's mistake, and the checks that every part shares."""
+
+import difflib
+from collections.abc import Iterable, Sequence
+from numbers import Integral
 
 
 class InputError(ValueError):
     """A file, setting or argument that cannot be used. The command line prints it and exits with 2."""
+
+
+def nearest(word: str, known: Iterable[str]) -> str:
+    """A hint for a word that is not known: the nearest known one, or else all of them."""
+    known = list(known)
+    close = difflib.get_close_matches(word.lower(), known, n=1, cutoff=0.5)
+    return f"Did you mean {close[0]!r}?" if close else f"Known: {', '.join(known)}."
+
+
+def require_choice(name: str, value: object, choices: Sequence[str]) -> None:
+    if value not in choices:
+        raise InputError(f"{name} must be one of {', '.join(map(repr, choices))}, but got {value!r}.")
+
+
+def require_count(name: str, value: object, least: int = 1) -> None:
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise InputError(f"{name} must be a whole number of at least {least}, but got {value!r}.")

@@ -1,0 +1,1 @@
+"""Decoders as torch modules: beliefs in; posterior, extrinsic and message beliefs out."""

@@ -1,0 +1,85 @@
+"""What every decoder takes and gives."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchtwr.errors import InputError
+
+
+@dataclass(frozen=True)
+class Decoded:
+    """Beliefs in the form of the input: LLRs [..., n], or log-probabilities [..., n, q]."""
+
+    posterior: Tensor
+    extrinsic: Tensor  # what the code adds to the input at each position
+    message: Tensor  # the posterior of the k message positions
+    state: Tensor | None = None  # to continue from, if it was asked for
+    iterations: Tensor | None = None  # [...], how many each frame took
+    converged: Tensor | None = None  # bool [...], whether the decisions are a codeword
+
+    def select(self, frames: Tensor) -> "Decoded":
+        """The given indices of the first batch dimension."""
+        fields = {
+            name: value.index_select(0, frames) for name, value in vars(self).items() if value is not None
+        }
+        return Decoded(**fields)
+
+
+class InputTypeError(InputError, TypeError):
+    """An argument that is no floating-point tensor."""
+
+
+def _floats(name: str, values: object) -> Tensor:
+    if not isinstance(values, Tensor):
+        raise InputTypeError(f"{name} must be a torch.Tensor, but got {type(values).__name__}.")
+    if not values.is_floating_point():
+        hint = "" if values.is_complex() else " If these are hard bits c, pass a multiple of 1.0 - 2 * c."
+        raise InputTypeError(f"{name} must be a floating-point tensor, but got {values.dtype}.{hint}")
+    # Half precision cannot hold the floor of the messages.
+    return values if values.dtype == torch.float64 else values.float()
+
+
+def _extremes(name: str, values: Tensor) -> tuple[float, float]:
+    if values.is_meta or values.numel() == 0:
+        return 0, 0
+    lowest, highest = map(float, values.detach().aminmax())
+    if math.isnan(highest):
+        raise InputError(f"{name} has NaN at index {values.isnan().nonzero()[0].tolist()}.")
+    return lowest, highest
+
+
+def checked_llr(llr: Tensor, n: int, name: str = "llr") -> Tensor:
+    """LLRs [..., n] in float32 or float64. An infinity is certainty."""
+    llr = _floats(name, llr)
+    if llr.shape[-1:] != (n,):
+        raise InputError(f"{name} must have shape [..., {n}], but got {list(llr.shape)}.")
+    _extremes(name, llr)
+    return llr
+
+
+def checked_log_probs(log_probs: Tensor, n: int, q: int | None = None, name: str = "log_probs") -> Tensor:
+    """Log-probabilities [..., n, q], up to a constant per position. Minus infinity rules a label out."""
+    log_probs = _floats(name, log_probs)
+    shape = list(log_probs.shape)
+    if len(shape) < 2 or shape[-2] != n or (q is not None and shape[-1] != q):
+        raise InputError(f"{name} must have shape [..., {n}, {q or 'q'}], but got {shape}.")
+    if shape[-1] < 2 or shape[-1].bit_count() != 1:
+        raise InputError(
+            f"The number of labels q must be a power of two from 2 up, but {name} has shape {shape}."
+        )
+    lowest, highest = _extremes(name, log_probs)
+    if highest == math.inf:
+        raise InputError(f"{name} has +inf. For certainty, give that label 0 and the others -inf.")
+    if lowest == -math.inf and (impossible := log_probs.isneginf().all(-1)).any():
+        raise InputError(f"{name} is -inf for every label at index {impossible.nonzero()[0].tolist()}.")
+    return log_probs
+
+
+def require_same_device(values: Tensor, table: Tensor) -> None:
+    if values.device != table.device:
+        raise InputError(
+            f"The input is on {values.device} and the module on {table.device}: move it with .to(device)."
+        )

@@ -1,0 +1,131 @@
+"""Sum-product decoders of LDPC codes, for bits and for joint labels."""
+
+from collections.abc import Callable
+from typing import Any
+
+from torch import Tensor, nn
+
+from torchtwr.codes.ldpc import LDPCCode
+from torchtwr.decoders.beliefs import (
+    Decoded,
+    InputTypeError,
+    checked_llr,
+    checked_log_probs,
+    require_same_device,
+)
+from torchtwr.errors import InputError, require_choice, require_count
+from torchtwr.inference.native import BACKENDS
+from torchtwr.inference.tanner import pass_messages
+from torchtwr.inference.tanner_graph import SCHEDULES, Settings, TannerGraph
+from torchtwr.labels import label_bits
+
+
+class _TannerDecoder(nn.Module):
+    def __init__(
+        self,
+        code: LDPCCode,
+        iterations: int = 10,
+        *,
+        schedule: str = "flooding",
+        early_stop: bool = True,
+        algorithm: str = "exact",
+        backend: str = "auto",
+    ) -> None:
+        super().__init__()
+        if not isinstance(code, LDPCCode):
+            raise InputTypeError(f"code must be an LDPCCode, but got {type(code).__name__}.")
+        require_count("iterations", iterations)
+        require_choice("schedule", schedule, SCHEDULES)
+        require_choice("algorithm", algorithm, ("exact", "max-log"))
+        require_choice("backend", backend, BACKENDS)
+        self.code = code
+        self.graph = TannerGraph(code.parity_checks, schedule).to(code.message_positions.device)
+        self.iterations, self.early_stop = int(iterations), bool(early_stop)
+        self.algorithm, self.backend = algorithm, backend
+
+    def _decode(
+        self,
+        beliefs: Tensor,
+        state: Tensor | None,
+        return_state: bool,
+        outward: Callable[[Tensor], Tensor],
+        xor_only: bool = False,
+    ) -> Decoded:
+        """beliefs: [..., n, q] and state: [..., edges, q], where q = 1 stands for LLRs."""
+        require_same_device(beliefs, self.graph.order)
+        batch, q, sent = beliefs.shape[:-2], beliefs.shape[-1], self.code.sent_positions
+        channel = beliefs.reshape(batch.numel(), self.code.n, q)
+        if sent is not None:
+            channel = channel.new_zeros(len(channel), self.code.variables, q).index_copy(1, sent, channel)
+        if state is not None:
+            if state.shape[:-2] != batch:
+                raise InputError(
+                    f"state has the batch shape {list(state.shape[:-2])}, the input {list(batch)}."
+                )
+            state = state.reshape(len(channel), self.graph.edges, q).to(channel.dtype)
+        result = pass_messages(
+            self.graph,
+            channel,
+            Settings(self.iterations, self.early_stop, xor_only, self.algorithm == "exact"),
+            state=state,
+            return_state=return_state,
+            backend=self.backend,
+        )
+
+        def shaped(values: Tensor, positions: Tensor | None = None) -> Tensor:
+            values = outward(values)
+            values = values if positions is None else values.index_select(1, positions)
+            return values.reshape(*batch, *values.shape[1:])
+
+        return Decoded(
+            shaped(result.posterior, sent),
+            shaped(result.extrinsic, sent),
+            shaped(result.posterior, self.code.message_positions),
+            None if result.state is None else shaped(result.state),
+            result.iterations.reshape(batch),
+            result.converged.reshape(batch),
+        )
+
+
+class LDPCDecoder(_TannerDecoder):
+    """Binary sum-product, or min-sum with algorithm="max-log".
+
+    >>> import torch
+    >>> code = LDPCCode([[1, 1, 0], [0, 1, 1]])
+    >>> LDPCDecoder(code)(torch.tensor([2.0, -1.0, 0.5])).message.round(decimals=3)
+    tensor([1.5000])
+    """
+
+    def forward(self, llr: Tensor, state: Tensor | None = None, *, return_state: bool = False) -> Decoded:
+        """llr: [..., n], ln P(0)/P(1). state: [..., edges], from a call with return_state=True."""
+        llr = checked_llr(llr, self.code.n)
+        if state is not None:
+            state = checked_llr(state, self.graph.edges, "state").unsqueeze(-1)
+        return self._decode(llr.unsqueeze(-1), state, return_state, lambda values: values.squeeze(-1))
+
+
+class JointLDPCDecoder(_TannerDecoder):
+    """Sum-product over labels whose every bit belongs to a codeword: G-SPA4, G-SPA16 and so on.
+
+    It takes the options of LDPCDecoder. With stop_on="xor" a frame has converged once the XOR of the
+    two users' bits is a codeword, even if the channel leaves each user's own word open.
+    """
+
+    def __init__(
+        self, code: LDPCCode, iterations: int = 10, *, stop_on: str = "labels", **options: Any
+    ) -> None:
+        super().__init__(code, iterations, **options)
+        require_choice("stop_on", stop_on, ("labels", "xor"))
+        self.xor_only = stop_on == "xor"
+
+    def forward(
+        self, log_probs: Tensor, state: Tensor | None = None, *, return_state: bool = False
+    ) -> Decoded:
+        """log_probs: [..., n, q]. state: [..., edges, q], from a call with return_state=True."""
+        log_probs = checked_log_probs(log_probs, self.code.n)
+        q = log_probs.shape[-1]
+        if self.xor_only and label_bits(q) % 2:
+            raise InputError(f"stop_on='xor' needs as many bits of A as of B, but q is {q}.")
+        if state is not None:
+            state = checked_log_probs(state, self.graph.edges, q, "state")
+        return self._decode(log_probs, state, return_state, lambda values: values, self.xor_only)

@@ -1,0 +1,1 @@
+"""Detectors: samples, channel state and priors in; an extrinsic belief per symbol out."""

@@ -1,0 +1,1 @@
+"""Experiment files: their schema, and the link and receivers built from them."""

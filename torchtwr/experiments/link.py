@@ -1,0 +1,99 @@
+"""The users' side of an experiment: random messages, encoded, modulated and heard by the relay."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor, nn
+
+from torchtwr.channels.base import Observation
+from torchtwr.errors import InputError
+from torchtwr.experiments.building import Code, build_channel, build_codes
+from torchtwr.experiments.link_schema import LinkSpec
+from torchtwr.experiments.seeds import block_generator, fingerprint
+from torchtwr.labels import pack
+from torchtwr.modulation.constellations import Constellation
+from torchtwr.modulation.layout import BitLayout
+
+
+@dataclass(frozen=True)
+class Frames:
+    messages: Tensor  # uint8 [frames, users, codewords, k]
+    codewords: Tensor  # uint8 [frames, users, codewords, n]
+    observation: Observation
+
+    @property
+    def xor_message(self) -> Tensor:
+        """What the relay wants, [frames, codewords, k]; with one user, that user's message."""
+        return _xor(self.messages)
+
+    @property
+    def xor_codeword(self) -> Tensor:
+        return _xor(self.codewords)
+
+    def select(self, frames: Tensor | slice) -> "Frames":
+        return Frames(self.messages[frames], self.codewords[frames], self.observation.select(frames))
+
+
+def _xor(bits: Tensor) -> Tensor:
+    return bits[:, 0] if bits.shape[1] == 1 else bits[:, 0] ^ bits[:, 1]
+
+
+class Link(nn.Module):
+    """Draws frames. axis says what a value in dB means: ebn0_db, esn0_db or snr_db."""
+
+    def __init__(self, spec: LinkSpec, axis: str) -> None:
+        super().__init__()
+        self.spec, self.axis, self.users = spec, axis, spec.users
+        self.codes: list[Code] = build_codes(spec)
+        sizes = [(code.n, code.k) for code in self.codes]
+        if sizes[0] != sizes[-1]:
+            raise InputError(f"code and code_b need the same (n, k), but have {sizes[0]} and {sizes[1]}.")
+        self.n, self.k = sizes[0]
+        modulation = spec.modulation
+        self.constellations = [Constellation(modulation.type, modulation.labeling) for _ in range(self.users)]
+        self._parts = nn.ModuleList([*self.codes, *self.constellations])
+        # The interleaver is part of the link, so runs with other seeds can be pooled.
+        interleaver = block_generator("interleaver", 0, "design") if modulation.interleave else None
+        self.layout = BitLayout(
+            self.n, self.constellations[0].bits, modulation.codewords == "per-bit", interleaver
+        )
+        self.channel = build_channel(spec)
+        self.bits_per_symbol = self.layout.words * self.k / self.layout.symbols
+        self.fingerprint = fingerprint(
+            [code.fingerprint for code in self.codes],
+            modulation.identity(),
+            spec.channel.identity("powers"),
+            spec.powers,
+            axis,
+        )
+
+    @property
+    def device(self) -> torch.device:
+        return self.channel.amplitudes.device
+
+    def noise_variance(self, db: float) -> float:
+        """N0 = E|n|² at a point of the sweep."""
+        total = sum(self.spec.powers)
+        signal = {
+            "esn0_db": total / self.users,
+            "ebn0_db": total / self.users / self.bits_per_symbol,
+            "snr_db": 2 * total,
+        }
+        return signal[self.axis] / 10 ** (db / 10)
+
+    def forward(self, frames: int, db: float, generator: torch.Generator) -> Frames:
+        shape = (frames, self.users, self.layout.words, self.k)
+        messages = torch.randint(2, shape, generator=generator, device=self.device, dtype=torch.uint8)
+        codewords = torch.stack([self.encode(messages[:, user], user) for user in range(self.users)], 1)
+        symbols = torch.stack([self.modulate(codewords[:, user], user) for user in range(self.users)], 1)
+        gains = self.channel.gains(frames, self.layout.symbols, generator)
+        return Frames(messages, codewords, self.channel(symbols, gains, self.noise_variance(db), generator))
+
+    def encode(self, messages: Tensor, user: int = 0) -> Tensor:
+        """[frames, codewords, k] to [frames, codewords, n]."""
+        return self.codes[user % len(self.codes)].encode(messages)
+
+    def modulate(self, codewords: Tensor, user: int = 0) -> Tensor:
+        """[frames, codewords, n] to complex [frames, symbols]."""
+        labels = pack(self.layout.to_symbols(codewords))
+        return self.constellations[user].points.expand(len(labels), -1).gather(1, labels)

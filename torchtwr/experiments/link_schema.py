@@ -1,0 +1,95 @@
+"""The tables of an experiment file that describe the link: code, modulation and channel."""
+
+from typing import Annotated, Literal, Self
+
+from pydantic import BeforeValidator, Field, model_validator
+
+from torchtwr.experiments.fields import Flag, Number, Positive, Seed, Size, Table, as_list
+
+CONSTRUCTION_KEYS = {
+    "regular": ("n", "variable_degree", "check_degree"),
+    "irregular": ("n", "rate", "degrees"),
+}
+
+
+class LDPCSpec(Table):
+    type: Literal["ldpc"] = "ldpc"
+    file: str | None = None
+    construction: Literal["regular", "irregular"] | None = None
+    n: Size | None = None
+    variable_degree: Size | None = None
+    check_degree: Size | None = None
+    rate: Positive | None = None
+    degrees: dict[int, Positive] | None = None
+    seed: Seed = 0
+
+    @model_validator(mode="after")
+    def _has_one_source(self) -> Self:
+        if (self.file is None) == (self.construction is None):
+            raise ValueError(f"give either file, or construction ({', '.join(CONSTRUCTION_KEYS)})")
+        needed = CONSTRUCTION_KEYS.get(self.construction or "", ())
+        source = f"the {self.construction} construction" if self.construction else "a code from a file"
+        for key in dict.fromkeys(key for keys in CONSTRUCTION_KEYS.values() for key in keys):
+            if (getattr(self, key) is None) == (key in needed):
+                raise ValueError(f"{source} {'needs' if key in needed else 'takes no'} {key}")
+        return self
+
+
+class UncodedSpec(Table):
+    type: Literal["uncoded"]
+    message_bits: Size = 1000
+
+
+CodeSpec = Annotated[LDPCSpec | UncodedSpec, Field(discriminator="type")]
+
+
+class ModulationSpec(Table):
+    type: Literal["bpsk", "qpsk"] = "bpsk"
+    labeling: Literal["gray", "natural"] | list[int] = "gray"
+    codewords: Literal["one", "per-bit"] = "one"
+    interleave: Flag = False
+
+
+class _Channel(Table):
+    powers: Annotated[list[Positive], BeforeValidator(as_list), Field(min_length=1, max_length=2)] | None = (
+        None
+    )
+
+
+class FlatSpec(_Channel):
+    type: Literal["flat"] = "flat"
+    phase_deg: Number | tuple[Number, Number] = 0.0
+
+    @property
+    def phase_range(self) -> tuple[float, float]:
+        ends = as_list(self.phase_deg)
+        return min(ends), max(ends)
+
+
+class RayleighSpec(_Channel):
+    type: Literal["rayleigh"]
+    gains: Literal["complex", "real"] = "complex"
+    fading: Literal["fast", "block"] = "fast"
+
+
+class OFDMSpec(_Channel):
+    type: Literal["ofdm"]
+    taps: Size = 8
+    subcarriers: Size = 512
+
+
+ChannelSpec = Annotated[FlatSpec | RayleighSpec | OFDMSpec, Field(discriminator="type")]
+
+
+class LinkSpec(Table):
+    """The link of one curve, with its overrides applied."""
+
+    users: int
+    code: CodeSpec
+    code_b: CodeSpec | None
+    modulation: ModulationSpec
+    channel: ChannelSpec
+
+    @property
+    def powers(self) -> list[float]:
+        return self.channel.powers or [1.0] * self.users

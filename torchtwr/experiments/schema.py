@@ -1,0 +1,105 @@
+"""An experiment file, as checked values. Nothing here imports torch."""
+
+from collections.abc import Sequence
+from typing import Annotated, Literal, Self
+
+from pydantic import Field, PrivateAttr, TypeAdapter, ValidationError, model_validator
+
+from torchtwr.errors import InputError, nearest
+from torchtwr.experiments.fields import DB_LIMIT, Count, Flag, Points, Seed, Size, Table
+from torchtwr.experiments.link_schema import ChannelSpec, CodeSpec, FlatSpec, LinkSpec, ModulationSpec
+
+AXES = ("ebn0_db", "esn0_db", "snr_db")
+LINK_TABLES = ("code", "code_b", "modulation", "channel")
+
+
+class Sweep(Table):
+    ebn0_db: Points | None = None
+    esn0_db: Points | None = None
+    snr_db: Points | None = None
+    frame_errors: Count = 100
+    max_frames: Count = 100_000
+
+    @model_validator(mode="after")
+    def _has_one_axis(self) -> Self:
+        if sum(getattr(self, axis) is not None for axis in AXES) != 1:
+            raise ValueError(f"give the points under exactly one of {', '.join(AXES)}")
+        return self
+
+    @property
+    def axis(self) -> str:
+        return next(axis for axis in AXES if getattr(self, axis) is not None)
+
+    @property
+    def points(self) -> list[float]:
+        return getattr(self, self.axis)
+
+
+class Curve(Table):
+    receiver: Literal["joint", "xor", "parallel", "successive"] = "joint"
+    iterations: Size = 10
+    schedule: Literal["flooding", "layered"] = "flooding"
+    early_stop: Flag = True
+    outer_iterations: Size = 1
+    algorithm: Literal["exact", "max-log"] = "exact"
+    db: Points | None = None
+    code: CodeSpec | None = None
+    code_b: CodeSpec | None = None
+    modulation: ModulationSpec | None = None
+    channel: ChannelSpec | None = None
+
+
+class Experiment(Table):
+    title: str = ""
+    users: Annotated[int, Field(strict=True, ge=1, le=2)] = 2
+    seed: Seed = 0
+    count: Literal["message", "codeword", "end-to-end"] = "message"
+    broadcast: Literal["re-encoded", "decided"] = "re-encoded"
+    code: CodeSpec
+    code_b: CodeSpec | None = None
+    modulation: ModulationSpec = ModulationSpec()
+    channel: ChannelSpec = FlatSpec()
+    sweep: Sweep
+    curves: Annotated[dict[Annotated[str, Field(min_length=1)], Curve], Field(min_length=1)] = {
+        "joint": Curve()
+    }
+
+    _name: str = PrivateAttr("experiment")
+    _source: str = PrivateAttr("experiment")
+
+    @property
+    def name(self) -> str:
+        """The preset's name, or the stem of the file."""
+        return self._name
+
+    @property
+    def source(self) -> str:
+        """The preset or file, for messages."""
+        return self._source
+
+    def curve(self, name: str) -> Curve:
+        if name not in self.curves:
+            raise InputError(f"{self.source} has no curve {name!r}. {nearest(name, self.curves)}")
+        return self.curves[name]
+
+    def link_of(self, name: str) -> LinkSpec:
+        curve = self.curve(name)
+        return LinkSpec(
+            users=self.users, **{key: getattr(curve, key) or getattr(self, key) for key in LINK_TABLES}
+        )
+
+    def points_of(self, name: str) -> list[float]:
+        return self.curve(name).db or self.sweep.points
+
+    def with_points(self, points: Sequence[float]) -> Self:
+        try:
+            points = TypeAdapter(Points).validate_python(list(points))
+        except ValidationError:
+            raise InputError(f"The points must lie within ±{DB_LIMIT} dB, but got {list(points)}.") from None
+        curves = {name: curve.model_copy(update={"db": None}) for name, curve in self.curves.items()}
+        return self.model_copy(
+            update={"sweep": self.sweep.model_copy(update={self.sweep.axis: points}), "curves": curves}
+        )
+
+    def with_curves(self, names: Sequence[str]) -> Self:
+        return self.model_copy(update={"curves": {name: self.curve(name) for name in names}})

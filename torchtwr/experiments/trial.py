@@ -1,0 +1,116 @@
+"""One curve of an experiment, ready to simulate block by block."""
+
+import torch
+from torch import Tensor
+
+from torchtwr.errors import InputError, require_choice
+from torchtwr.experiments.assembly import assemble_receiver
+from torchtwr.experiments.link import Frames, Link
+from torchtwr.experiments.outcome import Outcome
+from torchtwr.experiments.schema import LINK_TABLES, Experiment
+from torchtwr.experiments.seeds import block_generator, fingerprint
+from torchtwr.inference import native
+from torchtwr.receivers.loop import Received
+
+# Stored counts are sums over blocks, so these three are part of their format.
+BLOCK_BITS = 1 << 18
+FEWEST_BLOCK_FRAMES, MOST_BLOCK_FRAMES = 16, 1024
+
+
+class Trial:
+    def __init__(self, experiment: Experiment, name: str, device: torch.device, backend: str) -> None:
+        curve = experiment.curve(name)
+        self.name, self.seed, self.count = name, experiment.seed, experiment.count
+        self.link = link = Link(experiment.link_of(name), experiment.sweep.axis).to(device)
+        self.receiver = assemble_receiver(link, curve, backend)
+        self.end_to_end = self.count == "end-to-end"
+        self.listener = assemble_receiver(link, curve, backend, senders=1) if self.end_to_end else None
+        self.forwards_decisions = self.end_to_end and experiment.broadcast == "decided"
+
+        words = link.layout.words
+        self.bits_per_frame = (
+            words * {"message": link.k, "codeword": link.n, "end-to-end": 2 * link.k}[self.count]
+        )
+        fitting = 1 << max(1, BLOCK_BITS // (words * link.n)).bit_length() - 1
+        self.block_frames = min(max(fitting, FEWEST_BLOCK_FRAMES), MOST_BLOCK_FRAMES)
+
+        runs_on = "native" if native.select(backend, link.channel.amplitudes) else "torch"
+        receiver = curve.identity("db", *LINK_TABLES)
+        self.fingerprint = fingerprint(
+            link.fingerprint, receiver, self.count, self.forwards_decisions, device.type, runs_on
+        )
+        spec = link.spec
+        self.settings = {
+            "code": f"{spec.code.type}, n = {link.n}, k = {link.k}",
+            "modulation": _in_words(spec.modulation.model_dump(exclude_none=True)),
+            "channel": _in_words(spec.channel.model_dump(exclude_none=True) | {"powers": spec.powers}),
+            "receiver": _in_words(
+                curve.model_dump(exclude={"db", *LINK_TABLES}, exclude_none=True), "receiver"
+            ),
+            "runs on": f"{device}, {runs_on}",
+        }
+
+    def generator(self, db: float, block: int, purpose: str = "test") -> torch.Generator:
+        return block_generator([self.seed, self.link.fingerprint, db + 0.0], block, purpose, self.link.device)
+
+    @torch.inference_mode()
+    def run(self, db: float, block: int, start: int = 0, stop: int | None = None) -> Outcome:
+        """Simulates frames start:stop of a block. The whole block is drawn, so they are always the same."""
+        generator, wanted = self.generator(db, block), slice(start, stop)
+        frames = self.link(self.block_frames, db, generator)
+        if self.end_to_end:
+            return Outcome(self._errors_at_users(frames, generator)[wanted])
+        frames = frames.select(wanted)
+        received = self.receiver(frames.observation, codeword=self.count == "codeword")
+        truth = frames.xor_codeword if self.count == "codeword" else frames.xor_message
+        return Outcome(_errors(received.history[-1], truth))
+
+    def _errors_at_users(self, frames: Frames, generator: torch.Generator) -> Tensor:
+        """The relay broadcasts over the same gains, and each user XORs what it decodes with its own message."""
+        assert self.listener is not None
+        link, heard = self.link, frames.observation
+        received: Received = self.receiver(heard, codeword=self.forwards_decisions)
+        decisions = (received.history[-1] < 0).to(torch.uint8)
+        symbols = link.modulate(decisions if self.forwards_decisions else link.encode(decisions)).unsqueeze(1)
+        at_a, at_b = (
+            _errors(
+                self.listener(link.channel(symbols, gains, heard.noise_variance, generator)).message,
+                frames.xor_message,
+            )
+            for gains in heard.gains.split(1, 1)
+        )
+        return at_a + at_b
+
+
+def _errors(llr: Tensor, bits: Tensor) -> Tensor:
+    return ((llr < 0) != bits.view(torch.bool)).flatten(1).sum(1)
+
+
+def _in_words(table: dict[str, object], kind: str = "type") -> str:
+    return ", ".join([str(table.pop(kind)), *(f"{key} = {value}" for key, value in table.items())])
+
+
+def checked_device(name: str | torch.device) -> torch.device:
+    try:
+        device = torch.device(name)
+    except RuntimeError:
+        raise InputError(f"The device must be cpu or cuda, but got {name!r}.") from None
+    require_choice("The device", device.type, ("cpu", "cuda"))
+    if device.type == "cuda" and (device.index or 0) >= torch.cuda.device_count():
+        raise InputError(
+            f"The device {name} was asked for, but torch {torch.__version__} finds "
+            f"{torch.cuda.device_count() or 'no'} CUDA devices. Use --device cpu."
+        )
+    return device
+
+
+def build_trials(experiment: Experiment, device: str = "cpu", backend: str = "auto") -> list[Trial]:
+    require_choice("The back end", backend, native.BACKENDS)
+    place = checked_device(device)
+    trials = []
+    for name in experiment.curves:
+        try:
+            trials.append(Trial(experiment, name, place, backend))
+        except InputError as error:
+            raise InputError(f"{experiment.source}: curve {name!r}: {error}") from None
+    return trials

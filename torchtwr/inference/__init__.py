@@ -1,0 +1,1 @@
+"""The algorithms, as functions of tensors. Each has a torch and a native back end."""

@@ -1,0 +1,92 @@
+"""Likelihoods of pairs of constellation points, and the beliefs about parts of a label."""
+
+import torch
+from torch import Tensor
+
+from torchtwr.inference import native
+from torchtwr.labels import LOG_ZERO, label_bits, log_sum, shifted
+
+
+def squared_magnitude(values: Tensor) -> Tensor:
+    return values.real.square() + values.imag.square()
+
+
+def fold(beliefs: Tensor, members: Tensor, *, exact: bool = True, backend: str = "auto") -> Tensor:
+    """Beliefs [..., labels] to beliefs [..., classes], for classes of labels given as [classes, size]."""
+    if kernels := native.select(backend, beliefs):
+        rows = native.buffer(beliefs.flatten(0, -2))
+        result = native.empty(len(rows), len(members))
+        kernels.fold(rows, native.buffer(members), exact, result.numpy(), torch.get_num_threads())
+        return result.view(*beliefs.shape[:-1], len(members))
+    gathered = beliefs.clamp(min=LOG_ZERO).index_select(-1, members.flatten())
+    return gathered if members.shape[1] == 1 else log_sum(gathered.unflatten(-1, members.shape), -1, exact)
+
+
+def pair_likelihoods(
+    samples: Tensor,
+    gains: Tensor,
+    points: tuple[Tensor, Tensor],
+    variances: Tensor,
+    members: Tensor,
+    *,
+    exact: bool = True,
+    backend: str = "auto",
+) -> Tensor:
+    """Log-likelihoods [frames, symbols, classes] of classes of pairs, the largest being 0.
+
+    samples: complex [frames, symbols]. gains: complex [frames, 2, symbols or 1].
+    points: A's and B's, complex, by label. Pair a + b * len(points[0]) is heard in circular Gaussian
+    noise of variance variances[pair]. members: the pairs of each class, [classes, size].
+    """
+    precision, offset = 1 / variances, (variances[:1] / variances).log()
+    if kernels := native.select(backend, samples, gains, *points, variances):
+        result = native.empty(*samples.shape, len(members))
+        inputs = map(native.buffer, (samples, gains, *points, precision, offset, members))
+        kernels.pair_likelihoods(*inputs, exact, result.numpy(), torch.get_num_threads())
+        return result
+    without_a = samples[..., None] - gains[:, 0, :, None] * points[0]
+    heard_b = gains[:, 1, :, None] * points[1]
+    distances = squared_magnitude(without_a[..., None, :] - heard_b[..., None]).flatten(-2)
+    return shifted(fold(offset - precision * distances, members, exact=exact, backend="torch"))
+
+
+def joint_prior(priors: Tensor) -> Tensor:
+    """Independent beliefs about digits [..., digits, q], lowest first, to one [..., q ** digits]."""
+    joint = priors[..., 0, :]
+    for digit in range(1, priors.shape[-2]):
+        joint = (priors[..., digit, :, None] + joint[..., None, :]).flatten(-2)
+    return joint
+
+
+def digit_extrinsics(
+    beliefs: Tensor, q: int, priors: Tensor | None = None, *, exact: bool = True, backend: str = "auto"
+) -> Tensor:
+    """Beliefs [..., q ** digits] to a belief about each base-q digit [..., digits, q], lowest first.
+
+    Each digit's belief uses the priors [..., digits, q] of the others. Its own is left out, not
+    divided out, so a prior may be certain.
+    """
+    *batch, labels = beliefs.shape
+    digits = label_bits(labels) // label_bits(q)
+    if digits == 1:
+        return beliefs.unsqueeze(-2)
+    if kernels := native.select(backend, beliefs, priors):
+        rows = native.buffer(beliefs.reshape(-1, labels))
+        result = native.empty(len(rows), digits, q)
+        flat_priors = None if priors is None else native.buffer(priors.reshape(-1, digits, q))
+        kernels.digit_extrinsics(rows, flat_priors, exact, result.numpy(), torch.get_num_threads())
+        return result.view(*batch, digits, q)
+    priors = beliefs.new_zeros(digits, q) if priors is None else priors.clamp(min=LOG_ZERO)
+    return shifted(torch.stack(_split(beliefs, priors, exact), -2))
+
+
+def _split(beliefs: Tensor, priors: Tensor, exact: bool) -> list[Tensor]:
+    """Sums each half of the digits out under its priors, and goes on in the other half."""
+    half = priors.shape[-2] // 2
+    if half == 0:
+        return [beliefs]
+    low_priors, high_priors = priors[..., :half, :], priors[..., half:, :]
+    table = beliefs.unflatten(-1, (-1, priors.shape[-1] ** half))
+    low = log_sum(table + joint_prior(high_priors)[..., None], -2, exact)
+    high = log_sum(table + joint_prior(low_priors)[..., None, :], -1, exact)
+    return _split(low, low_priors, exact) + _split(high, high_priors, exact)

@@ -1,0 +1,134 @@
+// A vector of floats as wide as the instruction set that this file is compiled for.
+#pragma once
+
+#include <cstdint>
+#include <cstring>
+#include <type_traits>
+#include <utility>
+
+#if defined(__SSE2__)
+#include <immintrin.h>
+#endif
+
+#define INLINE inline __attribute__((always_inline))
+#define UNROLL _Pragma("GCC unroll 16")
+
+namespace twr {
+
+#if defined(__AVX512F__)
+constexpr int WIDTH = 16;
+#define X86(operation) _mm512_##operation##_ps
+#elif defined(__AVX2__)
+constexpr int WIDTH = 8;
+#define X86(operation) _mm256_##operation##_ps
+#else
+constexpr int WIDTH = 4;
+#if defined(__SSE2__)
+#define X86(operation) _mm_##operation##_ps
+#endif
+#endif
+
+using Vec = float __attribute__((vector_size(4 * WIDTH)));
+using Ints = int32_t __attribute__((vector_size(4 * WIDTH)));  // comparisons give 0 or -1
+using Index = int64_t;
+
+INLINE Vec splat(float x) { return x - Vec{}; }
+INLINE Ints splat_int(int32_t x) { return x + Ints{}; }
+INLINE Vec abs(Vec x) { return Vec(Ints(x) & INT32_MAX); }
+
+#ifdef X86
+INLINE Vec max(Vec a, Vec b) { return X86(max)(a, b); }
+INLINE Vec min(Vec a, Vec b) { return X86(min)(a, b); }
+#else
+INLINE Vec max(Vec a, Vec b) { return a > b ? a : b; }
+INLINE Vec min(Vec a, Vec b) { return a < b ? a : b; }
+#endif
+INLINE Vec clamp(Vec x, float low, float high) { return min(max(x, splat(low)), splat(high)); }
+
+INLINE Vec divide(Vec a, Vec b) {
+#if defined(__AVX512F__)
+    // A 512-bit division takes several times as long as an estimate and one Newton step.
+    const Vec inverse = _mm512_rcp14_ps(b), estimate = a * inverse;
+    return estimate + inverse * (a - estimate * b);
+#else
+    return a / b;
+#endif
+}
+
+INLINE bool any(Ints mask) {
+    int32_t bits = 0;
+    for (int lane = 0; lane < WIDTH; ++lane) bits |= mask[lane];
+    return bits != 0;
+}
+
+// Calls body(0), ..., body(COUNT - 1) with arguments that are compile-time constants.
+template <int COUNT, class Body>
+INLINE void for_constants(Body&& body) {
+    if constexpr (COUNT > 0) {
+        for_constants<COUNT - 1>(body);
+        body(std::integral_constant<int, COUNT - 1>{});
+    }
+}
+
+constexpr int log2_of(Index power_of_two) { return power_of_two < 2 ? 0 : 1 + log2_of(power_of_two / 2); }
+
+template <class Pattern, class V, int... LANE>
+INLINE V shuffle(V a, V b, std::integer_sequence<int, LANE...>) {
+#if defined(__clang__)
+    return __builtin_shufflevector(a, b, Pattern::source(LANE)...);
+#else
+    return __builtin_shuffle(a, b, Ints{Pattern::source(LANE)...});
+#endif
+}
+
+// Lane i of the result is lane Pattern::source(i) of a and b laid end to end.
+template <class Pattern, class V>
+INLINE V shuffle(V a, V b) {
+    return shuffle<Pattern>(a, b, std::make_integer_sequence<int, WIDTH>{});
+}
+
+template <int... LANE>
+constexpr Ints lane_numbers(std::integer_sequence<int, LANE...>) {
+    return Ints{LANE...};
+}
+constexpr Ints LANES = lane_numbers(std::make_integer_sequence<int, WIDTH>{});
+
+constexpr float LN2 = 0.69314718056f;
+constexpr float LOG_ZERO = -1e30f;  // as in labels.py
+
+// 2^SHIFT * e^x for x <= 88 - SHIFT ln 2, to about 1e-7; 0 where float32 underflows.
+template <int SHIFT = 0>
+INLINE Vec exp(Vec x) {
+    constexpr float LOWEST = (-125 - SHIFT) * LN2;
+    constexpr float ROUNDER = 12582912.f + SHIFT;  // 1.5 * 2^23: the sum's low bits hold an integer
+    const Vec bounded = max(x, splat(LOWEST));
+    const Vec rounded = bounded * (1 / LN2) + ROUNDER, octaves = rounded - ROUNDER;
+    const Vec r = bounded - octaves * 0.693359375f + octaves * 2.12194440e-4f;  // ln 2 in two parts
+    const Vec series =
+        1 + r * (1 + r * (1.f / 2 + r * (1.f / 6 + r * (1.f / 24 + r * (1.f / 120 + r * (1.f / 720))))));
+    using Bits = uint32_t __attribute__((vector_size(4 * WIDTH)));
+    return x < LOWEST ? Vec{} : Vec(Bits(series) + (Bits(rounded) << 23));
+}
+
+// ln x for positive normal x, to about 1e-7.
+INLINE Vec log(Vec x) {
+    constexpr int32_t SQRT_HALF = 0x3f3504f3;
+    const Ints offset = Ints(x) - SQRT_HALF;
+    const Vec mantissa = Vec((offset & 0x7fffff) + SQRT_HALF);
+    const Vec s = divide(mantissa - 1, mantissa + 1), s2 = s * s;
+    const Vec octaves = __builtin_convertvector(offset >> 23, Vec);
+    return octaves * LN2 + s * (2 + s2 * (2.f / 3 + s2 * (2.f / 5 + s2 * (2.f / 7))));
+}
+
+// ln of the sum of e^term(i) over count finite terms, or their maximum if not EXACT.
+template <bool EXACT, class Term>
+INLINE Vec log_sum(Index count, Term&& term) {
+    Vec largest = term(0);
+    for (Index i = 1; i < count; ++i) largest = max(largest, term(i));
+    if (!EXACT || count == 1) return largest;
+    Vec sum{};
+    for (Index i = 0; i < count; ++i) sum += exp(term(i) - largest);
+    return largest + log(sum);
+}
+
+}  // namespace twr

@@ -1,0 +1,88 @@
+#include "tanner.hpp"
+
+#include <numeric>
+
+#include "binding.hpp"
+
+namespace twr {
+namespace {
+
+Graph make_graph(const In<int64_t, 1>& check_start, const In<int64_t, 1>& edge_variable, Index variables) {
+    Graph graph{variables, Index(check_start.size()) - 1, Index(edge_variable.size()), 0, {}, {}, {}, {}};
+    graph.edge_variable = indices_below(edge_variable, variables, "edge_variable");
+    graph.check_start = indices_below(check_start, graph.edges + 1, "check_start");
+    const auto& start = graph.check_start;
+    require(graph.checks >= 0 && start.front() == 0 && start.back() == graph.edges && std::is_sorted(start.begin(), start.end()),
+            "check_start must rise from 0 to the number of edges");
+    for (Index c = 0; c < graph.checks; ++c) graph.widest_check = std::max<Index>(graph.widest_check, start[c + 1] - start[c]);
+
+    graph.variable_start.assign(variables + 1, 0);
+    for (const int32_t v : graph.edge_variable) ++graph.variable_start[v + 1];
+    std::partial_sum(graph.variable_start.begin(), graph.variable_start.end(), graph.variable_start.begin());
+    std::vector<int32_t> next = graph.variable_start;
+    graph.variable_edges.resize(graph.edges);
+    for (int32_t e = 0; e < graph.edges; ++e) graph.variable_edges[next[graph.edge_variable[e]]++] = e;
+    return graph;
+}
+
+Weights make_weights(const std::optional<In<float, 2>>& table, const float& neutral, Index rows, Index columns) {
+    if (!table) return {&neutral, 0, 0};
+    const Index height = table->shape(0), width = table->shape(1);
+    require((height == 1 || height == rows) && (width == 1 || width == columns), "the weights have the wrong shape");
+    return {table->data(), height == 1 ? 0 : width, width == 1 ? 0 : 1};
+}
+
+template <class Form>
+void run(const TannerJob& job, Rule rule, Index frames, int threads) {
+    if (rule == Rule::LINEAR) run_without_gil<TannerWorker<Form, Rule::LINEAR>>(job, frames, threads);
+    if (rule == Rule::LOG) run_without_gil<TannerWorker<Form, Rule::LOG>>(job, frames, threads);
+    if (rule == Rule::MAX_LOG) run_without_gil<TannerWorker<Form, Rule::MAX_LOG>>(job, frames, threads);
+}
+
+constexpr int MOST_LABEL_BITS = 8;
+
+// channel is [frames, variables, q], where q = 1 stands for LLRs.
+void pass_messages(In<int64_t, 1> check_start, In<int64_t, 1> edge_variable, In<float, 3> channel,
+                   std::optional<In<float, 3>> state, int iterations, bool layered, bool early_stop, bool xor_only,
+                   bool max_log, std::optional<In<float, 2>> edge_weights, std::optional<In<float, 2>> channel_weights,
+                   std::optional<In<float, 2>> damping, Out<float, 3> posterior, Out<float, 3> extrinsic,
+                   std::optional<Out<float, 3>> new_state, Out<int32_t, 1> iterations_run, Out<bool, 1> converged,
+                   int threads) {
+    static const float ONE = 1, ZERO = 0;
+    const Index frames = channel.shape(0), variables = channel.shape(1), q = channel.shape(2);
+    const Index edges = edge_variable.size();
+    require(iterations >= 1, "iterations must be at least 1");
+    require(q >= 1 && q <= 1 << MOST_LABEL_BITS && (q & (q - 1)) == 0, "q must be a power of two up to 256");
+    require_shape(posterior, {frames, variables, q}, "posterior");
+    require_shape(extrinsic, {frames, variables, q}, "extrinsic");
+    require_shape(iterations_run, {frames}, "iterations_run");
+    require_shape(converged, {frames}, "converged");
+    if (state) require_shape(*state, {frames, edges, q}, "state");
+    if (new_state) require_shape(*new_state, {frames, edges, q}, "new_state");
+    const TannerJob job{make_graph(check_start, edge_variable, variables),
+                        iterations, layered, early_stop, xor_only,
+                        make_weights(edge_weights, ONE, iterations, edges),
+                        make_weights(channel_weights, ONE, Index(iterations) + 1, variables),
+                        make_weights(damping, ZERO, iterations, 1),
+                        channel.data(), state ? state->data() : nullptr,
+                        posterior.data(), extrinsic.data(), new_state ? new_state->data() : nullptr,
+                        iterations_run.data(), converged.data()};
+    const Rule rule = max_log ? Rule::MAX_LOG : edge_weights || channel_weights || damping ? Rule::LOG : Rule::LINEAR;
+    if (q == 1) run<Bits>(job, rule, frames, threads);
+    for_constants<MOST_LABEL_BITS>([&](auto bit) {
+        if (q == 2 << bit) run<Labels<2 << bit>>(job, rule, frames, threads);
+    });
+}
+
+}  // namespace
+
+void bind_tanner(nb::module_& module) {
+    using nb::arg;
+    module.def("pass_messages", pass_messages, arg("check_start"), arg("edge_variable"), arg("channel"),
+               arg("state").none(), arg("iterations"), arg("layered"), arg("early_stop"), arg("xor_only"), arg("max_log"),
+               arg("edge_weights").none(), arg("channel_weights").none(), arg("damping").none(), output("posterior"),
+               output("extrinsic"), output("new_state").none(), output("iterations_run"), output("converged"),
+               arg("threads"));
+}
+
+}  // namespace twr

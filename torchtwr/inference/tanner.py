@@ -1,0 +1,60 @@
+"""Sum-product over 2^m labels, on whichever back end fits."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchtwr.inference import native, tanner_torch
+from torchtwr.inference.tanner_graph import Marginals, Settings, TannerGraph, Weights
+
+MOST_NATIVE_LABELS = 256
+
+# A weight of zero or less would turn an infinite belief into NaN. This is as certain in effect.
+WEIGHTED_LIMIT = 1e9
+
+# On a CPU the torch back end is several times faster on slices whose messages stay in the cache.
+CPU_SLICE_VALUES = 1 << 18
+
+
+def pass_messages(
+    graph: TannerGraph,
+    channel: Tensor,
+    settings: Settings,
+    *,
+    weights: Weights | None = None,
+    state: Tensor | None = None,
+    return_state: bool = False,
+    backend: str = "auto",
+) -> Marginals:
+    """channel: [frames, variables, q] log-probabilities, where q = 1 stands for LLRs."""
+    frames, _, q = channel.shape
+    if weights is not None:
+        channel = channel.clamp(-WEIGHTED_LIMIT, WEIGHTED_LIMIT)
+    limit = f"takes at most {MOST_NATIVE_LABELS} labels, but got {q}" if q > MOST_NATIVE_LABELS else None
+    if kernels := native.select(backend, channel, state, *(weights or ()), limit=limit):
+        result = Marginals(
+            native.empty(*channel.shape),
+            native.empty(*channel.shape),
+            native.empty(frames, graph.edges, q) if return_state else None,
+            native.empty(frames, dtype=np.int32),
+            native.empty(frames, dtype=np.bool_),
+        )
+        kernels.pass_messages(
+            *map(native.buffer, (graph.check_start, graph.edge_variable, channel, state)),
+            *(settings.iterations, graph.layered, settings.early_stop, settings.xor_only, not settings.exact),
+            *map(native.buffer, weights or (None, None, None)),
+            *map(native.buffer, result),
+            torch.get_num_threads(),
+        )
+        return result
+
+    size = max(32, CPU_SLICE_VALUES // max(1, graph.edges * q) // 32 * 32)
+    if channel.device.type != "cpu" or graph.layered or frames <= size:
+        return tanner_torch.pass_messages(graph, channel, settings, weights, state, return_state)
+    slices = channel.split(size)
+    states = [None] * len(slices) if state is None else state.split(size)
+    parts = [
+        tanner_torch.pass_messages(graph, beliefs, settings, weights, old, return_state)
+        for beliefs, old in zip(slices, states, strict=True)
+    ]
+    return Marginals._make(None if part[0] is None else torch.cat(part) for part in zip(*parts, strict=True))

@@ -1,0 +1,1 @@
+"""From codewords to symbols: constellations, labelings and interleavers."""

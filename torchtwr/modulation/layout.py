@@ -1,0 +1,55 @@
+"""Which coded bit of a frame rides on which bit level of which symbol."""
+
+import torch
+from torch import Tensor, nn
+
+
+class BitLayout(nn.Module):
+    """A frame is `words` codewords of n bits, and fills `symbols` symbols of `levels` bits.
+
+    One codeword sends bit t on level t mod levels, and zeros pad the last symbol. With per_bit each
+    level has a codeword of its own. With an interleaver's generator each level is shuffled by itself.
+    """
+
+    bit_of_slot: Tensor
+    slot_of_bit: Tensor
+
+    def __init__(
+        self, n: int, levels: int, per_bit: bool = False, interleaver: torch.Generator | None = None
+    ) -> None:
+        super().__init__()
+        self.n, self.levels = n, levels
+        self.words = levels if per_bit else 1
+        self.symbols = -(-self.words * n // levels)
+        self.padding = self.symbols * levels - self.words * n
+        self.interleaved = interleaver is not None
+        bits = torch.arange(self.symbols * levels)
+        table = bits.view(levels, n).T if per_bit else bits.view(-1, levels)
+        if interleaver is not None:
+            shuffles = [torch.randperm(self.symbols, generator=interleaver) for _ in range(levels)]
+            table = table.gather(0, torch.stack(shuffles, 1))
+        self._in_order = torch.equal(table.flatten(), bits)
+        self.register_buffer("bit_of_slot", table.flatten(), persistent=False)
+        self.register_buffer("slot_of_bit", table.flatten().argsort()[: self.words * n], persistent=False)
+
+    def to_symbols(self, values: Tensor, pad: Tensor | None = None) -> Tensor:
+        """[frames, words, n, ...] to [frames, symbols, levels, ...]. Padding gets pad [...], or zero."""
+        flat = values.flatten(1, 2)
+        if self.padding:
+            filler = flat.new_zeros(len(flat), self.padding, *flat.shape[2:])
+            flat = torch.cat([flat, filler if pad is None else filler + pad], 1)
+        if not self._in_order:
+            flat = _take(flat, self.bit_of_slot)
+        return flat.unflatten(1, (self.symbols, self.levels))
+
+    def to_words(self, values: Tensor) -> Tensor:
+        """[frames, symbols, levels, ...] to [frames, words, n, ...]."""
+        flat = values.flatten(1, 2)
+        flat = flat[:, : self.words * self.n] if self._in_order else _take(flat, self.slot_of_bit)
+        return flat.unflatten(1, (self.words, self.n))
+
+
+def _take(values: Tensor, positions: Tensor) -> Tensor:
+    """Along axis 1. On a CPU gather is several times faster than index_select at this."""
+    index = positions.view(1, -1, *[1] * (values.ndim - 2))
+    return values.gather(1, index.expand(len(values), -1, *values.shape[2:]))

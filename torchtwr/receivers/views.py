@@ -1,0 +1,98 @@
+"""What a receiver's decoder sees of the two users' bits.
+
+A view sorts the pairs of points into classes, and reads a class number as digits, each of which is one
+position of one word for the decoder. Beliefs on the decoder's side are LLRs [frames, words, n] for
+binary digits, and log-probabilities [frames, words, n, q] otherwise.
+"""
+
+import torch
+from torch import Tensor, nn
+
+from torchtwr.inference.demapping import digit_extrinsics, fold, joint_prior
+from torchtwr.labels import (
+    LOG_ZERO,
+    from_llr,
+    label_bits,
+    llr_of_xor,
+    members_of,
+    pack,
+    to_llr,
+    unpack,
+    xor_of_users,
+)
+from torchtwr.modulation.layout import BitLayout
+
+
+class View(nn.Module):
+    """strategy: joint (both users' bits at once), xor (their XOR), or parallel or successive (each user's)."""
+
+    class_of_pair: Tensor
+    members: Tensor
+    xor_members: Tensor
+
+    def __init__(
+        self, strategy: str, users: int, layout: BitLayout, *, exact: bool = True, backend: str = "auto"
+    ) -> None:
+        super().__init__()
+        self.layout, self.exact, self.backend = layout, exact, backend
+        self.separate = users == 2 and strategy in ("parallel", "successive")
+        # Codewords that lie side by side on the levels share their checks, so one label holds them all.
+        self.whole_symbols = strategy == "joint" and layout.words > 1 and not layout.interleaved
+        pairs = torch.arange(1 << users * layout.levels)
+        if self.separate or self.whole_symbols:
+            classes, self.q = pairs, len(pairs) if self.whole_symbols else 2
+        elif strategy == "joint":
+            by_level = unpack(pairs, users * layout.levels).unflatten(1, (users, -1)).transpose(1, 2)
+            classes, self.q = pack(by_level.flatten(1)), 1 << users
+        else:
+            classes, self.q = xor_of_users(pairs, layout.levels), 2
+        self.register_buffer("class_of_pair", classes, persistent=False)
+        self.register_buffer("members", members_of(classes), persistent=False)
+
+        bits_per_user = max(1, label_bits(self.q) // users)
+        xor_bits = unpack(xor_of_users(torch.arange(self.q), bits_per_user), bits_per_user)
+        self.register_buffer(
+            "xor_members", torch.cat([members_of(bit) for bit in xor_bits.T]), persistent=False
+        )
+
+    def to_decoder(self, likelihoods: Tensor, priors: Tensor | None) -> Tensor:
+        """Beliefs about classes [frames, symbols, classes], and priors from `to_detector`, to the decoder's input."""
+        if self.whole_symbols:
+            return likelihoods.unsqueeze(1)
+        digits = digit_extrinsics(likelihoods, self.q, priors, exact=self.exact, backend=self.backend)
+        if self.separate:
+            return torch.cat([self.layout.to_words(user) for user in to_llr(digits).chunk(2, 2)], 1)
+        return self.layout.to_words(to_llr(digits) if self.q == 2 else digits)
+
+    def to_detector(self, beliefs: Tensor) -> Tensor:
+        """The decoder's beliefs to priors of the digits, [frames, symbols, digits, q]. Padding is known."""
+        if self.whole_symbols:
+            return beliefs.transpose(1, 2)
+        if self.q > 2:
+            certain_zero = LOG_ZERO * torch.arange(self.q, device=beliefs.device).clamp(max=1)
+            return self.layout.to_symbols(beliefs, certain_zero)
+        users = beliefs.chunk(2 if self.separate else 1, 1)
+        return from_llr(
+            torch.cat([self.layout.to_symbols(user, beliefs.new_full((), -LOG_ZERO)) for user in users], 2)
+        )
+
+    def first_priors(self, like: Tensor) -> Tensor | None:
+        """What is known before any decoding: the padding, if there is any. like: [frames, ...]."""
+        if not self.layout.padding:
+            return None
+        shape = (len(like), self.layout.words * (2 if self.separate else 1), self.layout.n)
+        return self.to_detector(like.real.new_zeros(shape if self.q == 2 else (*shape, self.q)))
+
+    def pair_prior(self, priors: Tensor) -> Tensor:
+        """Priors of the digits to log-probabilities of the pairs, [frames, symbols, pairs]."""
+        classes = joint_prior(priors.clamp(min=LOG_ZERO))
+        return classes.gather(-1, self.class_of_pair.expand(*classes.shape[:-1], -1))
+
+    def xor_llr(self, beliefs: Tensor) -> Tensor:
+        """The decoder's beliefs about any positions to LLRs of the XOR bits, [frames, codewords, positions]."""
+        if self.q == 2:
+            return llr_of_xor(*beliefs.chunk(2, 1)) if self.separate else beliefs
+        llr = to_llr(
+            fold(beliefs, self.xor_members, exact=self.exact, backend=self.backend).unflatten(-1, (-1, 2))
+        )
+        return llr.transpose(2, 3).flatten(1, 2)
