@@ -10,6 +10,8 @@ if TYPE_CHECKING:
     from torchtwr.codes.ldpc_constructions import regular_code as regular_code
     from torchtwr.decoders.ldpc import JointLDPCDecoder as JointLDPCDecoder
     from torchtwr.decoders.ldpc import LDPCDecoder as LDPCDecoder
+    from torchtwr.experiments.loading import load_experiment as load_experiment
+    from torchtwr.reports.running import run_experiment as run_experiment
 
 __version__ = "0.1.0"
 
@@ -21,6 +23,8 @@ _HOMES = {
     "regular_code": "codes.ldpc_constructions",
     "JointLDPCDecoder": "decoders.ldpc",
     "LDPCDecoder": "decoders.ldpc",
+    "load_experiment": "experiments.loading",
+    "run_experiment": "reports.running",
 }
 __all__ = list(_HOMES)
 

@@ -1,5 +1,7 @@
 """Joint labels: the bits of both users at one position, packed into an integer with A in the low bits."""
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -9,15 +11,24 @@ LOG_ZERO = -1e30
 
 def pack(bits: Tensor) -> Tensor:
     """Bits [..., m], lowest first, to int64 labels [...]."""
-    labels = bits[..., 0].long()
+    bits = bits.long() if bits.shape[-1] > 8 else bits
+    labels = bits[..., 0]
     for place in range(1, bits.shape[-1]):
-        labels = labels.add(bits[..., place].long(), alpha=1 << place)
-    return labels
+        labels = labels.add(bits[..., place], alpha=1 << place)
+    return labels.long()
 
 
 def unpack(labels: Tensor, width: int) -> Tensor:
     """Labels [...] to their bits [..., width], lowest first."""
     return (labels.unsqueeze(-1) >> torch.arange(width, device=labels.device)) & 1
+
+
+def random_bits(shape: tuple[int, ...], generator: torch.Generator, device: torch.device) -> Tensor:
+    """uint8 bits. One draw gives eight of them, since the generator is the slow part."""
+    count = math.prod(shape)
+    draws = torch.randint(256, (-(-count // 8),), generator=generator, device=device, dtype=torch.uint8)
+    places = torch.arange(8, device=device, dtype=torch.uint8)
+    return ((draws >> places[:, None]) & 1).flatten()[:count].view(shape)
 
 
 def label_bits(q: int) -> int:

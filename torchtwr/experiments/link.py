@@ -10,7 +10,7 @@ from torchtwr.errors import InputError
 from torchtwr.experiments.building import Code, build_channel, build_codes
 from torchtwr.experiments.link_schema import LinkSpec
 from torchtwr.experiments.seeds import block_generator, fingerprint
-from torchtwr.labels import pack
+from torchtwr.labels import pack, random_bits
 from torchtwr.modulation.constellations import Constellation
 from torchtwr.modulation.layout import BitLayout
 
@@ -83,7 +83,7 @@ class Link(nn.Module):
 
     def forward(self, frames: int, db: float, generator: torch.Generator) -> Frames:
         shape = (frames, self.users, self.layout.words, self.k)
-        messages = torch.randint(2, shape, generator=generator, device=self.device, dtype=torch.uint8)
+        messages = random_bits(shape, generator, self.device)
         codewords = torch.stack([self.encode(messages[:, user], user) for user in range(self.users)], 1)
         symbols = torch.stack([self.modulate(codewords[:, user], user) for user in range(self.users)], 1)
         gains = self.channel.gains(frames, self.layout.symbols, generator)

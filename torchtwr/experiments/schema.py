@@ -60,9 +60,7 @@ class Experiment(Table):
     modulation: ModulationSpec = ModulationSpec()
     channel: ChannelSpec = FlatSpec()
     sweep: Sweep
-    curves: Annotated[dict[Annotated[str, Field(min_length=1)], Curve], Field(min_length=1)] = {
-        "joint": Curve()
-    }
+    curves: dict[Annotated[str, Field(min_length=1)], Curve] = Field({"joint": Curve()}, min_length=1)
 
     _name: str = PrivateAttr("experiment")
     _source: str = PrivateAttr("experiment")

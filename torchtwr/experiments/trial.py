@@ -66,7 +66,7 @@ class Trial:
         return Outcome(_errors(received.history[-1], truth))
 
     def _errors_at_users(self, frames: Frames, generator: torch.Generator) -> Tensor:
-        """The relay broadcasts over the same gains, and each user XORs what it decodes with its own message."""
+        """The relay broadcasts over the same gains. Each user XORs what it decodes with its own message."""
         assert self.listener is not None
         link, heard = self.link, frames.observation
         received: Received = self.receiver(heard, codeword=self.forwards_decisions)

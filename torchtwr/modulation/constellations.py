@@ -24,7 +24,7 @@ LABELINGS: dict[str, dict[str, list[int]]] = {
 
 
 class Constellation(nn.Module):
-    """points: a name, or 2^m numbers, which are scaled to unit energy. labeling: a name, or a label per point."""
+    """points: a name, or 2^m numbers, scaled here to unit energy. labeling: a name, or a label each."""
 
     parts: Tensor
 

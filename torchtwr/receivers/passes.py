@@ -34,7 +34,9 @@ class Together(nn.Module):
             decoder(beliefs, state, **options)
             for decoder, beliefs, state in zip(self.decoders, inputs, states, strict=True)
         ]
-        return results[0] if len(results) == 1 else _merge(*results, lambda a, b: torch.cat([a, b], 1))
+        if len(results) == 1:
+            return results[0]
+        return _merge(results[0], results[1], lambda a, b: torch.cat([a, b], 1))
 
 
 class InTurn(nn.Module):

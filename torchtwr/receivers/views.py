@@ -24,7 +24,7 @@ from torchtwr.modulation.layout import BitLayout
 
 
 class View(nn.Module):
-    """strategy: joint (both users' bits at once), xor (their XOR), or parallel or successive (each user's)."""
+    """strategy: joint (both users' bits at once), xor (their XOR), parallel or successive (each alone)."""
 
     class_of_pair: Tensor
     members: Tensor
@@ -56,7 +56,7 @@ class View(nn.Module):
         )
 
     def to_decoder(self, likelihoods: Tensor, priors: Tensor | None) -> Tensor:
-        """Beliefs about classes [frames, symbols, classes], and priors from `to_detector`, to the decoder's input."""
+        """The decoder's input, from likelihoods [frames, symbols, classes] and priors of `to_detector`."""
         if self.whole_symbols:
             return likelihoods.unsqueeze(1)
         digits = digit_extrinsics(likelihoods, self.q, priors, exact=self.exact, backend=self.backend)
@@ -89,7 +89,7 @@ class View(nn.Module):
         return classes.gather(-1, self.class_of_pair.expand(*classes.shape[:-1], -1))
 
     def xor_llr(self, beliefs: Tensor) -> Tensor:
-        """The decoder's beliefs about any positions to LLRs of the XOR bits, [frames, codewords, positions]."""
+        """The decoder's beliefs to LLRs of the XOR bits, [frames, codewords, positions]."""
         if self.q == 2:
             return llr_of_xor(*beliefs.chunk(2, 1)) if self.separate else beliefs
         llr = to_llr(

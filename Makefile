@@ -1,0 +1,30 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+INSTALL := $(BIN)/pip install --quiet --constraint constraints.txt
+NATIVE := CMakeLists.txt $(wildcard torchtwr/inference/native/*.?pp)
+
+.PHONY: demo test lint bench install
+
+demo: install
+	$(BIN)/torchtwr run quickstart
+
+test: install
+	$(BIN)/pytest
+
+lint: install
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+bench: install
+	$(INSTALL) "sionna-no-rt>=2,<3"
+	$(BIN)/python benchmarks/against_sionna.py
+
+install: $(VENV)/installed
+
+$(VENV)/installed: pyproject.toml constraints.txt $(NATIVE)
+	test -x $(BIN)/pip || $(PYTHON) -m venv $(VENV)
+	@echo "Installing and compiling the kernels, which takes a few minutes"
+	$(INSTALL) --editable ".[dev]"
+	touch $@

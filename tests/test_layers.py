@@ -1,0 +1,20 @@
+import ast
+from pathlib import Path
+
+import torchtwr
+
+LAYERS = [
+    "errors", "text", "labels", "codes", "modulation", "channels", "inference", "detectors", "decoders",
+    "receivers", "analysis", "experiments", "simulation", "reports", "training", "cli", "__main__",
+]  # fmt: skip
+PACKAGE = Path(torchtwr.__file__).parent
+
+
+def test_a_folder_imports_only_from_those_above_it():
+    upward = []
+    for path in set(PACKAGE.rglob("*.py")) - {PACKAGE / "__init__.py"}:
+        allowed = LAYERS[: LAYERS.index(path.relative_to(PACKAGE).parts[0].removesuffix(".py")) + 1]
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.ImportFrom) and (node.module or "").startswith("torchtwr."):
+                upward += [(path.name, node.module)] if node.module.split(".")[1] not in allowed else []
+    assert upward == []

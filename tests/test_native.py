@@ -1,0 +1,100 @@
+import warnings
+
+import numpy as np
+import pytest
+import torch
+from support import randn
+
+import torchtwr
+from torchtwr.inference import native
+
+CODE = torchtwr.regular_code(48)
+
+
+def zeros(*shape, dtype=np.float32):
+    return np.zeros(shape, dtype)
+
+
+def good_arguments(name):
+    return {
+        "pass_messages": {
+            "check_start": np.array([0, 2, 4]),
+            "edge_variable": np.array([0, 1, 1, 2]),
+            "channel": zeros(3, 3, 4),
+            "state": zeros(3, 4, 4),
+            "iterations": 2,
+            "layered": False,
+            "early_stop": True,
+            "xor_only": True,
+            "max_log": False,
+            "edge_weights": zeros(2, 4),
+            "channel_weights": zeros(3, 3),
+            "damping": zeros(2, 1),
+            "posterior": zeros(3, 3, 4),
+            "extrinsic": zeros(3, 3, 4),
+            "new_state": zeros(3, 4, 4),
+            "iterations_run": zeros(3, dtype=np.int32),
+            "converged": zeros(3, dtype=bool),
+        },
+        "pair_likelihoods": {
+            "samples": zeros(3, 5, 2),
+            "gains": zeros(3, 2, 5, 2),
+            "points_a": zeros(2, 2),
+            "points_b": zeros(2, 2),
+            "precision": zeros(4),
+            "offset": zeros(4),
+            "members": np.array([[0, 3], [1, 2]]),
+            "exact": True,
+            "result": zeros(3, 5, 2),
+        },
+        "fold": {
+            "beliefs": zeros(3, 4),
+            "members": np.array([[0, 3], [1, 2]]),
+            "exact": True,
+            "result": zeros(3, 2),
+        },
+        "digit_extrinsics": {
+            "beliefs": zeros(3, 8),
+            "priors": zeros(3, 3, 2),
+            "exact": True,
+            "result": zeros(3, 3, 2),
+        },
+    }[name] | {"threads": 2}
+
+
+@pytest.mark.parametrize("name", ["pass_messages", "pair_likelihoods", "fold", "digit_extrinsics"])
+def test_kernels_refuse_wrong_sizes_and_indices(kernels, name):
+    function, good = getattr(kernels, name), good_arguments(name)
+    function(**good)
+    for key, value in good.items():
+        if not isinstance(value, np.ndarray):
+            continue
+        wrong = [value[:0], np.concatenate([value, value]), value[None], "text"]
+        if value.dtype == np.int64:
+            wrong += [value + 1000, value - 1000, value + 2**40]
+        for bad in wrong:
+            with pytest.raises((ValueError, TypeError)):
+                function(**good | {key: bad})
+
+
+def test_threads_change_nothing(kernels):
+    decoder, llr = torchtwr.LDPCDecoder(CODE, backend="native"), randn(100, 48) + 1
+    alone = decoder(llr).posterior
+    torch.set_num_threads(3)
+    try:
+        assert torch.equal(decoder(llr).posterior, alone)
+    finally:
+        torch.set_num_threads(1)
+
+
+def test_without_kernels_torch_runs_and_says_so_once(monkeypatch):
+    monkeypatch.setattr(native, "kernels", lambda: None)
+    native._say_missing.cache_clear()
+    llr = randn(2, 48)
+    with warnings.catch_warnings(record=True) as said:
+        warnings.simplefilter("always")
+        results = [torchtwr.LDPCDecoder(CODE)(llr).posterior for _ in range(2)]
+    assert ["not built" in str(warning.message) for warning in said] == [True]
+    assert torch.equal(results[1], torchtwr.LDPCDecoder(CODE, backend="torch")(llr).posterior)
+    with pytest.raises(ValueError, match="not built"):
+        torchtwr.LDPCDecoder(CODE, backend="native")(llr)
