@@ -107,7 +107,7 @@ def test_back_ends_count_the_same_errors(kernels, curve):
     )
     assert on_torch.sum() > 50 and torch.equal(on_torch > 0, on_native > 0)
     # Wrong decisions taken as certain push messages to the floor, where float32 rounding shows.
-    assert on_native.sum() == pytest.approx(on_torch.sum(), rel=0.02 if curve == "s-scd" else 0.001)
+    assert int(on_native.sum()) == pytest.approx(int(on_torch.sum()), rel=0.02 if curve == "s-scd" else 0.001)
 
 
 def test_curves_on_one_link_see_the_same_frames_and_seeds_do_not():
