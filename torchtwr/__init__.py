@@ -4,12 +4,18 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from torchtwr.codes.convolutional import ConvolutionalCode as ConvolutionalCode
     from torchtwr.codes.files import load_code as load_code
     from torchtwr.codes.ldpc import LDPCCode as LDPCCode
     from torchtwr.codes.ldpc_constructions import irregular_code as irregular_code
     from torchtwr.codes.ldpc_constructions import regular_code as regular_code
+    from torchtwr.codes.turbo import TurboCode as TurboCode
+    from torchtwr.decoders.convolutional import BCJRDecoder as BCJRDecoder
+    from torchtwr.decoders.convolutional import JointTrellisDecoder as JointTrellisDecoder
+    from torchtwr.decoders.convolutional import ViterbiDecoder as ViterbiDecoder
     from torchtwr.decoders.ldpc import JointLDPCDecoder as JointLDPCDecoder
     from torchtwr.decoders.ldpc import LDPCDecoder as LDPCDecoder
+    from torchtwr.decoders.turbo import TurboDecoder as TurboDecoder
     from torchtwr.experiments.loading import load_experiment as load_experiment
     from torchtwr.reports.running import run_experiment as run_experiment
 
@@ -21,6 +27,12 @@ _HOMES = {
     "LDPCCode": "codes.ldpc",
     "irregular_code": "codes.ldpc_constructions",
     "regular_code": "codes.ldpc_constructions",
+    "ConvolutionalCode": "codes.convolutional",
+    "TurboCode": "codes.turbo",
+    "BCJRDecoder": "decoders.convolutional",
+    "JointTrellisDecoder": "decoders.convolutional",
+    "ViterbiDecoder": "decoders.convolutional",
+    "TurboDecoder": "decoders.turbo",
     "JointLDPCDecoder": "decoders.ldpc",
     "LDPCDecoder": "decoders.ldpc",
     "load_experiment": "experiments.loading",

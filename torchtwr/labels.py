@@ -65,6 +65,14 @@ def shifted(log_probs: Tensor, dim: int = -1) -> Tensor:
     return log_probs - log_probs.amax(dim, keepdim=True)
 
 
+def normalised(beliefs: Tensor) -> Tensor:
+    """Log-probabilities [..., q] that add up to one. LLRs, which have q = 1, stay as they are."""
+    if beliefs.shape[-1] == 1:
+        return beliefs
+    # With the labels first, a CPU works along whole rows and is several times faster.
+    return beliefs.movedim(-1, 0).contiguous().log_softmax(0).movedim(0, -1).contiguous()
+
+
 def llr_of_xor(llr_a: Tensor, llr_b: Tensor) -> Tensor:
     """The LLR of the XOR of two independent bits. Its sign is exact, however small it is."""
     a, b = llr_a.clamp(LOG_ZERO, -LOG_ZERO), llr_b.clamp(LOG_ZERO, -LOG_ZERO)
@@ -74,3 +82,9 @@ def llr_of_xor(llr_a: Tensor, llr_b: Tensor) -> Tensor:
     # The form above cancels for weak bits, and this one saturates for strong ones.
     weak = 2 * torch.atanh(torch.tanh(low.clamp(max=1) / 2) * torch.tanh(high / 2))
     return torch.where(low < 1, weak, strong) * a.sign() * b.sign()
+
+
+def take(values: Tensor, positions: Tensor) -> Tensor:
+    """Along axis 1. On a CPU gather is several times faster than index_select at this."""
+    index = positions.view(1, -1, *[1] * (values.ndim - 2))
+    return values.gather(1, index.expand(len(values), -1, *values.shape[2:]))

@@ -14,6 +14,7 @@ class Observation:
     samples: Tensor  # complex [frames, samples]
     gains: Tensor  # complex [frames, users, symbols or 1], powers included
     noise_variance: float  # N0 = E|n|²
+    permutation: Tensor | None = None  # [frames, 1, k], a turbo interleaver that was drawn for the frame
 
     def select(self, frames: Tensor | slice) -> "Observation":
         tensors = {name: value[frames] for name, value in vars(self).items() if isinstance(value, Tensor)}

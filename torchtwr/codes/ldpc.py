@@ -10,6 +10,7 @@ import torch
 from numpy.typing import ArrayLike
 
 from torchtwr.codes.ldpc_encoders import systematic_encoder
+from torchtwr.codes.messages import encode_batch, numeric_array
 from torchtwr.errors import InputError
 
 
@@ -63,20 +64,7 @@ class LDPCCode(torch.nn.Module):
 
     def encode(self, bits: torch.Tensor | ArrayLike) -> torch.Tensor:
         """Encode zeros and ones [..., k] into a tensor [..., n] of the same dtype, on the same device."""
-        if not isinstance(bits, torch.Tensor):
-            array = _numeric_array(bits, "the message")
-            bits = torch.from_numpy(array.astype(array.dtype.newbyteorder("="), order="C"))
-        if bits.ndim == 0 or bits.shape[-1] != self.k:
-            raise InputError(f"the message must have shape [..., {self.k}], got {list(bits.shape)}")
-        if bits.is_complex():
-            raise InputError(f"the message must be bool, integer or float, got {bits.dtype}")
-        shape = (*bits.shape[:-1], self.n)
-        if bits.is_meta or bits.numel() == 0:
-            return bits.new_empty(shape)
-        words = self._encoder(_checked_bits(bits.detach()).reshape(-1, self.k))
-        if self.sent_positions is not None:
-            words = words.index_select(1, self.sent_positions.to(words.device))
-        return words.to(bits.dtype).reshape(shape)
+        return encode_batch(bits, self.k, self.n, self._encoder, self.sent_positions)
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}(n={self.n}, k={self.k}, checks={self.checks})"
@@ -87,7 +75,7 @@ def canonical_matrix(matrix: Any) -> scipy.sparse.csr_array:
     if isinstance(matrix, torch.Tensor):
         matrix = _from_torch(matrix)
     if not scipy.sparse.issparse(matrix):
-        matrix = _numeric_array(matrix, "the parity-check matrix")
+        matrix = numeric_array(matrix, "the parity-check matrix")
     if matrix.ndim != 2 or matrix.shape[1] == 0:
         raise InputError(
             f"the parity-check matrix must have shape [checks, variables], got {list(matrix.shape)}"
@@ -125,16 +113,6 @@ def _from_torch(tensor: torch.Tensor) -> np.ndarray | scipy.sparse.coo_array:
     return scipy.sparse.coo_array((values.numpy(), tuple(tensor.indices().numpy())), shape=tensor.shape)
 
 
-def _numeric_array(values: Any, name: str) -> np.ndarray:
-    try:
-        array = np.asarray(values)
-    except ValueError as error:
-        raise InputError(f"{name} must be an array whose rows have equal lengths") from error
-    if array.dtype.kind not in "biufc":
-        raise InputError(f"{name} must be an array of zeros and ones, got {values!r:.60}")
-    return array
-
-
 def _sent_columns(punctured: Iterable[int], variables: int) -> np.ndarray:
     if isinstance(punctured, torch.Tensor | np.ndarray):
         punctured = punctured.tolist()
@@ -152,18 +130,6 @@ def _sent_columns(punctured: Iterable[int], variables: int) -> np.ndarray:
     if not sent.any():
         raise InputError("every column is punctured, so nothing is sent")
     return np.flatnonzero(sent)
-
-
-def _checked_bits(bits: torch.Tensor) -> torch.Tensor:
-    """The bits as uint8, or an error if one is neither 0 nor 1."""
-    if bits.dtype == torch.bool or (bits.dtype == torch.uint8 and bits.max() <= 1):
-        return bits.to(torch.uint8)
-    ones = bits == 1
-    wrong = (bits != 0) ^ ones
-    if wrong.any():
-        first = tuple(wrong.nonzero()[0].tolist())
-        raise InputError(f"message bits must be 0 or 1, got {bits[first].item()} at {list(first)}")
-    return ones.to(torch.uint8)
 
 
 def _digest(*parts: ArrayLike) -> str:

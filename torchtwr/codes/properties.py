@@ -6,8 +6,25 @@ from collections import Counter
 import numpy as np
 import scipy.sparse
 
+from torchtwr.codes.convolutional import ConvolutionalCode
 from torchtwr.codes.gf2 import row_lists
 from torchtwr.codes.ldpc import LDPCCode
+from torchtwr.codes.turbo import TurboCode
+
+
+def describe(code: LDPCCode | ConvolutionalCode | TurboCode) -> dict[str, str]:
+    if isinstance(code, LDPCCode):
+        return describe_ldpc(code)
+    part = code.constituent if isinstance(code, TurboCode) else code
+    return {
+        "n": str(code.n),
+        "k": str(code.k),
+        "rate": f"{code.rate:.4g}",
+        "generators": ", ".join(part.generators),
+        "feedback": part.feedback or "none",
+        "states": str(part.trellis.states),
+        "tail steps": str(part.steps - part.k),
+    }
 
 
 def describe_ldpc(code: LDPCCode) -> dict[str, str]:

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchtwr.errors import InputError
+from torchtwr.labels import take
 
 
 @dataclass(frozen=True)
@@ -83,3 +84,36 @@ def require_same_device(values: Tensor, table: Tensor) -> None:
         raise InputError(
             f"The input is on {values.device} and the module on {table.device}: move it with .to(device)."
         )
+
+
+def checked_beliefs(beliefs: Tensor, n: int, q: int, name: str | None = None) -> Tensor:
+    """Either form as [..., n, q], where q = 1 stands for LLRs [..., n]."""
+    if q == 1:
+        return checked_llr(beliefs, n, name or "llr").unsqueeze(-1)
+    return checked_log_probs(beliefs, n, q, name or "log_probs")
+
+
+class Shaper:
+    """Between a user's [..., positions, q] and the [frames, positions, q] of the algorithms."""
+
+    def __init__(self, beliefs: Tensor) -> None:
+        self.batch = beliefs.shape[:-2]
+
+    def flatten(self, beliefs: Tensor, sent: Tensor | None = None, length: int = 0, name: str = "") -> Tensor:
+        """With the positions that were sent, the others up to `length` are added as erasures."""
+        if beliefs.shape[:-2] != self.batch:
+            raise InputError(
+                f"{name} has the batch shape {list(beliefs.shape[:-2])}, the input {list(self.batch)}."
+            )
+        flat = beliefs.reshape(self.batch.numel(), *beliefs.shape[-2:])
+        return (
+            flat
+            if sent is None
+            else flat.new_zeros(len(flat), length, flat.shape[2]).index_copy(1, sent, flat)
+        )
+
+    def restore(self, beliefs: Tensor, positions: Tensor | None = None) -> Tensor:
+        """Picks the positions, and drops the last axis of LLRs."""
+        beliefs = beliefs.squeeze(-1)
+        beliefs = beliefs if positions is None else take(beliefs, positions)
+        return beliefs.reshape((*self.batch, *beliefs.shape[1:]))

@@ -1,6 +1,5 @@
 """Sum-product decoders of LDPC codes, for bits and for joint labels."""
 
-from collections.abc import Callable
 from typing import Any
 
 from torch import Tensor, nn
@@ -9,7 +8,8 @@ from torchtwr.codes.ldpc import LDPCCode
 from torchtwr.decoders.beliefs import (
     Decoded,
     InputTypeError,
-    checked_llr,
+    Shaper,
+    checked_beliefs,
     checked_log_probs,
     require_same_device,
 )
@@ -21,6 +21,8 @@ from torchtwr.labels import label_bits
 
 
 class _TannerDecoder(nn.Module):
+    keeps_state = True
+
     def __init__(
         self,
         code: LDPCCode,
@@ -44,46 +46,29 @@ class _TannerDecoder(nn.Module):
         self.algorithm, self.backend = algorithm, backend
 
     def _decode(
-        self,
-        beliefs: Tensor,
-        state: Tensor | None,
-        return_state: bool,
-        outward: Callable[[Tensor], Tensor],
-        xor_only: bool = False,
+        self, beliefs: Tensor, state: Tensor | None, return_state: bool, xor_only: bool = False
     ) -> Decoded:
-        """beliefs: [..., n, q] and state: [..., edges, q], where q = 1 stands for LLRs."""
+        """beliefs: [..., n, q], where q = 1 stands for LLRs."""
         require_same_device(beliefs, self.graph.order)
-        batch, q, sent = beliefs.shape[:-2], beliefs.shape[-1], self.code.sent_positions
-        channel = beliefs.reshape(batch.numel(), self.code.n, q)
-        if sent is not None:
-            channel = channel.new_zeros(len(channel), self.code.variables, q).index_copy(1, sent, channel)
+        shaper, sent = Shaper(beliefs), self.code.sent_positions
         if state is not None:
-            if state.shape[:-2] != batch:
-                raise InputError(
-                    f"state has the batch shape {list(state.shape[:-2])}, the input {list(batch)}."
-                )
-            state = state.reshape(len(channel), self.graph.edges, q).to(channel.dtype)
+            state = checked_beliefs(state, self.graph.edges, beliefs.shape[-1], "state")
+            state = shaper.flatten(state, name="state").to(beliefs.dtype)
         result = pass_messages(
             self.graph,
-            channel,
+            shaper.flatten(beliefs, sent, self.code.variables),
             Settings(self.iterations, self.early_stop, xor_only, self.algorithm == "exact"),
             state=state,
             return_state=return_state,
             backend=self.backend,
         )
-
-        def shaped(values: Tensor, positions: Tensor | None = None) -> Tensor:
-            values = outward(values)
-            values = values if positions is None else values.index_select(1, positions)
-            return values.reshape(*batch, *values.shape[1:])
-
         return Decoded(
-            shaped(result.posterior, sent),
-            shaped(result.extrinsic, sent),
-            shaped(result.posterior, self.code.message_positions),
-            None if result.state is None else shaped(result.state),
-            result.iterations.reshape(batch),
-            result.converged.reshape(batch),
+            shaper.restore(result.posterior, sent),
+            shaper.restore(result.extrinsic, sent),
+            shaper.restore(result.posterior, self.code.message_positions),
+            None if result.state is None else shaper.restore(result.state),
+            result.iterations.reshape(shaper.batch),
+            result.converged.reshape(shaper.batch),
         )
 
 
@@ -98,10 +83,7 @@ class LDPCDecoder(_TannerDecoder):
 
     def forward(self, llr: Tensor, state: Tensor | None = None, *, return_state: bool = False) -> Decoded:
         """llr: [..., n], ln P(0)/P(1). state: [..., edges], from a call with return_state=True."""
-        llr = checked_llr(llr, self.code.n)
-        if state is not None:
-            state = checked_llr(state, self.graph.edges, "state").unsqueeze(-1)
-        return self._decode(llr.unsqueeze(-1), state, return_state, lambda values: values.squeeze(-1))
+        return self._decode(checked_beliefs(llr, self.code.n, 1), state, return_state)
 
 
 class JointLDPCDecoder(_TannerDecoder):
@@ -126,6 +108,4 @@ class JointLDPCDecoder(_TannerDecoder):
         q = log_probs.shape[-1]
         if self.xor_only and label_bits(q) % 2:
             raise InputError(f"stop_on='xor' needs as many bits of A as of B, but q is {q}.")
-        if state is not None:
-            state = checked_log_probs(state, self.graph.edges, q, "state")
-        return self._decode(log_probs, state, return_state, lambda values: values, self.xor_only)
+        return self._decode(log_probs, state, return_state, self.xor_only)

@@ -3,9 +3,11 @@
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 
+import torch
 from torch import Tensor, nn
 
 from torchtwr.channels.base import Observation
+from torchtwr.inference.demapping import pair_likelihoods
 from torchtwr.modulation.constellations import Constellation
 
 
@@ -21,12 +23,36 @@ class Detector(nn.Module, ABC):
         super().__init__()
         self.constellations = nn.ModuleList(constellations)
         self.users, self.size = len(constellations), constellations[0].size
-        self.pairs = self.size**self.users
+        self.values_per_symbol = self.pairs = self.size**self.users
         self.exact, self.backend = exact, backend
 
     @property
     def points(self) -> list[Tensor]:
         return [constellation.points for constellation in self.constellations]  # type: ignore[misc]
+
+    @property
+    def pair_points(self) -> Tensor:
+        """Each user's point in each pair, [users, pairs]."""
+        pairs = torch.arange(self.pairs, device=self.points[0].device)
+        return torch.stack(
+            [points[pairs // self.size**user % self.size] for user, points in enumerate(self.points)]
+        )
+
+    def demap(self, observation: Observation, members: Tensor) -> Tensor:
+        """The likelihoods of classes of pairs, where each sample depends on one pair."""
+        points, gains = self.points, observation.gains
+        if self.users == 1:  # B is a single point at the origin
+            points, gains = [points[0], points[0].new_zeros(1)], gains.expand(-1, 2, -1)
+        variances = gains.real.new_full((self.pairs,), observation.noise_variance)
+        return pair_likelihoods(
+            observation.samples,
+            gains,
+            (points[0], points[1]),
+            variances,
+            members,
+            exact=self.exact,
+            backend=self.backend,
+        )
 
     @abstractmethod
     def forward(self, observation: Observation, members: Tensor, prior: Tensor | None = None) -> Tensor:

@@ -2,41 +2,63 @@
 
 import copy
 import functools
+import math
 
 import numpy as np
 
 from torchtwr.channels.base import Channel
 from torchtwr.channels.memoryless import FlatChannel, OFDMChannel, RayleighChannel
+from torchtwr.channels.multipath import MultipathChannel
+from torchtwr.codes.convolutional import ConvolutionalCode
 from torchtwr.codes.files import load_code
 from torchtwr.codes.ldpc import LDPCCode
 from torchtwr.codes.ldpc_constructions import irregular_code, regular_code
-from torchtwr.codes.properties import describe_ldpc
+from torchtwr.codes.properties import describe
+from torchtwr.codes.turbo import TurboCode
 from torchtwr.experiments.link_schema import (
     CONSTRUCTION_KEYS,
     CodeSpec,
+    ConvolutionalSpec,
     LDPCSpec,
     LinkSpec,
+    MultipathSpec,
     OFDMSpec,
     RayleighSpec,
+    TurboSpec,
     UncodedSpec,
 )
 from torchtwr.experiments.schema import Experiment
 
-Code = LDPCCode
+Code = LDPCCode | ConvolutionalCode | TurboCode
 
 
 def build_codes(link: LinkSpec) -> list[Code]:
     """One code, or A's and B's if they differ."""
-    return [
-        _build_code(spec)
-        for spec in ([link.code] if link.code_b in (None, link.code) else [link.code, link.code_b])
-        if spec
-    ]
+    specs = [link.code] if link.code_b is None or link.code_b == link.code else [link.code, link.code_b]
+    codes = [_build_code(spec) for spec in specs]
+    parts = [getattr(code, "constituent", code) for code in codes]
+    if (
+        len(
+            memories := {
+                part.memory for part in parts if isinstance(part, ConvolutionalCode) and part.terminate
+            }
+        )
+        > 1
+    ):
+        return [_build_code(spec, max(memories)) for spec in specs]  # tails of one length
+    return codes
 
 
-def _build_code(spec: CodeSpec) -> Code:
+def _build_code(spec: CodeSpec, memory: int | None = None) -> Code:
     if isinstance(spec, UncodedSpec):
         return LDPCCode(np.zeros((0, spec.message_bits)))
+    if isinstance(spec, ConvolutionalSpec):
+        return ConvolutionalCode(**spec.model_dump(exclude={"type"}), memory=memory)
+    if isinstance(spec, TurboSpec):
+        permutation = None if isinstance(spec.interleaver, str) else spec.interleaver
+        return TurboCode(
+            **spec.model_dump(exclude={"type", "interleaver"}), permutation=permutation, memory=memory
+        )
     if spec.file is not None:
         return load_code(spec.file)
     # A copy, since moving a module to a device changes it.
@@ -58,6 +80,11 @@ def build_channel(link: LinkSpec) -> Channel:
         return RayleighChannel(link.powers, spec.gains == "real", spec.fading == "fast")
     if isinstance(spec, OFDMSpec):
         return OFDMChannel(link.powers, spec.taps, spec.subcarriers)
+    if isinstance(spec, MultipathSpec):
+        if spec.profile is None:
+            return MultipathChannel(link.powers, [taps for taps in (spec.taps_a, spec.taps_b) if taps])
+        deviations = [math.sqrt(power / sum(spec.profile)) for power in spec.profile]
+        return MultipathChannel(link.powers, [deviations] * link.users, spec.gains)
     return FlatChannel(link.powers, spec.phase_range)
 
 
@@ -68,4 +95,4 @@ def describe_codes(experiment: Experiment) -> dict[str, dict[str, str]]:
         codes = build_codes(experiment.link_of(name))
         for code, suffix in zip(codes, [""] if len(codes) == 1 else [" (A)", " (B)"], strict=True):
             users.setdefault(code.fingerprint, (code, []))[1].append(name + suffix)
-    return {", ".join(names): describe_ldpc(code) for code, names in users.values()}
+    return {", ".join(names): describe(code) for code, names in users.values()}

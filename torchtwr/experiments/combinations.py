@@ -3,15 +3,18 @@
 from collections.abc import Iterator
 
 from torchtwr.errors import InputError
-from torchtwr.experiments.link_schema import FlatSpec, LinkSpec
+from torchtwr.experiments.link_schema import FlatSpec, LinkSpec, MultipathSpec
 from torchtwr.experiments.schema import Curve, Experiment
+
+TRELLIS_CODES = ("convolutional", "turbo")
 
 
 def refuse_impossible(experiment: Experiment) -> None:
     for name, curve in experiment.curves.items():
         link = experiment.link_of(name)
-        for reason in (*_user_problems(experiment, link, curve), *_code_problems(experiment, link, curve)):
-            raise InputError(f"{experiment.source}: curve {name!r}: {reason}.")
+        for problems in (_user_problems, _code_problems, _algorithm_problems, _detector_problems):
+            for reason in problems(experiment, link, curve):
+                raise InputError(f"{experiment.source}: curve {name!r}: {reason}.")
 
 
 def _user_problems(experiment: Experiment, link: LinkSpec, curve: Curve) -> Iterator[str]:
@@ -30,12 +33,58 @@ def _user_problems(experiment: Experiment, link: LinkSpec, curve: Curve) -> Iter
 
 
 def _code_problems(experiment: Experiment, link: LinkSpec, curve: Curve) -> Iterator[str]:
-    if link.code_b in (None, link.code):
+    a, b = link.code, link.code_b
+    if b is None or a == b:
         return
-    if curve.receiver in ("xor", "joint"):
+    if curve.receiver == "xor":
         yield (
-            f'receiver = "{curve.receiver}" needs one code at both users, since only then is the XOR of '
-            'their words a codeword; remove code_b, or use "parallel" or "successive"'
+            'receiver = "xor" needs one code at both users, since only then is the XOR of their words a '
+            "codeword; remove code_b, or use another receiver"
         )
+    if curve.receiver == "joint" and (a.type != b.type or a.type not in TRELLIS_CODES):
+        yield (
+            'receiver = "joint" needs one code at both users, or two convolutional or two turbo codes; '
+            'remove code_b, or use "parallel" or "successive"'
+        )
+    if (getattr(a, "interleaver", None) == "per-frame") != (getattr(b, "interleaver", None) == "per-frame"):
+        yield 'the users share a drawn interleaver, so both codes need interleaver = "per-frame"'
     if experiment.count == "end-to-end" and experiment.broadcast == "decided":
         yield 'the XOR of words of two codes is no codeword, so use broadcast = "re-encoded"'
+
+
+def _algorithm_problems(experiment: Experiment, link: LinkSpec, curve: Curve) -> Iterator[str]:
+    has_trellis = all(code.type in TRELLIS_CODES for code in (link.code, link.code_b) if code)
+    searches = curve.algorithm in ("viterbi", "list")
+    if not has_trellis and (searches or curve.survivors):
+        key = f'algorithm = "{curve.algorithm}"' if searches else "survivors"
+        yield f"{key} needs the trellis of a convolutional or turbo code"
+    if searches and curve.outer_iterations > 1 and link.code.type == "convolutional":
+        yield f'algorithm = "{curve.algorithm}" has no extrinsics to feed back; use "exact" or "max-log"'
+    if curve.algorithm != "list" and curve.list_size != Curve().list_size:
+        yield 'list_size needs algorithm = "list"'
+    if link.code.type == "convolutional" and curve.iterations != Curve().iterations:
+        yield "a convolutional code is decoded in one pass; for feedback to the detector set outer_iterations"
+    if has_trellis and curve.schedule != "flooding":
+        yield "schedule is for LDPC codes"
+
+
+def _detector_problems(experiment: Experiment, link: LinkSpec, curve: Curve) -> Iterator[str]:
+    if not isinstance(link.channel, MultipathSpec):
+        if curve.detector is not None:
+            yield f'detector = "{curve.detector}" is for multipath channels'
+        return
+    if link.channel.taps_a and (link.channel.taps_b is None) != (link.users == 1):
+        yield f"users = {link.users} {'takes no' if link.users == 1 else 'needs'} channel.taps_b"
+    if curve.detector != "merged":
+        return
+    needs = {
+        "a convolutional code": link.code.type == "convolutional",
+        "no puncturing": getattr(link.code, "puncture", None) is None,
+        "BPSK": link.modulation.type == "bpsk",
+        "no interleaver": not link.modulation.interleave,
+        'receiver = "joint"': curve.receiver == "joint",
+        "outer_iterations = 1": curve.outer_iterations == 1,
+    }
+    for need, is_met in needs.items():
+        if not is_met:
+            yield f'detector = "merged" needs {need}; use "bcjr" or "mmse"'

@@ -74,6 +74,8 @@ def overlaid(base: Document, changes: Document) -> Document:
         outdated |= _CONSTRUCTION
     elif "construction" in changes:
         outdated |= {"file"} | (_CONSTRUCTION - {"n", "seed"} if differs("construction") else set())
+    if {"taps_a", "profile"} & changes.keys():
+        outdated |= {"profile", "gains"} - changes.keys() if "taps_a" in changes else {"taps_a", "taps_b"}
     if _AXES & changes.keys():
         outdated |= _AXES
     result = {key: value for key, value in base.items() if key not in outdated}

@@ -1,8 +1,18 @@
 """The kinds of value in an experiment file."""
 
+import cmath
+import re
 from typing import Annotated, Any, get_args
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_validator
+from pydantic import (
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    PlainSerializer,
+    PlainValidator,
+    model_validator,
+)
 
 # Beyond this a noise variance or its inverse leaves the range of float32.
 DB_LIMIT = 150
@@ -22,6 +32,33 @@ def as_list(value: Any) -> Any:
 Points = Annotated[
     list[Annotated[Number, Field(ge=-DB_LIMIT, le=DB_LIMIT)]], BeforeValidator(as_list), Field(min_length=1)
 ]
+
+
+def _octal(value: Any) -> str:
+    if not isinstance(value, str) or not re.fullmatch("0*[1-7][0-7]*", value):
+        raise ValueError(
+            f'{value!r} is no octal string. Write it in quotes, like "171", since 171 and 0o171 differ'
+        )
+    return value
+
+
+def _complex(value: Any) -> complex:
+    try:
+        number = complex(
+            value.lower().replace(" ", "").replace("i", "j") if isinstance(value, str) else value
+        )
+    except (TypeError, ValueError):
+        number = complex("nan")
+    if isinstance(value, bool) or not cmath.isfinite(number):
+        raise ValueError(f'{value!r} is no number. Write a complex one in quotes, like "-0.67+0.75j"')
+    return number
+
+
+Octal = Annotated[str, BeforeValidator(_octal)]
+Complex = Annotated[
+    complex, PlainValidator(_complex), PlainSerializer(lambda z: str(z).strip("()") if z.imag else z.real)
+]
+ComplexList = Annotated[list[Complex], Field(min_length=1, max_length=256)]
 
 
 def choices_in(annotation: Any) -> list[str]:

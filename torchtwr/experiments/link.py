@@ -1,11 +1,12 @@
 """The users' side of an experiment: random messages, encoded, modulated and heard by the relay."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor, nn
 
 from torchtwr.channels.base import Observation
+from torchtwr.codes.turbo import TurboCode
 from torchtwr.errors import InputError
 from torchtwr.experiments.building import Code, build_channel, build_codes
 from torchtwr.experiments.link_schema import LinkSpec
@@ -59,8 +60,9 @@ class Link(nn.Module):
         )
         self.channel = build_channel(spec)
         self.bits_per_symbol = self.layout.words * self.k / self.layout.symbols
+        self.draws_interleavers = getattr(spec.code, "interleaver", None) == "per-frame"
         self.fingerprint = fingerprint(
-            [code.fingerprint for code in self.codes],
+            [code.fingerprint for code in self.codes] + ["per-frame"] * self.draws_interleavers,
             modulation.identity(),
             spec.channel.identity("powers"),
             spec.powers,
@@ -84,14 +86,22 @@ class Link(nn.Module):
     def forward(self, frames: int, db: float, generator: torch.Generator) -> Frames:
         shape = (frames, self.users, self.layout.words, self.k)
         messages = random_bits(shape, generator, self.device)
-        codewords = torch.stack([self.encode(messages[:, user], user) for user in range(self.users)], 1)
+        permutation = None
+        if self.draws_interleavers:
+            keys = torch.rand(frames, 1, self.k, generator=generator, device=self.device, dtype=torch.float64)
+            permutation = keys.argsort(-1)
+        codewords = torch.stack(
+            [self.encode(messages[:, user], permutation, user) for user in range(self.users)], 1
+        )
         symbols = torch.stack([self.modulate(codewords[:, user], user) for user in range(self.users)], 1)
         gains = self.channel.gains(frames, self.layout.symbols, generator)
-        return Frames(messages, codewords, self.channel(symbols, gains, self.noise_variance(db), generator))
+        heard = self.channel(symbols, gains, self.noise_variance(db), generator)
+        return Frames(messages, codewords, replace(heard, permutation=permutation))
 
-    def encode(self, messages: Tensor, user: int = 0) -> Tensor:
+    def encode(self, messages: Tensor, permutation: Tensor | None = None, user: int = 0) -> Tensor:
         """[frames, codewords, k] to [frames, codewords, n]."""
-        return self.codes[user % len(self.codes)].encode(messages)
+        code = self.codes[user % len(self.codes)]
+        return code.encode(messages, permutation) if isinstance(code, TurboCode) else code.encode(messages)
 
     def modulate(self, codewords: Tensor, user: int = 0) -> Tensor:
         """[frames, codewords, n] to complex [frames, symbols]."""

@@ -4,7 +4,7 @@ from typing import Annotated, Literal, Self
 
 from pydantic import BeforeValidator, Field, model_validator
 
-from torchtwr.experiments.fields import Flag, Number, Positive, Seed, Size, Table, as_list
+from torchtwr.experiments.fields import ComplexList, Flag, Number, Octal, Positive, Seed, Size, Table, as_list
 
 CONSTRUCTION_KEYS = {
     "regular": ("n", "variable_degree", "check_degree"),
@@ -40,7 +40,26 @@ class UncodedSpec(Table):
     message_bits: Size = 1000
 
 
-CodeSpec = Annotated[LDPCSpec | UncodedSpec, Field(discriminator="type")]
+class _TrellisCodeSpec(Table):
+    generators: Annotated[list[Octal], Field(min_length=1, max_length=16)]
+    message_bits: Size
+    terminate: Flag = True
+    puncture: list[Literal[0, 1]] | None = None
+
+
+class ConvolutionalSpec(_TrellisCodeSpec):
+    type: Literal["convolutional"]
+    feedback: Octal | None = None
+
+
+class TurboSpec(_TrellisCodeSpec):
+    type: Literal["turbo"]
+    feedback: Octal
+    interleaver: Literal["fixed", "per-frame"] | list[int] = "fixed"
+    seed: Seed = 0
+
+
+CodeSpec = Annotated[LDPCSpec | ConvolutionalSpec | TurboSpec | UncodedSpec, Field(discriminator="type")]
 
 
 class ModulationSpec(Table):
@@ -78,7 +97,27 @@ class OFDMSpec(_Channel):
     subcarriers: Size = 512
 
 
-ChannelSpec = Annotated[FlatSpec | RayleighSpec | OFDMSpec, Field(discriminator="type")]
+class MultipathSpec(_Channel):
+    type: Literal["multipath"]
+    taps_a: ComplexList | None = None
+    taps_b: ComplexList | None = None
+    profile: Annotated[list[Annotated[Number, Field(ge=0)]], Field(min_length=1, max_length=256)] | None = (
+        None
+    )
+    gains: Literal["complex", "real"] = "complex"
+
+    @model_validator(mode="after")
+    def _has_one_source(self) -> Self:
+        if (self.taps_a is None) == (self.profile is None) or (self.profile and self.taps_b):
+            raise ValueError("give either taps_a and taps_b, or the power profile of taps drawn per frame")
+        if self.profile is None and self.gains != "complex":
+            raise ValueError("gains is for taps drawn from a profile")
+        if not all(any(taps) for taps in (self.taps_a, self.taps_b, self.profile) if taps):
+            raise ValueError("some tap must differ from zero")
+        return self
+
+
+ChannelSpec = Annotated[FlatSpec | RayleighSpec | OFDMSpec | MultipathSpec, Field(discriminator="type")]
 
 
 class LinkSpec(Table):

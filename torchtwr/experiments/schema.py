@@ -11,6 +11,10 @@ from torchtwr.experiments.link_schema import ChannelSpec, CodeSpec, FlatSpec, Li
 
 AXES = ("ebn0_db", "esn0_db", "snr_db")
 LINK_TABLES = ("code", "code_b", "modulation", "channel")
+# The keys of a curve that have no effect on its counts.
+DISPLAY_KEYS = ("db", "union_bound")
+
+FilterReach = Annotated[int, Field(strict=True, ge=0, le=128)]
 
 
 class Sweep(Table):
@@ -41,7 +45,14 @@ class Curve(Table):
     schedule: Literal["flooding", "layered"] = "flooding"
     early_stop: Flag = True
     outer_iterations: Size = 1
-    algorithm: Literal["exact", "max-log"] = "exact"
+    algorithm: Literal["exact", "max-log", "viterbi", "list"] = "exact"
+    list_size: Annotated[Size, Field(le=10_000)] = 100
+    survivors: Size | None = None
+    detector: Literal["bcjr", "merged", "mmse"] | None = None
+    mmse_causal: FilterReach = 5
+    mmse_noncausal: FilterReach = 9
+    mmse_filters: Literal["sum", "per-user"] | None = None
+    union_bound: Flag = False
     db: Points | None = None
     code: CodeSpec | None = None
     code_b: CodeSpec | None = None

@@ -1,16 +1,19 @@
 """One curve of an experiment, ready to simulate block by block."""
 
+from dataclasses import replace
+
 import torch
 from torch import Tensor
 
 from torchtwr.errors import InputError, require_choice
 from torchtwr.experiments.assembly import assemble_receiver
 from torchtwr.experiments.link import Frames, Link
+from torchtwr.experiments.link_schema import LinkSpec
 from torchtwr.experiments.outcome import Outcome
-from torchtwr.experiments.schema import LINK_TABLES, Experiment
+from torchtwr.experiments.schema import DISPLAY_KEYS, LINK_TABLES, Curve, Experiment
 from torchtwr.experiments.seeds import block_generator, fingerprint
 from torchtwr.inference import native
-from torchtwr.receivers.loop import Received
+from torchtwr.receivers.slicing import InSlices
 
 # Stored counts are sums over blocks, so these three are part of their format.
 BLOCK_BITS = 1 << 18
@@ -23,8 +26,9 @@ class Trial:
         self.name, self.seed, self.count = name, experiment.seed, experiment.count
         self.link = link = Link(experiment.link_of(name), experiment.sweep.axis).to(device)
         self.receiver = assemble_receiver(link, curve, backend)
+        self.receive = InSlices(self.receiver)
         self.end_to_end = self.count == "end-to-end"
-        self.listener = assemble_receiver(link, curve, backend, senders=1) if self.end_to_end else None
+        self.listener = InSlices(assemble_receiver(link, curve, backend, 1)) if self.end_to_end else None
         self.forwards_decisions = self.end_to_end and experiment.broadcast == "decided"
 
         words = link.layout.words
@@ -35,7 +39,7 @@ class Trial:
         self.block_frames = min(max(fitting, FEWEST_BLOCK_FRAMES), MOST_BLOCK_FRAMES)
 
         runs_on = "native" if native.select(backend, link.channel.amplitudes) else "torch"
-        receiver = curve.identity("db", *LINK_TABLES)
+        receiver = curve.identity(*DISPLAY_KEYS, *LINK_TABLES)
         self.fingerprint = fingerprint(
             link.fingerprint, receiver, self.count, self.forwards_decisions, device.type, runs_on
         )
@@ -45,7 +49,7 @@ class Trial:
             "modulation": _in_words(spec.modulation.model_dump(exclude_none=True)),
             "channel": _in_words(spec.channel.model_dump(exclude_none=True) | {"powers": spec.powers}),
             "receiver": _in_words(
-                curve.model_dump(exclude={"db", *LINK_TABLES}, exclude_none=True), "receiver"
+                curve.model_dump(include=_keys_in_effect(spec, curve), exclude_none=True), "receiver"
             ),
             "runs on": f"{device}, {runs_on}",
         }
@@ -61,7 +65,7 @@ class Trial:
         if self.end_to_end:
             return Outcome(self._errors_at_users(frames, generator)[wanted])
         frames = frames.select(wanted)
-        received = self.receiver(frames.observation, codeword=self.count == "codeword")
+        received = self.receive(frames.observation, codeword=self.count == "codeword")
         truth = frames.xor_codeword if self.count == "codeword" else frames.xor_message
         return Outcome(_errors(received.history[-1], truth))
 
@@ -69,21 +73,25 @@ class Trial:
         """The relay broadcasts over the same gains. Each user XORs what it decodes with its own message."""
         assert self.listener is not None
         link, heard = self.link, frames.observation
-        received: Received = self.receiver(heard, codeword=self.forwards_decisions)
-        decisions = (received.history[-1] < 0).to(torch.uint8)
-        symbols = link.modulate(decisions if self.forwards_decisions else link.encode(decisions)).unsqueeze(1)
-        at_a, at_b = (
-            _errors(
-                self.listener(link.channel(symbols, gains, heard.noise_variance, generator)).message,
-                frames.xor_message,
-            )
-            for gains in heard.gains.split(1, 1)
-        )
-        return at_a + at_b
+        decisions = (self.receive(heard, codeword=self.forwards_decisions).history[-1] < 0).to(torch.uint8)
+        word = decisions if self.forwards_decisions else link.encode(decisions, heard.permutation)
+        symbols, errors = link.modulate(word).unsqueeze(1), []
+        for gains in heard.gains.split(1, 1):
+            at_user = link.channel(symbols, gains, heard.noise_variance, generator)
+            decoded = self.listener(replace(at_user, permutation=heard.permutation))
+            errors.append(_errors(decoded.message, frames.xor_message))
+        return errors[0] + errors[1]
 
 
 def _errors(llr: Tensor, bits: Tensor) -> Tensor:
     return ((llr < 0) != bits.view(torch.bool)).flatten(1).sum(1)
+
+
+def _keys_in_effect(link: LinkSpec, curve: Curve) -> set[str]:
+    keys = {"receiver", "algorithm", "survivors", "outer_iterations", "early_stop", "detector"}
+    keys |= {"ldpc": {"iterations", "schedule"}, "turbo": {"iterations"}}.get(link.code.type, set())
+    keys |= {"list_size"} if curve.algorithm == "list" else set()
+    return keys | ({"mmse_causal", "mmse_noncausal", "mmse_filters"} if curve.detector == "mmse" else set())
 
 
 def _in_words(table: dict[str, object], kind: str = "type") -> str:

@@ -5,12 +5,10 @@ import functools
 import torch
 from torch import Tensor
 
+from torchtwr.inference.stopping import may_look
 from torchtwr.inference.tanner_graph import Marginals, Settings, TannerGraph, Weights
 from torchtwr.inference.tanner_rules import UNDECIDED, check_messages, decide
 from torchtwr.labels import shifted
-
-# Asking whether every frame has stopped makes an accelerator wait, so it is asked only this often.
-ACCELERATOR_LOOK_EVERY = 4
 
 
 def pass_messages(
@@ -45,19 +43,13 @@ def pass_messages(
             converged = _is_codeword(graph, decide(totals.detach(), settings.xor_only))
         if settings.early_stop:
             active = ~converged
-            if none_left(active, iteration):
+            if may_look(active, iteration) and not active.any():
                 break
 
     if q > 1:
         totals, extrinsic = totals.log_softmax(1), extrinsic.log_softmax(1)
     new_state = _frames_first(messages[graph.order.argsort()]) if return_state else None
     return Marginals(_frames_first(totals), _frames_first(extrinsic), new_state, iterations, converged)
-
-
-def none_left(active: Tensor, iteration: int) -> bool:
-    """Whether it is known that no frame is active. Stopped frames are frozen, so a late answer is safe."""
-    looks = active.device.type == "cpu" or (iteration + 1) % ACCELERATOR_LOOK_EVERY == 0
-    return looks and not active.is_meta and not bool(active.any())
 
 
 def iterate(

@@ -3,6 +3,8 @@
 import torch
 from torch import Tensor, nn
 
+from torchtwr.labels import take
+
 
 class BitLayout(nn.Module):
     """A frame is `words` codewords of n bits, and fills `symbols` symbols of `levels` bits.
@@ -39,17 +41,11 @@ class BitLayout(nn.Module):
             filler = flat.new_zeros(len(flat), self.padding, *flat.shape[2:])
             flat = torch.cat([flat, filler if pad is None else filler + pad], 1)
         if not self._in_order:
-            flat = _take(flat, self.bit_of_slot)
+            flat = take(flat, self.bit_of_slot)
         return flat.unflatten(1, (self.symbols, self.levels))
 
     def to_words(self, values: Tensor) -> Tensor:
         """[frames, symbols, levels, ...] to [frames, words, n, ...]."""
         flat = values.flatten(1, 2)
-        flat = flat[:, : self.words * self.n] if self._in_order else _take(flat, self.slot_of_bit)
+        flat = flat[:, : self.words * self.n] if self._in_order else take(flat, self.slot_of_bit)
         return flat.unflatten(1, (self.words, self.n))
-
-
-def _take(values: Tensor, positions: Tensor) -> Tensor:
-    """Along axis 1. On a CPU gather is several times faster than index_select at this."""
-    index = positions.view(1, -1, *[1] * (values.ndim - 2))
-    return values.gather(1, index.expand(len(values), -1, *values.shape[2:]))

@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from torchtwr.channels.base import Observation
 from torchtwr.decoders.beliefs import Decoded
 from torchtwr.detectors.base import Detector
+from torchtwr.inference import stopping
 from torchtwr.receivers.passes import InTurn, Together
 from torchtwr.receivers.views import View
 
@@ -21,6 +22,17 @@ class Received:
     codeword: Tensor | None  # [frames, codewords, n], if it was asked for
     converged: Tensor  # bool [frames]
     history: list[Tensor]  # after each outer iteration: the codeword if it was asked for, else the message
+
+    @staticmethod
+    def joined(parts: list["Received"]) -> "Received":
+        """The frames of all parts, in order."""
+        codewords = [part.codeword for part in parts if part.codeword is not None]
+        return Received(
+            torch.cat([part.message for part in parts]),
+            torch.cat(codewords) if codewords else None,
+            torch.cat([part.converged for part in parts]),
+            [torch.cat(stage) for stage in zip(*(part.history for part in parts), strict=True)],
+        )
 
 
 class Receiver(nn.Module):
@@ -41,32 +53,27 @@ class Receiver(nn.Module):
     def forward(self, observation: Observation, *, codeword: bool = False) -> Received:
         # Without memory the likelihoods are the same in every pass.
         likelihoods = None if self.detector.has_memory else self.detector(observation, self.view.members)
-        active: Tensor | None = None
         decoded: Decoded | None = None
-        results: list[Tensor] = []
-        history = []
+        results, history = stopping.Results(), []
         for outer in range(self.outer_iterations):
             goes_on = outer + 1 < self.outer_iterations
             detect = functools.partial(self._detect, observation, likelihoods)
             decoded = self.decoding(detect, observation, decoded, goes_on)
             assert decoded is not None
             message = self.view.xor_llr(decoded.message)
-            converged = _converged(decoded, message)
-            fresh = [converged, message, *([self.view.xor_llr(decoded.posterior)] if codeword else [])]
-            if active is not None:
-                fresh = [old.index_copy(0, active, new) for old, new in zip(results, fresh, strict=True)]
-            results = fresh
-            history.append(results[-1])
-            if goes_on and self.early_stop and not converged.is_meta:
-                remaining = (~converged).nonzero()[:, 0]
+            converged = stopping.is_sure(message) if decoded.converged is None else decoded.converged.all(1)
+            values = [converged, message, *([self.view.xor_llr(decoded.posterior)] if codeword else [])]
+            results.update(values, converged if goes_on and self.early_stop else None)
+            history.append(results.values[-1])
+            if goes_on and (remaining := results.remaining(outer)) is not None:
                 if len(remaining) == 0:
                     break
-                if len(remaining) < len(converged):
-                    active = remaining if active is None else active[remaining]
-                    observation, decoded = observation.select(remaining), decoded.select(remaining)
-                    likelihoods = None if likelihoods is None else likelihoods.index_select(0, remaining)
+                observation, decoded = observation.select(remaining), decoded.select(remaining)
+                likelihoods = None if likelihoods is None else likelihoods.index_select(0, remaining)
         history += history[-1:] * (self.outer_iterations - len(history))
-        return Received(results[1], results[2] if codeword else None, results[0], history)
+        return Received(
+            results.values[1], results.values[2] if codeword else None, results.values[0], history
+        )
 
     def _detect(
         self, observation: Observation, likelihoods: Tensor | None, feedback: Tensor | None
@@ -80,8 +87,3 @@ class Receiver(nn.Module):
             pair_prior = None if priors is None else self.view.pair_prior(priors)
             likelihoods = self.detector(observation, self.view.members, pair_prior)
         return self.view.to_decoder(likelihoods, priors)
-
-
-def _converged(decoded: Decoded, message: Tensor) -> Tensor:
-    assert decoded.converged is not None
-    return torch.all(decoded.converged, 1)

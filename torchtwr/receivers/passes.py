@@ -8,6 +8,7 @@ from torch import Tensor, nn
 
 from torchtwr.channels.base import Observation
 from torchtwr.decoders.beliefs import Decoded
+from torchtwr.inference.stopping import where
 from torchtwr.labels import LOG_ZERO
 
 # Takes what the decoders know so far, or None, and gives their new input.
@@ -24,19 +25,16 @@ class Together(nn.Module):
     def forward(
         self, detect: Detect, observation: Observation, last: Decoded | None, goes_on: bool
     ) -> Decoded:
-        inputs = detect(None if last is None else last.extrinsic).chunk(len(self.decoders), 1)
-        states: Sequence[Tensor | None] = [None] * len(inputs)
-        if last is not None and last.state is not None:
-            states = [last.state]
-        # Two codes have states of two sizes, so each of their passes starts afresh.
-        options: dict[str, Any] = {"return_state": goes_on and len(inputs) == 1}
-        results = [
-            decoder(beliefs, state, **options)
-            for decoder, beliefs, state in zip(self.decoders, inputs, states, strict=True)
-        ]
-        if len(results) == 1:
-            return results[0]
-        return _merge(results[0], results[1], lambda a, b: torch.cat([a, b], 1))
+        beliefs, options = detect(None if last is None else last.extrinsic), _options(observation)
+        if len(self.decoders) == 2:
+            # Two codes have states of two sizes, so each of their passes starts afresh.
+            of_a, of_b = (
+                decode(own, **options) for decode, own in zip(self.decoders, beliefs.chunk(2, 1), strict=True)
+            )
+            return _merge(of_a, of_b, lambda a, b: torch.cat([a, b], 1))
+        if getattr(self.decoders[0], "keeps_state", False):
+            options |= {"state": None if last is None else last.state, "return_state": goes_on}
+        return self.decoders[0](beliefs, **options)
 
 
 class InTurn(nn.Module):
@@ -61,22 +59,23 @@ class InTurn(nn.Module):
         return _merge(first, second, lambda one, other: _by_user(b_first, one, other))
 
     def _decode(self, beliefs: Tensor, is_b: Tensor, observation: Observation) -> Decoded:
-        of_a, of_b = beliefs.chunk(2, 1)
+        (of_a, of_b), options = beliefs.chunk(2, 1), _options(observation)
         if len(self.decoders) == 1:
-            return self.decoders[0](_where(is_b, of_b, of_a))
-        return _merge(self.decoders[1](of_b), self.decoders[0](of_a), lambda b, a: _where(is_b, b, a))
+            return self.decoders[0](where(is_b, of_b, of_a), **options)
+        by_a, by_b = self.decoders[0](of_a, **options), self.decoders[1](of_b, **options)
+        return _merge(by_a, by_b, lambda a, b: where(is_b, b, a))
+
+
+def _options(observation: Observation) -> dict[str, Any]:
+    return {} if observation.permutation is None else {"permutation": observation.permutation}
 
 
 def _certain(llr: Tensor) -> Tensor:
     return llr.detach().sign() * -LOG_ZERO
 
 
-def _where(frames: Tensor, chosen: Tensor, other: Tensor) -> Tensor:
-    return torch.where(frames.view(-1, *[1] * (chosen.ndim - 1)), chosen, other)
-
-
 def _by_user(b_first: Tensor, first: Tensor, second: Tensor) -> Tensor:
-    return torch.cat([_where(b_first, second, first), _where(b_first, first, second)], 1)
+    return torch.cat([where(b_first, second, first), where(b_first, first, second)], 1)
 
 
 def _merge(one: Decoded, other: Decoded, join: Callable[[Tensor, Tensor], Tensor]) -> Decoded:

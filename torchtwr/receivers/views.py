@@ -31,13 +31,19 @@ class View(nn.Module):
     xor_members: Tensor
 
     def __init__(
-        self, strategy: str, users: int, layout: BitLayout, *, exact: bool = True, backend: str = "auto"
+        self,
+        strategy: str,
+        users: int,
+        layout: BitLayout,
+        *,
+        whole_symbols: bool = False,
+        exact: bool = True,
+        backend: str = "auto",
     ) -> None:
+        """whole_symbols: the joint decoder takes the detector's belief about each symbol as it is."""
         super().__init__()
-        self.layout, self.exact, self.backend = layout, exact, backend
+        self.layout, self.whole_symbols, self.exact, self.backend = layout, whole_symbols, exact, backend
         self.separate = users == 2 and strategy in ("parallel", "successive")
-        # Codewords that lie side by side on the levels share their checks, so one label holds them all.
-        self.whole_symbols = strategy == "joint" and layout.words > 1 and not layout.interleaved
         pairs = torch.arange(1 << users * layout.levels)
         if self.separate or self.whole_symbols:
             classes, self.q = pairs, len(pairs) if self.whole_symbols else 2

@@ -8,11 +8,6 @@ struct Complex {
     Vec real, imaginary;
 };
 
-void subtract_largest(Vec* values, Index count) {
-    const Vec largest = log_sum<false>(count, [&](Index i) { return values[i]; });
-    for (Index i = 0; i < count; ++i) values[i] -= largest;
-}
-
 template <bool EXACT>
 void sum_classes(const Vec* beliefs, const std::vector<int32_t>& members, Index classes, Index size, Vec* sums) {
     for (Index c = 0; c < classes; ++c) {

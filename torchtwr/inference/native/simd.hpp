@@ -96,18 +96,23 @@ constexpr Ints LANES = lane_numbers(std::make_integer_sequence<int, WIDTH>{});
 constexpr float LN2 = 0.69314718056f;
 constexpr float LOG_ZERO = -1e30f;  // as in labels.py
 
-// 2^SHIFT * e^x for x <= 88 - SHIFT ln 2, to about 1e-7; 0 where float32 underflows.
+// 2^SHIFT * e^x for x <= 88 - SHIFT ln 2. It levels off at 2^-125, where float32 ends.
+template <int SHIFT = 0>
+INLINE Vec bounded_exp(Vec x) {
+    constexpr float ROUNDER = 12582912.f + SHIFT;  // 1.5 * 2^23: the sum's low bits hold an integer
+    const Vec octaves = max(x * (1 / LN2), splat(-125 - SHIFT));
+    const Vec rounded = octaves + ROUNDER, f = octaves - (rounded - ROUNDER);
+    // A minimax fit to 2^f on [-1/2, 1/2], good to 1e-7.
+    const Vec power =
+        1 + f * (0.693146978f + f * (0.240222421f + f * (0.0555073375f + f * (0.00967151286f + f * 0.00132647271f))));
+    using Unsigned = uint32_t __attribute__((vector_size(4 * WIDTH)));
+    return Vec(Unsigned(power) + (Unsigned(rounded) << 23));
+}
+
+// The same, but 0 below that, so that what is ruled out stays so.
 template <int SHIFT = 0>
 INLINE Vec exp(Vec x) {
-    constexpr float LOWEST = (-125 - SHIFT) * LN2;
-    constexpr float ROUNDER = 12582912.f + SHIFT;  // 1.5 * 2^23: the sum's low bits hold an integer
-    const Vec bounded = max(x, splat(LOWEST));
-    const Vec rounded = bounded * (1 / LN2) + ROUNDER, octaves = rounded - ROUNDER;
-    const Vec r = bounded - octaves * 0.693359375f + octaves * 2.12194440e-4f;  // ln 2 in two parts
-    const Vec series =
-        1 + r * (1 + r * (1.f / 2 + r * (1.f / 6 + r * (1.f / 24 + r * (1.f / 120 + r * (1.f / 720))))));
-    using Bits = uint32_t __attribute__((vector_size(4 * WIDTH)));
-    return x < LOWEST ? Vec{} : Vec(Bits(series) + (Bits(rounded) << 23));
+    return x < (-125 - SHIFT) * LN2 ? Vec{} : bounded_exp<SHIFT>(x);
 }
 
 // ln x for positive normal x, to about 1e-7.
@@ -120,15 +125,28 @@ INLINE Vec log(Vec x) {
     return octaves * LN2 + s * (2 + s2 * (2.f / 3 + s2 * (2.f / 5 + s2 * (2.f / 7))));
 }
 
+// ln(e^a + e^b) for finite a and b. The polynomial is a minimax fit to ln(1 + z) on [0, 1], good to 2e-7.
+INLINE Vec log_add(Vec a, Vec b) {
+    const Vec z = bounded_exp(Vec(Ints(a - b) | INT32_MIN));
+    const Vec tail = -0.225897952f + z * (0.134674433f + z * (-0.055145117f + z * 0.0107644882f));
+    return max(a, b) + z * (0.999981138f + z * (-0.499471782f + z * (0.328242186f + z * tail)));
+}
+
 // ln of the sum of e^term(i) over count finite terms, or their maximum if not EXACT.
 template <bool EXACT, class Term>
 INLINE Vec log_sum(Index count, Term&& term) {
+    if (EXACT && count == 2) return log_add(term(0), term(1));
     Vec largest = term(0);
     for (Index i = 1; i < count; ++i) largest = max(largest, term(i));
     if (!EXACT || count == 1) return largest;
     Vec sum{};
-    for (Index i = 0; i < count; ++i) sum += exp(term(i) - largest);
+    for (Index i = 0; i < count; ++i) sum += bounded_exp(term(i) - largest);
     return largest + log(sum);
+}
+
+INLINE void subtract_largest(Vec* values, Index count) {
+    const Vec largest = log_sum<false>(count, [&](Index i) { return values[i]; });
+    for (Index i = 0; i < count; ++i) values[i] = max(values[i] - largest, splat(LOG_ZERO));
 }
 
 }  // namespace twr

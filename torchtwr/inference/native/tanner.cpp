@@ -1,8 +1,7 @@
 #include "tanner.hpp"
 
-#include <numeric>
-
 #include "binding.hpp"
+#include "buckets.hpp"
 
 namespace twr {
 namespace {
@@ -16,12 +15,9 @@ Graph make_graph(const In<int64_t, 1>& check_start, const In<int64_t, 1>& edge_v
             "check_start must rise from 0 to the number of edges");
     for (Index c = 0; c < graph.checks; ++c) graph.widest_check = std::max<Index>(graph.widest_check, start[c + 1] - start[c]);
 
-    graph.variable_start.assign(variables + 1, 0);
-    for (const int32_t v : graph.edge_variable) ++graph.variable_start[v + 1];
-    std::partial_sum(graph.variable_start.begin(), graph.variable_start.end(), graph.variable_start.begin());
-    std::vector<int32_t> next = graph.variable_start;
-    graph.variable_edges.resize(graph.edges);
-    for (int32_t e = 0; e < graph.edges; ++e) graph.variable_edges[next[graph.edge_variable[e]]++] = e;
+    Buckets by_variable(graph.edge_variable, variables);
+    graph.variable_start = std::move(by_variable.start);
+    graph.variable_edges = std::move(by_variable.items);
     return graph;
 }
 

@@ -1,0 +1,58 @@
+"""What every encoder does around its arithmetic: checks, batch shapes, dtypes and puncturing."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import ArrayLike
+
+from torchtwr.errors import InputError
+
+
+def encode_batch(
+    bits: torch.Tensor | ArrayLike,
+    k: int,
+    n: int,
+    encode_rows: Callable[[torch.Tensor], torch.Tensor],
+    sent_positions: torch.Tensor | None,
+) -> torch.Tensor:
+    """Messages [..., k] to words [..., n], by an encoder of uint8 [frames, k] that does not puncture."""
+    if not isinstance(bits, torch.Tensor):
+        array = numeric_array(bits, "the message")
+        bits = torch.from_numpy(array.astype(array.dtype.newbyteorder("="), order="C"))
+    if bits.ndim == 0 or bits.shape[-1] != k:
+        raise InputError(f"the message must have shape [..., {k}], got {list(bits.shape)}")
+    if bits.is_complex():
+        raise InputError(f"the message must be bool, integer or float, got {bits.dtype}")
+    shape = (*bits.shape[:-1], n)
+    if bits.numel() == 0:
+        return bits.new_empty(shape)
+    words = encode_rows(
+        (bits.to(torch.uint8) if bits.is_meta else _checked_bits(bits.detach())).reshape(-1, k)
+    )
+    if sent_positions is not None:
+        words = words.index_select(1, sent_positions.to(words.device))
+    return words.to(bits.dtype).reshape(shape)
+
+
+def numeric_array(values: Any, name: str) -> np.ndarray:
+    try:
+        array = np.asarray(values)
+    except ValueError as error:
+        raise InputError(f"{name} must be an array whose rows have equal lengths") from error
+    if array.dtype.kind not in "biufc":
+        raise InputError(f"{name} must be an array of zeros and ones, got {values!r:.60}")
+    return array
+
+
+def _checked_bits(bits: torch.Tensor) -> torch.Tensor:
+    """The bits as uint8, or an error if one is neither 0 nor 1."""
+    if bits.dtype == torch.bool or (bits.dtype == torch.uint8 and bits.max() <= 1):
+        return bits.to(torch.uint8)
+    ones = bits == 1
+    wrong = (bits != 0) ^ ones
+    if wrong.any():
+        first = tuple(wrong.nonzero()[0].tolist())
+        raise InputError(f"message bits must be 0 or 1, got {bits[first].item()} at {list(first)}")
+    return ones.to(torch.uint8)

@@ -1,0 +1,99 @@
+"""Turbo codes: one recursive code applied to the message, and again to its permutation."""
+
+from collections.abc import Sequence
+
+import torch
+from numpy.typing import ArrayLike
+from torch import Tensor, nn
+
+from torchtwr.codes.convolutional import ConvolutionalCode, digest, kept_positions
+from torchtwr.codes.messages import encode_batch
+from torchtwr.errors import InputError
+
+
+class TurboCode(nn.Module):
+    """Sends each message bit with the first encoder's parities and the second's, then each one's tail.
+
+    The second encoder reads message[permutation]. By default that is drawn from the seed. The other
+    arguments are those of ConvolutionalCode.
+    """
+
+    permutation: Tensor
+    sent_positions: Tensor | None
+
+    def __init__(
+        self,
+        generators: Sequence[str],
+        message_bits: int,
+        terminate: bool = True,
+        *,
+        feedback: str,
+        permutation: Sequence[int] | Tensor | None = None,
+        seed: int = 0,
+        puncture: Sequence[int] | None = None,
+        memory: int | None = None,
+    ) -> None:
+        super().__init__()
+        if feedback is None:
+            raise InputError('A turbo code needs a recursive encoder: give a feedback, like "7".')
+        self.constituent = part = ConvolutionalCode(
+            generators, message_bits, terminate, feedback=feedback, memory=memory
+        )
+        self.k = part.k
+        if permutation is None:
+            permutation = torch.randperm(self.k, generator=torch.Generator().manual_seed(seed))
+        self.register_buffer("permutation", torch.as_tensor(permutation).clone(), persistent=False)
+        if self.checked_permutation(self.permutation).ndim != 1:
+            raise InputError(f"The code's permutation must have shape [{self.k}].")
+        self.unpunctured = 2 * part.unpunctured - self.k
+        self.register_buffer("sent_positions", kept_positions(puncture, self.unpunctured), persistent=False)
+        self.n = self.unpunctured if self.sent_positions is None else len(self.sent_positions)
+        self.rate = self.k / self.n
+        self.fingerprint = digest("turbo", part.fingerprint, self.permutation, self.sent_positions)
+
+    def checked_permutation(self, permutation: Tensor | None) -> Tensor:
+        """The given permutations [..., k], or the code's own for None."""
+        if permutation is None:
+            return self.permutation
+        fits = (
+            isinstance(permutation, Tensor)
+            and permutation.dtype == torch.int64
+            and permutation.shape[-1:] == (self.k,)
+        )
+        if fits and not permutation.is_meta:
+            seen = torch.zeros_like(permutation, dtype=torch.bool).scatter(
+                -1, permutation.clamp(0, self.k - 1), True
+            )
+            fits = bool((seen & (permutation >= 0) & (permutation < self.k)).all())
+        if not fits:
+            raise InputError(
+                f"A permutation is int64 [..., {self.k}] and holds each of 0 to {self.k - 1} once."
+            )
+        return permutation
+
+    def permutation_rows(self, permutation: Tensor | None, batch: torch.Size) -> Tensor:
+        """A permutation for each word of a batch, [words, k]."""
+        permutation = self.checked_permutation(permutation)
+        try:
+            return permutation.expand(*batch, self.k).reshape(-1, self.k)
+        except RuntimeError:
+            shape = list(permutation.shape)
+            raise InputError(f"The permutations {shape} do not fit the batch shape {list(batch)}.") from None
+
+    def encode(self, bits: Tensor | ArrayLike, permutation: Tensor | None = None) -> Tensor:
+        """Zeros and ones [..., k] to [..., n]. permutation: [..., k], in place of the code's own."""
+
+        def encode_rows(rows: Tensor) -> Tensor:
+            order = self.permutation_rows(permutation, torch.as_tensor(bits).shape[:-1]).to(rows.device)
+            first, second = (self.constituent.encode_steps(each) for each in (rows, rows.gather(1, order)))
+            return self.multiplex(first, second)
+
+        return encode_batch(bits, self.k, self.n, encode_rows, self.sent_positions)
+
+    def multiplex(self, first: Tensor, second: Tensor) -> Tensor:
+        """Both encoders' values [frames, steps, outputs, ...] in the word's order, [frames, bits, ...]."""
+        body = torch.cat([first[:, : self.k], second[:, : self.k, 1:]], 2)
+        return torch.cat([part.flatten(1, 2) for part in (body, first[:, self.k :], second[:, self.k :])], 1)
+
+    def __repr__(self) -> str:
+        return f"TurboCode({self.constituent!r}, n={self.n})"

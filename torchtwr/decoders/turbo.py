@@ -1,0 +1,178 @@
+"""The turbo decoder, for one user's bits and for the joint labels of two."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from torchtwr.codes.turbo import TurboCode
+from torchtwr.decoders.beliefs import Decoded, InputTypeError, Shaper, checked_beliefs, require_same_device
+from torchtwr.decoders.convolutional import ALGORITHMS, joint_trellis, list_marginals, require_same_puncturing
+from torchtwr.errors import InputError, require_choice, require_count
+from torchtwr.inference import stopping, trellis
+from torchtwr.inference.native import BACKENDS
+from torchtwr.inference.trellis_tables import TrellisTables
+from torchtwr.labels import LOG_ZERO, normalised
+
+
+class _Parts(NamedTuple):
+    """A word's beliefs, sorted by encoder. All have frames first and labels last."""
+
+    systematic: Tensor  # [frames, k, q]
+    tails: Tensor  # [frames, 2, tail steps, q], of each encoder's input
+    parities: Tensor  # [frames, 2, steps, parities, q]
+    order: Tensor  # [frames, k, q], the permutation
+    inverse: Tensor
+
+
+class TurboDecoder(nn.Module):
+    """With one code it takes LLRs [..., n]. With code_b too it takes log-probabilities [..., n, 4], and the
+    two constituent decoders pass 4-ary extrinsics.
+
+    algorithm: "exact" or "max-log"; or "list" or "viterbi", which close exact iterations with a search
+    for the best paths on the first trellis. With early_stop a frame stops once every message bit, or
+    for two users every XOR bit, is sure.
+    """
+
+    keeps_state = True
+
+    def __init__(
+        self,
+        code: TurboCode,
+        code_b: TurboCode | None = None,
+        *,
+        iterations: int = 10,
+        algorithm: str = "exact",
+        list_size: int = 100,
+        survivors: int | None = None,
+        early_stop: bool = True,
+        backend: str = "auto",
+    ) -> None:
+        super().__init__()
+        codes = [code] if code_b is None else [code, code_b]
+        if not all(isinstance(each, TurboCode) for each in codes):
+            raise InputTypeError(
+                f"The codes must be TurboCodes, but got {[type(each).__name__ for each in codes]}."
+            )
+        require_choice("algorithm", algorithm, ALGORITHMS)
+        require_choice("backend", backend, BACKENDS)
+        for name, count in {"iterations": iterations, "list_size": list_size, "survivors": survivors}.items():
+            require_count(name, 1 if count is None and name == "survivors" else count)
+        section = joint_trellis([each.constituent for each in codes])
+        require_same_puncturing([each.sent_positions for each in codes])
+        if not torch.equal(code.permutation, codes[-1].permutation):
+            raise InputError("Joint turbo decoding needs the same interleaver at both users.")
+        # The systematic bit is the input, so its belief goes in with the prior.
+        self.tables = TrellisTables(replace(section, outputs=section.outputs[..., 1:]))
+        self.code, self.width = code, 1 if code_b is None else 4
+        self.iterations, self.early_stop, self.algorithm = iterations, early_stop, algorithm
+        self.list_size = {"list": list_size, "viterbi": 1}.get(algorithm)
+        self.survivors, self.backend = survivors, backend
+
+    def forward(
+        self,
+        beliefs: Tensor,
+        state: Tensor | None = None,
+        *,
+        return_state: bool = False,
+        permutation: Tensor | None = None,
+    ) -> Decoded:
+        """state: the second decoder's extrinsics, shaped as the message. permutation: as for `encode`."""
+        code = self.code
+        beliefs = checked_beliefs(beliefs, code.n, self.width)
+        require_same_device(beliefs, self.tables.next_state)
+        shaper = Shaper(beliefs)
+        channel = shaper.flatten(beliefs, code.sent_positions, code.unpunctured).clamp(LOG_ZERO, -LOG_ZERO)
+        parts = self._sorted(channel, code.permutation_rows(permutation, shaper.batch))
+        from_second = torch.zeros_like(parts.systematic)
+        if state is not None:
+            from_second = shaper.flatten(checked_beliefs(state, code.k, self.width, "state"), name="state")
+
+        told_first, from_first, from_second, iterations = self._iterate(parts, from_second.to(channel.dtype))
+        # The parities' extrinsics are needed only now, so the last pass is run again for them.
+        first, second = self._decode(parts, 0, told_first, True), self._decode(parts, 1, from_first, True)
+        of_steps = [
+            torch.cat([each.inputs.unsqueeze(2), each.outputs], 2)
+            for each in (first, second)
+            if each.outputs is not None
+        ]
+        of_steps[0][:, : code.k, 0] = from_first + from_second
+        extrinsic = code.multiplex(*of_steps)
+        message = parts.systematic + from_first + from_second
+        if self.list_size is not None:
+            priors = self._priors(parts, 0, from_second)
+            edges, scores = trellis.best_paths(
+                self.tables,
+                parts.parities[:, 0],
+                priors,
+                size=self.list_size,
+                survivors=self.survivors,
+                backend=self.backend,
+            )
+            message = list_marginals(
+                edges[..., : code.k] % self.tables.inputs, scores, self.tables.inputs, self.width == 1
+            )
+        return Decoded(
+            shaper.restore(normalised(channel + extrinsic), code.sent_positions),
+            shaper.restore(normalised(extrinsic), code.sent_positions),
+            shaper.restore(normalised(message)),
+            shaper.restore(from_second) if return_state else None,
+            iterations.reshape(shaper.batch),
+        )
+
+    def _iterate(self, parts: _Parts, from_second: Tensor) -> list[Tensor]:
+        """Of each frame's last iteration: the first decoder's prior, both extrinsics, and its number."""
+        results, k = stopping.Results(), self.code.k
+        for iteration in range(self.iterations):
+            told_first = from_second
+            from_first = self._decode(parts, 0, told_first).inputs[:, :k]
+            from_second = self._decode(parts, 1, from_first).inputs[:, :k].gather(1, parts.inverse)
+            count = torch.full((len(from_first),), iteration + 1, dtype=torch.int32, device=from_first.device)
+            converged = (
+                self._is_sure(parts.systematic + from_first + from_second) if self.early_stop else None
+            )
+            results.update([told_first, from_first, from_second, count], converged)
+            if (remaining := results.remaining(iteration)) is not None:
+                if len(remaining) == 0:
+                    break
+                parts = _Parts._make(part.index_select(0, remaining) for part in parts)
+                from_second = from_second.index_select(0, remaining)
+        return results.values
+
+    def _is_sure(self, message: Tensor) -> Tensor:
+        if self.width > 1:
+            same, differ = (
+                torch.maximum(message[..., 0], message[..., 3]),
+                torch.maximum(message[..., 1], message[..., 2]),
+            )
+            message = same - differ
+        return stopping.is_sure(message)
+
+    def _priors(self, parts: _Parts, encoder: int, extrinsic: Tensor) -> Tensor:
+        known = parts.systematic + extrinsic
+        return torch.cat([known.gather(1, parts.order) if encoder else known, parts.tails[:, encoder]], 1)
+
+    def _decode(
+        self, parts: _Parts, encoder: int, extrinsic: Tensor, outputs: bool = False
+    ) -> trellis.Extrinsics:
+        return trellis.bcjr(
+            self.tables,
+            parts.parities[:, encoder],
+            self._priors(parts, encoder, extrinsic),
+            exact=self.algorithm != "max-log",
+            survivors=self.survivors,
+            outputs=outputs,
+            backend=self.backend,
+        )
+
+    def _sorted(self, channel: Tensor, permutation: Tensor) -> _Parts:
+        part, (frames, _, q) = self.code.constituent, channel.shape
+        split = part.k * (2 * part.outputs - 1)
+        body = channel[:, :split].unflatten(1, (part.k, -1))
+        tails = channel[:, split:].reshape(frames, 2, part.steps - part.k, part.outputs, q)
+        parities = torch.cat([body[:, :, 1:].unflatten(2, (2, -1)).transpose(1, 2), tails[..., 1:, :]], 2)
+        positions = torch.arange(part.k, device=channel.device).expand(frames, -1)
+        inverse = torch.empty_like(positions).scatter(1, permutation, positions)
+        orders = (order.unsqueeze(-1).expand(-1, -1, q) for order in (permutation, inverse))
+        return _Parts(body[:, :, 0].contiguous(), tails[..., 0, :], parities, *orders)

@@ -1,0 +1,106 @@
+// What the recursions on a trellis share: its tables, a tile's branch metrics, and pruning.
+#pragma once
+
+#include "buckets.hpp"
+#include "tiles.hpp"
+
+namespace twr {
+
+// Edges with the same input and outputs are of one kind, and share a branch metric. A step's features
+// are the beliefs about its input and then about each output; a kind has one feature in each stream.
+struct Section {
+    Index states, inputs, outputs, q, kinds;
+    std::vector<int32_t> next_state, edge_kind;  // [edges]
+    std::vector<int32_t> kind_features;          // [kinds, streams]
+    std::vector<int32_t> steps_to_end;           // [states]
+
+    struct Arrival {
+        int32_t edge, state, kind;
+    };
+    std::vector<Arrival> arrivals;  // [states, inputs]
+
+    Index streams() const { return 1 + outputs; }
+    Index features() const { return inputs + outputs * q; }
+};
+
+struct TrellisJob {
+    Section section;
+    Index steps, survivors;
+    bool llr;                       // a belief about a bit is one LLR
+    const float *priors, *beliefs;  // [frames, steps, inputs], which may be null, and [frames, steps, outputs, q]
+};
+
+class TrellisWorker {
+public:
+    using Frames = Tile<>;
+
+protected:
+    const Section& section;
+    const Index steps, states, survivors;
+    const bool llr;
+    const Index prior_width, belief_width;  // floats per step
+    Scratch<Vec> priors, beliefs, features, branches, best;
+
+    explicit TrellisWorker(const TrellisJob& job)
+        : section(job.section), steps(job.steps), states(section.states), survivors(std::min(job.survivors, states)),
+          llr(job.llr), prior_width(llr ? 1 : section.inputs), belief_width(section.outputs * (llr ? 1 : section.q)),
+          priors(steps * prior_width), beliefs(steps * belief_width), features(section.features()),
+          branches(section.kinds), best(survivors), job(job) {}
+
+    void load(Frames tile) {
+        if (job.priors) tile.load(job.priors, steps * prior_width, priors.data());
+        tile.load(job.beliefs, steps * belief_width, beliefs.data());
+    }
+
+    void begin(Vec* metrics) const {
+        std::fill_n(metrics, states, splat(LOG_ZERO));
+        metrics[0] = Vec{};
+    }
+
+    // Fills `features`, each stream's likeliest at 0, and the metric of each kind of branch.
+    INLINE void weigh_branches(Index step, Vec* metrics) {
+        if (job.priors) expand(&priors[step * prior_width], 1, section.inputs, features.data());
+        else std::fill_n(features.data(), section.inputs, Vec{});
+        expand(&beliefs[step * belief_width], section.outputs, section.q, &features[section.inputs]);
+        const Index streams = section.streams();
+        const int32_t* feature = section.kind_features.data();
+        for (Index kind = 0; kind < section.kinds; ++kind, feature += streams) {
+            Vec sum = features[feature[0]];
+            for (Index stream = 1; stream < streams; ++stream) sum += features[feature[stream]];
+            metrics[kind] = sum;
+        }
+    }
+
+    // The M-algorithm. It keeps the best of the states that can still reach the end, and their equals.
+    void prune(Vec* metrics, Index steps_left) {
+        if (survivors == states) return;
+        std::fill_n(best.data(), survivors, splat(LOG_ZERO));
+        for (Index s = 0; s < states; ++s) {
+            if (section.steps_to_end[s] > steps_left) metrics[s] = splat(LOG_ZERO);
+            Vec sinking = metrics[s];
+            for (Index rank = 0; rank < std::min(s + 1, survivors); ++rank) {
+                const Vec kept = best[rank];
+                best[rank] = max(kept, sinking);
+                sinking = min(kept, sinking);
+            }
+        }
+        for (Index s = 0; s < states; ++s) metrics[s] = metrics[s] < best[survivors - 1] ? splat(LOG_ZERO) : metrics[s];
+    }
+
+private:
+    const TrellisJob& job;
+
+    INLINE void expand(const Vec* given, Index streams, Index q, Vec* expanded) const {
+        for (Index stream = 0; stream < streams; ++stream, expanded += q) {
+            if (llr) {
+                expanded[0] = clamp(given[stream], LOG_ZERO, 0);
+                expanded[1] = clamp(-given[stream], LOG_ZERO, 0);
+            } else {
+                for (Index label = 0; label < q; ++label) expanded[label] = given[stream * q + label];
+                subtract_largest(expanded, q);
+            }
+        }
+    }
+};
+
+}  // namespace twr

@@ -1,0 +1,122 @@
+"""BCJR, Viterbi and list Viterbi on any trellis, on whichever back end fits.
+
+beliefs: log-probabilities of the outputs, [frames, steps, outputs, q]. priors: those of the inputs,
+[frames, steps, inputs]. On a binary trellis both may be LLRs instead, with a last axis of size 1.
+survivors: keep only so many states at each step (the M-algorithm).
+"""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchtwr.inference import native, trellis_torch
+from torchtwr.inference.tanner_rules import LOG_FLOOR
+from torchtwr.inference.trellis_tables import TrellisTables
+from torchtwr.labels import from_llr, to_llr
+
+# The torch back end takes so many edge metrics at a time, and holds about ten tensors of that size.
+CHUNK_VALUES = {"cpu": 1 << 23}
+ACCELERATOR_CHUNK_VALUES = 1 << 26
+
+
+class Extrinsics(NamedTuple):
+    inputs: Tensor  # shaped as the priors
+    outputs: Tensor | None  # shaped as the beliefs
+
+
+class Paths(NamedTuple):
+    """Best first. Where there are too few paths, the best one fills the list, with the score -inf."""
+
+    edges: Tensor  # int32 [frames, size, steps]
+    scores: Tensor  # [frames, size], log-probabilities relative to the best
+
+
+def bcjr(
+    tables: TrellisTables,
+    beliefs: Tensor,
+    priors: Tensor | None = None,
+    *,
+    exact: bool = True,
+    survivors: int | None = None,
+    outputs: bool = True,
+    backend: str = "auto",
+) -> Extrinsics:
+    """With outputs=False only the inputs' extrinsics are computed."""
+    frames, steps, _, q = beliefs.shape
+    survivors = min(survivors or tables.states, tables.states)
+    if kernels := native.select(backend, beliefs, priors):
+        of_inputs = native.empty(frames, steps, 1 if q == 1 else tables.inputs)
+        result = Extrinsics(of_inputs, native.empty(*beliefs.shape) if outputs else None)
+        given = _buffers(tables, beliefs, priors)
+        kernels.bcjr(*given, survivors, exact, *map(native.buffer, result), torch.get_num_threads())
+    else:
+        wanted = 1 + tables.outputs * outputs
+        chunks = [
+            trellis_torch.bcjr(tables, each, exact, survivors, wanted)
+            for each in _chunks(tables, beliefs, priors)
+        ]
+        found = [torch.cat(stream, -1).permute(2, 0, 1) for stream in zip(*chunks, strict=True)]
+        found = [to_llr(stream).unsqueeze(-1) if q == 1 else stream for stream in found]
+        result = Extrinsics(found[0], torch.stack(found[1:], 2) if outputs else None)
+    if survivors < tables.states:
+        # A label whose paths were all pruned is unlikely, not impossible.
+        return Extrinsics._make(
+            None if each is None else each.clamp(LOG_FLOOR, -LOG_FLOOR) for each in result
+        )
+    return result
+
+
+def best_paths(
+    tables: TrellisTables,
+    beliefs: Tensor,
+    priors: Tensor | None = None,
+    *,
+    size: int = 1,
+    survivors: int | None = None,
+    backend: str = "auto",
+) -> Paths:
+    frames, steps = beliefs.shape[:2]
+    survivors = min(survivors or tables.states, tables.states)
+    if frames == 0:
+        return Paths(beliefs.new_empty(0, size, steps, dtype=torch.int32), beliefs.new_empty(0, size))
+    if kernels := native.select(backend, beliefs, priors):
+        result = Paths(native.empty(frames, size, steps, dtype=np.int32), native.empty(frames, size))
+        kernels.viterbi(
+            *_buffers(tables, beliefs, priors),
+            survivors,
+            *map(native.buffer, result),
+            torch.get_num_threads(),
+        )
+        return result
+    chunks = [
+        trellis_torch.list_viterbi(tables, each, size, survivors)
+        for each in _chunks(tables, beliefs, priors, size)
+    ]
+    return Paths._make(map(torch.cat, zip(*chunks, strict=True)))
+
+
+def _buffers(tables: TrellisTables, beliefs: Tensor, priors: Tensor | None) -> Iterator[Any]:
+    return map(
+        native.buffer,
+        (tables.next_state, tables.edge_kind, tables.kind_labels, tables.steps_to_end, priors, beliefs),
+    )
+
+
+def _chunks(
+    tables: TrellisTables, beliefs: Tensor, priors: Tensor | None, list_size: int = 1
+) -> Iterator[list[Tensor]]:
+    """The streams of a few frames at a time, as the torch back end takes them."""
+    frames, steps, _, q = beliefs.shape
+    if priors is None:
+        priors = beliefs.new_zeros(frames, steps, 1 if q == 1 else tables.inputs)
+    budget = CHUNK_VALUES.get(beliefs.device.type, ACCELERATOR_CHUNK_VALUES)
+    size = max(1, budget // (steps * tables.edges * -(-list_size // 8)))
+    for some_priors, some_beliefs in zip(priors.split(size), beliefs.split(size), strict=True):
+        streams = [some_priors, *some_beliefs.unbind(2)]
+        yield [
+            (from_llr(stream[..., 0]) if q == 1 else stream).permute(1, 2, 0).contiguous()
+            for stream in streams
+        ]

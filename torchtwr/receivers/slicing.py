@@ -1,0 +1,43 @@
+"""Runs a receiver on as many frames at a time as fit the memory."""
+
+import torch
+
+from torchtwr.channels.base import Observation
+from torchtwr.receivers.loop import Received, Receiver
+
+# The detector's likelihoods of one slice. On a CPU small slices also keep to the cache.
+CPU_VALUES = 1 << 21
+# A receiver holds about this many bytes for each of those values.
+BYTES_PER_VALUE = 256
+LANES = 16
+
+
+class InSlices:
+    """Frames do not affect each other, so the size of the slices changes no result."""
+
+    def __init__(self, receiver: Receiver) -> None:
+        self.receiver = receiver
+        self.most_frames: int | None = None
+
+    def __call__(self, observation: Observation, *, codeword: bool = False) -> Received:
+        frames = len(observation.samples)
+        while True:
+            size = self.most_frames or self._fitting(observation.samples.device)
+            try:
+                starts = range(0, frames, size)
+                parts = [
+                    self.receiver(observation.select(slice(at, at + size)), codeword=codeword)
+                    for at in starts
+                ]
+                return parts[0] if len(parts) == 1 else Received.joined(parts)
+            except torch.OutOfMemoryError:
+                if min(size, frames) == 1:
+                    raise
+                self.most_frames = min(size, frames) // 2
+
+    def _fitting(self, device: torch.device) -> int:
+        budget = (
+            torch.cuda.mem_get_info(device)[1] // BYTES_PER_VALUE if device.type == "cuda" else CPU_VALUES
+        )
+        per_frame = self.receiver.view.layout.symbols * self.receiver.detector.values_per_symbol
+        return max(1, budget // per_frame // LANES) * LANES
