@@ -22,6 +22,8 @@ function(add_kernels name)
   nanobind_add_module(${name} NOMINSIZE ${sources})
   target_compile_definitions(${name} PRIVATE MODULE_NAME=${name})
   target_compile_options(${name} PRIVATE -ffp-contract=fast -Wno-psabi ${ARGN})
+  # Interleaves independent chains of arithmetic, which GCC does not do on x86 unless asked.
+  target_compile_options(${name} PRIVATE "$<$<CXX_COMPILER_ID:GNU>:-fschedule-insns;-fno-tree-ter>")
   target_link_libraries(${name} PRIVATE Threads::Threads)
   install(TARGETS ${name} LIBRARY DESTINATION torchtwr/inference/native)
 endfunction()

@@ -36,7 +36,10 @@ def test_digit_extrinsics_equal_enumeration(backend, q, digits, exact):
 
 @pytest.mark.parametrize("exact", [True, False])
 @pytest.mark.parametrize("strategy", ["joint", "xor", "parallel"])
-@pytest.mark.parametrize(("kind", "labelings"), [("bpsk", ["gray"] * 2), ("qpsk", ["natural", "gray"])])
+@pytest.mark.parametrize(
+    ("kind", "labelings"),
+    [("bpsk", ["gray"] * 2), ("qpsk", ["natural", "gray"]), ("8psk", ["sp"] * 2), ("16qam", ["msew", "msp"])],
+)
 def test_each_view_equals_enumeration_over_the_pairs(backend, kind, labelings, strategy, exact):
     a, b = (Constellation(kind, labeling) for labeling in labelings)
     m, symbols, frames = a.bits, 5, 7

@@ -15,8 +15,22 @@ def zeros(*shape, dtype=np.float32):
     return np.zeros(shape, dtype)
 
 
+TRELLIS = {
+    "next_state": np.array([[0, 1], [0, 1]]),
+    "edge_kind": np.array([[0, 1], [2, 3]]),
+    "kind_labels": np.array([[0, 0], [1, 1], [0, 1], [1, 0]]),
+    "steps_to_end": np.array([0, 1]),
+    "priors": zeros(3, 5, 2),
+    "beliefs": zeros(3, 5, 1, 2),
+    "survivors": 1,
+}
+
+
 def good_arguments(name):
     return {
+        "bcjr": TRELLIS
+        | {"exact": True, "input_extrinsics": zeros(3, 5, 2), "output_extrinsics": zeros(3, 5, 1, 2)},
+        "viterbi": TRELLIS | {"edges": zeros(3, 4, 5, dtype=np.int32), "scores": zeros(3, 4)},
         "pass_messages": {
             "check_start": np.array([0, 2, 4]),
             "edge_variable": np.array([0, 1, 1, 2]),
@@ -62,7 +76,9 @@ def good_arguments(name):
     }[name] | {"threads": 2}
 
 
-@pytest.mark.parametrize("name", ["pass_messages", "pair_likelihoods", "fold", "digit_extrinsics"])
+@pytest.mark.parametrize(
+    "name", ["pass_messages", "pair_likelihoods", "fold", "digit_extrinsics", "bcjr", "viterbi"]
+)
 def test_kernels_refuse_wrong_sizes_and_indices(kernels, name):
     function, good = getattr(kernels, name), good_arguments(name)
     function(**good)

@@ -18,6 +18,7 @@ from torchtwr.detectors.equaliser import USE_MMSE, TrellisEqualiser, WindowDemap
 from torchtwr.detectors.mmse import MMSEDetector
 from torchtwr.experiments.link import Link
 from torchtwr.experiments.schema import Curve
+from torchtwr.inference.tanner import MOST_NATIVE_LABELS
 from torchtwr.receivers.loop import Receiver
 from torchtwr.receivers.passes import InTurn, Together
 from torchtwr.receivers.views import View
@@ -32,7 +33,8 @@ def assemble_receiver(
     memory = _merged_memory(link, senders) if curve.detector == "merged" else 0
     # LDPC words that lie side by side on the bit levels share their checks, so one label holds them all.
     side_by_side = isinstance(link.codes[0], LDPCCode) and layout.words > 1 and not layout.interleaved
-    whole_symbols = curve.receiver == "joint" and (side_by_side or memory > 0)
+    fits_one_label = link.constellations[0].size ** senders <= MOST_NATIVE_LABELS
+    whole_symbols = curve.receiver == "joint" and ((side_by_side and fits_one_label) or memory > 0)
     view = View(curve.receiver, senders, layout, whole_symbols=whole_symbols, **options)
     detector = _detector(link, curve, senders, options)
     if curve.receiver == "joint":

@@ -22,8 +22,8 @@ def _user_problems(experiment: Experiment, link: LinkSpec, curve: Curve) -> Iter
         yield f"channel.powers needs {link.users} for users = {link.users}, but has {len(link.powers)}"
     if link.users == 2:
         return
-    if link.code_b is not None:
-        yield "users = 1 has no user B, so remove code_b"
+    if link.code_b is not None or link.modulation.labeling_b is not None:
+        yield "users = 1 has no user B, so remove code_b and labeling_b"
     if experiment.count == "end-to-end":
         yield 'users = 1 has no broadcast, so use count = "message"'
     if curve.receiver == "successive":
@@ -60,6 +60,13 @@ def _algorithm_problems(experiment: Experiment, link: LinkSpec, curve: Curve) ->
         yield f"{key} needs the trellis of a convolutional or turbo code"
     if searches and curve.outer_iterations > 1 and link.code.type == "convolutional":
         yield f'algorithm = "{curve.algorithm}" has no extrinsics to feed back; use "exact" or "max-log"'
+    if curve.reported_iterations and experiment.count == "end-to-end":
+        yield 'report_iterations counts at the relay, so it needs count = "message" or "codeword"'
+    if (
+        isinstance(curve.report_iterations, list)
+        and max([0, *curve.report_iterations]) > curve.outer_iterations
+    ):
+        yield f"report_iterations goes past outer_iterations = {curve.outer_iterations}"
     if curve.algorithm != "list" and curve.list_size != Curve().list_size:
         yield 'list_size needs algorithm = "list"'
     if link.code.type == "convolutional" and curve.iterations != Curve().iterations:

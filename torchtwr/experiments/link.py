@@ -51,7 +51,13 @@ class Link(nn.Module):
             raise InputError(f"code and code_b need the same (n, k), but have {sizes[0]} and {sizes[1]}.")
         self.n, self.k = sizes[0]
         modulation = spec.modulation
-        self.constellations = [Constellation(modulation.type, modulation.labeling) for _ in range(self.users)]
+        labelings = [
+            modulation.labeling,
+            modulation.labeling if modulation.labeling_b is None else modulation.labeling_b,
+        ]
+        self.constellations = [
+            Constellation(modulation.points or modulation.type, each) for each in labelings[: self.users]
+        ]
         self._parts = nn.ModuleList([*self.codes, *self.constellations])
         # The interleaver is part of the link, so runs with other seeds can be pooled.
         interleaver = block_generator("interleaver", 0, "design") if modulation.interleave else None

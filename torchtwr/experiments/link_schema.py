@@ -62,11 +62,22 @@ class TurboSpec(_TrellisCodeSpec):
 CodeSpec = Annotated[LDPCSpec | ConvolutionalSpec | TurboSpec | UncodedSpec, Field(discriminator="type")]
 
 
+Labeling = Literal["gray", "natural", "sp", "msp", "msew"] | list[Annotated[int, Field(strict=True)]]
+
+
 class ModulationSpec(Table):
-    type: Literal["bpsk", "qpsk"] = "bpsk"
-    labeling: Literal["gray", "natural"] | list[int] = "gray"
+    type: Literal["bpsk", "qpsk", "8psk", "16qam", "custom"] = "bpsk"
+    points: ComplexList | None = None
+    labeling: Labeling = "gray"
+    labeling_b: Labeling | None = None
     codewords: Literal["one", "per-bit"] = "one"
     interleave: Flag = False
+
+    @model_validator(mode="after")
+    def _has_points_if_custom(self) -> Self:
+        if (self.type == "custom") != (self.points is not None):
+            raise ValueError('type = "custom" and points go together')
+        return self
 
 
 class _Channel(Table):

@@ -12,7 +12,7 @@ from torchtwr.experiments.link_schema import ChannelSpec, CodeSpec, FlatSpec, Li
 AXES = ("ebn0_db", "esn0_db", "snr_db")
 LINK_TABLES = ("code", "code_b", "modulation", "channel")
 # The keys of a curve that have no effect on its counts.
-DISPLAY_KEYS = ("db", "union_bound")
+DISPLAY_KEYS = ("db", "union_bound", "capacity_bounds")
 
 FilterReach = Annotated[int, Field(strict=True, ge=0, le=128)]
 
@@ -52,12 +52,22 @@ class Curve(Table):
     mmse_causal: FilterReach = 5
     mmse_noncausal: FilterReach = 9
     mmse_filters: Literal["sum", "per-user"] | None = None
+    report_iterations: Flag | list[Size] = False
     union_bound: Flag = False
+    capacity_bounds: Flag = False
     db: Points | None = None
     code: CodeSpec | None = None
     code_b: CodeSpec | None = None
     modulation: ModulationSpec | None = None
     channel: ChannelSpec | None = None
+
+    @property
+    def reported_iterations(self) -> list[int]:
+        """The outer iterations before the last whose errors are counted too."""
+        earlier = range(1, self.outer_iterations)
+        if isinstance(self.report_iterations, bool):
+            return list(earlier) if self.report_iterations else []
+        return [iteration for iteration in earlier if iteration in self.report_iterations]
 
 
 class Experiment(Table):

@@ -27,6 +27,7 @@ class Trial:
         self.link = link = Link(experiment.link_of(name), experiment.sweep.axis).to(device)
         self.receiver = assemble_receiver(link, curve, backend)
         self.receive = InSlices(self.receiver)
+        self.reported = curve.reported_iterations
         self.end_to_end = self.count == "end-to-end"
         self.listener = InSlices(assemble_receiver(link, curve, backend, 1)) if self.end_to_end else None
         self.forwards_decisions = self.end_to_end and experiment.broadcast == "decided"
@@ -67,7 +68,8 @@ class Trial:
         frames = frames.select(wanted)
         received = self.receive(frames.observation, codeword=self.count == "codeword")
         truth = frames.xor_codeword if self.count == "codeword" else frames.xor_message
-        return Outcome(_errors(received.history[-1], truth))
+        stages = {f"iteration {each}": _errors(received.history[each - 1], truth) for each in self.reported}
+        return Outcome(_errors(received.history[-1], truth), stages)
 
     def _errors_at_users(self, frames: Frames, generator: torch.Generator) -> Tensor:
         """The relay broadcasts over the same gains. Each user XORs what it decodes with its own message."""

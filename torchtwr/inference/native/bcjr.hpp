@@ -9,29 +9,41 @@ struct BcjrJob : TrellisJob {
     float *input_extrinsics, *output_extrinsics;  // shaped as priors and beliefs; the second may be null
 };
 
+// The members of some buckets as a [buckets, size] table, filled up with a spare index.
+struct PaddedTable {
+    Index size = 1;
+    std::vector<int32_t> items;
+
+    PaddedTable(const Buckets& buckets, Index first, Index count, int32_t spare) {
+        for (Index key = first; key < first + count; ++key) size = std::max(size, buckets.size(key));
+        items.assign(count * size, spare);
+        for (Index key = 0; key < count; ++key) {
+            for (Index i = 0; i < buckets.size(first + key); ++i) items[key * size + i] = buckets.of(first + key)[i];
+        }
+    }
+};
+
 // INPUTS is the number of inputs where that is worth compiling in, or else 0.
 template <bool EXACT, int INPUTS>
 class BcjrWorker : public TrellisWorker {
 public:
-    explicit BcjrWorker(const BcjrJob& job)
-        : TrellisWorker(job), job(job), forward((steps + 1) * states), backward(2 * states), paths(section.kinds),
-          terms(states * section.inputs), extrinsics(section.features()), edges_of_kind(section.edge_kind, section.kinds),
-          kinds_of_feature(section.kind_features, section.features()) {
-        for (int32_t& item : kinds_of_feature.items) item /= section.streams();
+    explicit BcjrWorker(const BcjrJob& job) : TrellisWorker(job), job(job) {
+        through_edges[edges] = others[section.kinds * streams] = splat(LOG_ZERO);
     }
 
     void operator()(Frames tile) {
         const Index inputs = INPUTS ? INPUTS : section.inputs;
+        const Section::Arrival* in = section.arrivals.data();
+        const int32_t *next = section.next_state.data(), *kind = section.edge_kind.data();
+        Vec* branch = branches.data();
         load(tile);
         begin(forward.data());
         for (Index step = 0; step < steps; ++step) {
-            weigh_branches(step, branches.data());
-            const Vec* before = &forward[step * states];
-            Vec* after = &forward[(step + 1) * states];
-            for (Index s = 0; s < states; ++s) {
-                const Section::Arrival* in = &section.arrivals[s * inputs];
-                after[s] = log_sum<EXACT>(inputs, [&](Index j) { return before[in[j].state] + branches[in[j].kind]; });
-            }
+            weigh_branches(step, branch);
+            Vec *before = &forward[step * states], *after = before + states;
+            log_sums<EXACT>(states, inputs, after, [&](Index s, Index j) {
+                return before[in[s * inputs + j].state] + branch[in[s * inputs + j].kind];
+            });
             prune(after, steps - step - 1);
             subtract_largest(after, states);
         }
@@ -39,16 +51,19 @@ public:
         Vec *after = backward.data(), *before = after + states;
         for (Index s = 0; s < states; ++s) after[s] = splat(section.steps_to_end[s] == 0 ? 0 : LOG_ZERO);
         for (Index step = steps - 1; step >= 0; --step, std::swap(after, before)) {
+            const Vec* reached = &forward[step * states];
             for (Index s = 0; survivors < states && s < states; ++s) {
-                after[s] = forward[(step + 1) * states + s] > LOG_ZERO / 2 ? after[s] : splat(LOG_ZERO);
+                after[s] = reached[states + s] > LOG_ZERO / 2 ? after[s] : splat(LOG_ZERO);
             }
             subtract_largest(after, states);
-            weigh_branches(step, branches.data());
-            write_extrinsics(step, &forward[step * states], after, inputs);
-            for (Index s = 0; s < states; ++s) {
-                const int32_t *next = &section.next_state[s * inputs], *kind = &section.edge_kind[s * inputs];
-                before[s] = log_sum<EXACT>(inputs, [&](Index i) { return after[next[i]] + branches[kind[i]]; });
+            weigh_branches(step, branch);
+            for (Index s = 0, e = 0; s < states; ++s) {
+                for (Index i = 0; i < inputs; ++i, ++e) through_edges[e] = reached[s] + after[next[e]];
             }
+            write_extrinsics(step);
+            log_sums<EXACT>(states, inputs, before, [&](Index s, Index i) {
+                return after[next[s * inputs + i]] + branch[kind[s * inputs + i]];
+            });
         }
         tile.store(priors.data(), job.input_extrinsics, steps * prior_width);
         if (job.output_extrinsics) tile.store(beliefs.data(), job.output_extrinsics, steps * belief_width);
@@ -56,46 +71,43 @@ public:
 
 private:
     const BcjrJob& job;
-    Scratch<Vec> forward, backward, paths, terms, extrinsics;
-    Buckets edges_of_kind, kinds_of_feature;
+    const Index edges = states * section.inputs, streams = section.streams();
+    const Index output_features = job.output_extrinsics ? section.outputs * section.q : 0;
+    Scratch<Vec> forward{(steps + 1) * states}, backward{2 * states}, through_edges{edges + 1}, through_kinds{section.kinds};
+    Scratch<Vec> others{section.kinds * streams + 1}, extrinsics{section.features()};
+    const Buckets by_feature{section.kind_features, section.features()};
+    const PaddedTable of_kinds{Buckets(section.edge_kind, section.kinds), 0, section.kinds, int32_t(edges)};
+    const PaddedTable of_inputs{by_feature, 0, section.inputs, int32_t(section.kinds * streams)};
+    const PaddedTable of_outputs{by_feature, section.inputs, output_features, int32_t(section.kinds * streams)};
 
-    INLINE Vec sum_of_terms(Index count) const {
-        return count == 0 ? splat(LOG_ZERO) : log_sum<EXACT>(count, [&](Index i) { return terms[i]; });
+    static void sum_members(const PaddedTable& table, Index count, const Vec* values, Vec* sums) {
+        const int32_t* items = table.items.data();
+        const Index size = table.size;
+        log_sums<EXACT>(count, size, sums, [&](Index key, Index i) { return values[items[key * size + i]]; });
     }
 
     // They replace the step's priors and beliefs, which `features` holds by now.
-    INLINE void write_extrinsics(Index step, const Vec* before, const Vec* after, Index inputs) {
+    INLINE void write_extrinsics(Index step) {
+        sum_members(of_kinds, section.kinds, through_edges.data(), through_kinds.data());
+        // A stream's own belief is left out, not subtracted, since it may be log 0.
         for (Index kind = 0; kind < section.kinds; ++kind) {
-            const int32_t* edges = edges_of_kind.of(kind);
-            const Index count = edges_of_kind.size(kind);
-            for (Index i = 0; i < count; ++i) terms[i] = before[uint32_t(edges[i]) / inputs] + after[section.next_state[edges[i]]];
-            paths[kind] = sum_of_terms(count);
+            const int32_t* feature = &section.kind_features[kind * streams];
+            Vec *without = &others[kind * streams], left = through_kinds[kind], right{};
+            for (Index stream = 0; stream < streams; ++stream) without[stream] = left, left += features[feature[stream]];
+            for (Index stream = streams - 1; stream >= 0; --stream) without[stream] += right, right += features[feature[stream]];
         }
-        write_stream(0, 0, inputs, &priors[step * prior_width]);
-        for (Index output = 0; job.output_extrinsics && output < section.outputs; ++output) {
-            Vec* target = &beliefs[step * belief_width + output * (llr ? 1 : section.q)];
-            write_stream(1 + output, inputs + output * section.q, section.q, target);
-        }
+        sum_members(of_inputs, section.inputs, others.data(), extrinsics.data());
+        sum_members(of_outputs, output_features, others.data(), &extrinsics[section.inputs]);
+        write(extrinsics.data(), section.inputs, section.inputs, &priors[step * prior_width]);
+        write(&extrinsics[section.inputs], output_features, section.q, &beliefs[step * belief_width]);
     }
 
-    // The stream's own belief is left out, not subtracted, since it may be infinite.
-    INLINE void write_stream(Index stream, Index first_feature, Index q, Vec* target) {
-        const Index streams = section.streams();
-        Vec* sums = llr ? extrinsics.data() : target;
-        for (Index label = 0; label < q; ++label) {
-            const int32_t* kinds = kinds_of_feature.of(first_feature + label);
-            const Index count = kinds_of_feature.size(first_feature + label);
-            for (Index i = 0; i < count; ++i) {
-                Vec term = paths[kinds[i]];
-                for (Index other = 0; other < streams; ++other) {
-                    if (other != stream) term += features[section.kind_features[kinds[i] * streams + other]];
-                }
-                terms[i] = term;
-            }
-            sums[label] = sum_of_terms(count);
+    INLINE void write(Vec* sums, Index count, Index q, Vec* target) const {
+        for (Vec* belief = sums; belief < sums + count; belief += q) {
+            subtract_largest(belief, q);
+            if (llr) *target++ = belief[0] - belief[1];
+            else target = std::copy_n(belief, q, target);
         }
-        subtract_largest(sums, q);
-        if (llr) *target = sums[0] - sums[1];
     }
 };
 

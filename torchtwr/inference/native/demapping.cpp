@@ -10,9 +10,7 @@ struct Complex {
 
 template <bool EXACT>
 void sum_classes(const Vec* beliefs, const std::vector<int32_t>& members, Index classes, Index size, Vec* sums) {
-    for (Index c = 0; c < classes; ++c) {
-        sums[c] = log_sum<EXACT>(size, [&](Index i) { return beliefs[members[c * size + i]]; });
-    }
+    log_sums<EXACT>(classes, size, sums, [&](Index c, Index i) { return beliefs[members[c * size + i]]; });
 }
 
 struct LikelihoodJob {
@@ -165,12 +163,8 @@ struct DigitWorker {
         Vec* high_prior = low_prior + lows;
         const Index highs = spread_priors(first + half, count - half, high_prior);
         Vec *low = high_prior + highs, *high = low + lows;
-        for (Index l = 0; l < lows; ++l) {
-            low[l] = log_sum<EXACT>(highs, [&](Index h) { return belief[h * lows + l] + high_prior[h]; });
-        }
-        for (Index h = 0; h < highs; ++h) {
-            high[h] = log_sum<EXACT>(lows, [&](Index l) { return belief[h * lows + l] + low_prior[l]; });
-        }
+        log_sums<EXACT>(lows, highs, low, [&](Index l, Index h) { return belief[h * lows + l] + high_prior[h]; });
+        log_sums<EXACT>(highs, lows, high, [&](Index h, Index l) { return belief[h * lows + l] + low_prior[l]; });
         split(low, first, half, high + highs);
         split(high, first + half, count - half, high + highs);
     }

@@ -132,20 +132,43 @@ INLINE Vec log_add(Vec a, Vec b) {
     return max(a, b) + z * (0.999981138f + z * (-0.499471782f + z * (0.328242186f + z * tail)));
 }
 
-// ln of the sum of e^term(i) over count finite terms, or their maximum if not EXACT.
+// sums[i] = ln Σ_j e^term(i, j) for i < width and j < count, or the maximum if not EXACT. The terms are finite.
+// Each stage is a long chain of dependent steps, so several sums go through it side by side.
 template <bool EXACT, class Term>
-INLINE Vec log_sum(Index count, Term&& term) {
-    if (EXACT && count == 2) return log_add(term(0), term(1));
-    Vec largest = term(0);
-    for (Index i = 1; i < count; ++i) largest = max(largest, term(i));
-    if (!EXACT || count == 1) return largest;
-    Vec sum{};
-    for (Index i = 0; i < count; ++i) sum += bounded_exp(term(i) - largest);
-    return largest + log(sum);
+INLINE void log_sums(Index width, Index count, Vec* sums, Term&& term) {
+    auto side_by_side = [&](Index first, auto size) {
+        constexpr int SIZE = size;
+        Vec largest[SIZE], sum[SIZE] = {};
+        if (EXACT && count == 2) {
+            UNROLL for (int i = 0; i < SIZE; ++i) sum[i] = log_add(term(first + i, 0), term(first + i, 1));
+            UNROLL for (int i = 0; i < SIZE; ++i) sums[first + i] = sum[i];
+            return;
+        }
+        UNROLL for (int i = 0; i < SIZE; ++i) largest[i] = term(first + i, 0);
+        for (Index j = 1; j < count; ++j) {
+            UNROLL for (int i = 0; i < SIZE; ++i) largest[i] = max(largest[i], term(first + i, j));
+        }
+        if (EXACT && count > 1) {
+            for (Index j = 0; j < count; ++j) {
+                UNROLL for (int i = 0; i < SIZE; ++i) sum[i] += bounded_exp(term(first + i, j) - largest[i]);
+            }
+            UNROLL for (int i = 0; i < SIZE; ++i) largest[i] += log(sum[i]);
+        }
+        UNROLL for (int i = 0; i < SIZE; ++i) sums[first + i] = largest[i];
+    };
+    Index first = 0;
+    for (; first + 4 <= width; first += 4) side_by_side(first, std::integral_constant<int, 4>{});
+    // The rest goes in twos; the last may overlap the one before, so no term may read `sums`.
+    for (; first < width && width > 1; first += 2) {
+        side_by_side(first + 2 > width ? width - 2 : first, std::integral_constant<int, 2>{});
+    }
+    if (width == 1) side_by_side(0, std::integral_constant<int, 1>{});
 }
 
 INLINE void subtract_largest(Vec* values, Index count) {
-    const Vec largest = log_sum<false>(count, [&](Index i) { return values[i]; });
+    Vec even = values[0], odd = values[count - 1];
+    for (Index i = 1; i + 1 < count; i += 2) even = max(even, values[i]), odd = max(odd, values[i + 1]);
+    const Vec largest = max(even, odd);
     for (Index i = 0; i < count; ++i) values[i] = max(values[i] - largest, splat(LOG_ZERO));
 }
 
