@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from torchtwr.codes.convolutional import ConvolutionalCode as ConvolutionalCode
+    from torchtwr.codes.cyclic import euclidean_code as euclidean_code
     from torchtwr.codes.files import load_code as load_code
     from torchtwr.codes.ldpc import LDPCCode as LDPCCode
     from torchtwr.codes.ldpc_constructions import irregular_code as irregular_code
@@ -27,6 +28,7 @@ _HOMES = {
     "LDPCCode": "codes.ldpc",
     "irregular_code": "codes.ldpc_constructions",
     "regular_code": "codes.ldpc_constructions",
+    "euclidean_code": "codes.cyclic",
     "ConvolutionalCode": "codes.convolutional",
     "TurboCode": "codes.turbo",
     "BCJRDecoder": "decoders.convolutional",

@@ -15,6 +15,10 @@ class Observation:
     gains: Tensor  # complex [frames, users, symbols or 1], powers included
     noise_variance: float  # N0 = E|n|²
     permutation: Tensor | None = None  # [frames, 1, k], a turbo interleaver that was drawn for the frame
+    foreign: Tensor | None = None  # bool [frames, symbols], where B may be sending another frame
+    gain_variances: Tensor | None = (
+        None  # [frames, users, 1], of the error in each gain, if they are estimates
+    )
 
     def select(self, frames: Tensor | slice) -> "Observation":
         tensors = {name: value[frames] for name, value in vars(self).items() if isinstance(value, Tensor)}

@@ -4,6 +4,7 @@ from typing import Any
 
 from torch import nn
 
+from torchtwr.channels.asynchronous import AsynchronousChannel
 from torchtwr.channels.multipath import MultipathChannel
 from torchtwr.codes.convolutional import ConvolutionalCode
 from torchtwr.codes.ldpc import LDPCCode
@@ -16,6 +17,7 @@ from torchtwr.detectors.base import Detector
 from torchtwr.detectors.demapper import PairDemapper
 from torchtwr.detectors.equaliser import USE_MMSE, TrellisEqualiser, WindowDemapper
 from torchtwr.detectors.mmse import MMSEDetector
+from torchtwr.detectors.ungerboeck import UngerboeckDetector
 from torchtwr.experiments.link import Link
 from torchtwr.experiments.schema import Curve
 from torchtwr.inference.tanner import MOST_NATIVE_LABELS
@@ -38,7 +40,11 @@ def assemble_receiver(
     view = View(curve.receiver, senders, layout, whole_symbols=whole_symbols, **options)
     detector = _detector(link, curve, senders, options)
     if curve.receiver == "joint":
-        decoders = [_decoder([link.codes[0], link.codes[-1]][:senders], curve, view.q, backend, memory)]
+        # With frame offsets the XOR is not enough: the CRC needs B's own word.
+        stop_on = "xor" if senders == 2 and not link.frame_offsets else "labels"
+        decoders = [
+            _decoder([link.codes[0], link.codes[-1]][:senders], curve, view.q, backend, memory, stop_on)
+        ]
     else:
         decoders = [_decoder([code], curve, view.q, backend) for code in link.codes[:senders]]
     decoding = InTurn(decoders) if curve.receiver == "successive" and senders == 2 else Together(decoders)
@@ -57,6 +63,8 @@ def _merged_memory(link: Link, senders: int) -> int:
 
 def _detector(link: Link, curve: Curve, senders: int, options: dict[str, Any]) -> Detector:
     constellations, channel = link.constellations[:senders], link.channel
+    if isinstance(channel, AsynchronousChannel):
+        return UngerboeckDetector(constellations, channel, curve.detector_memory, **options)
     if not isinstance(channel, MultipathChannel):
         return PairDemapper(constellations, **options)
     if curve.detector == "mmse":
@@ -71,7 +79,9 @@ def _detector(link: Link, curve: Curve, senders: int, options: dict[str, Any]) -
     return TrellisEqualiser(constellations, channel.taps, **options)
 
 
-def _decoder(codes: list[Any], curve: Curve, q: int, backend: str, channel_memory: int = 0) -> nn.Module:
+def _decoder(
+    codes: list[Any], curve: Curve, q: int, backend: str, channel_memory: int = 0, stop_on: str = "labels"
+) -> nn.Module:
     """codes: one for each user whose bits are in the label."""
 
     def options(*keys: str) -> dict[str, Any]:
@@ -84,4 +94,4 @@ def _decoder(codes: list[Any], curve: Curve, q: int, backend: str, channel_memor
     ldpc = options("iterations", "schedule", "early_stop")
     if q == 2:
         return LDPCDecoder(codes[0], **ldpc)
-    return JointLDPCDecoder(codes[0], stop_on="xor" if len(codes) == 2 else "labels", **ldpc)
+    return JointLDPCDecoder(codes[0], stop_on=stop_on, **ldpc)

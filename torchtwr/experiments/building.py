@@ -6,10 +6,13 @@ import math
 
 import numpy as np
 
+from torchtwr.channels.asynchronous import AsynchronousChannel
 from torchtwr.channels.base import Channel
 from torchtwr.channels.memoryless import FlatChannel, OFDMChannel, RayleighChannel
 from torchtwr.channels.multipath import MultipathChannel
+from torchtwr.channels.pulses import Pulse, RootRaisedCosine, SampledPulse
 from torchtwr.codes.convolutional import ConvolutionalCode
+from torchtwr.codes.cyclic import euclidean_code
 from torchtwr.codes.files import load_code
 from torchtwr.codes.ldpc import LDPCCode
 from torchtwr.codes.ldpc_constructions import irregular_code, regular_code
@@ -17,6 +20,7 @@ from torchtwr.codes.properties import describe
 from torchtwr.codes.turbo import TurboCode
 from torchtwr.experiments.link_schema import (
     CONSTRUCTION_KEYS,
+    AsynchronousSpec,
     CodeSpec,
     ConvolutionalSpec,
     LDPCSpec,
@@ -62,13 +66,15 @@ def _build_code(spec: CodeSpec, memory: int | None = None) -> Code:
     if spec.file is not None:
         return load_code(spec.file)
     # A copy, since moving a module to a device changes it.
-    return copy.deepcopy(_construct(spec.model_dump_json()))
+    return copy.deepcopy(_construct(spec.model_dump_json(exclude={"crc"})))
 
 
 @functools.lru_cache(maxsize=8)
 def _construct(table: str) -> LDPCCode:
     spec = LDPCSpec.model_validate_json(table)
     arguments = [getattr(spec, key) for key in CONSTRUCTION_KEYS[str(spec.construction)]]
+    if spec.construction == "euclidean":
+        return euclidean_code(*arguments)
     if spec.construction == "regular":
         return regular_code(*arguments, seed=spec.seed)
     return irregular_code(*arguments, seed=spec.seed)
@@ -85,7 +91,17 @@ def build_channel(link: LinkSpec) -> Channel:
             return MultipathChannel(link.powers, [taps for taps in (spec.taps_a, spec.taps_b) if taps])
         deviations = [math.sqrt(power / sum(spec.profile)) for power in spec.profile]
         return MultipathChannel(link.powers, [deviations] * link.users, spec.gains)
+    if isinstance(spec, AsynchronousSpec):
+        return AsynchronousChannel(
+            _pulse(spec), spec.symbol_offset, spec.frame_offsets, link.powers, spec.phase_range
+        )
     return FlatChannel(link.powers, spec.phase_range)
+
+
+def _pulse(spec: AsynchronousSpec) -> Pulse:
+    if isinstance(spec.pulse, list):
+        return SampledPulse(spec.pulse, spec.samples_per_symbol or 1)
+    return SampledPulse() if spec.rolloff is None else RootRaisedCosine(spec.rolloff)
 
 
 def describe_codes(experiment: Experiment) -> dict[str, dict[str, str]]:

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 from torchtwr.errors import InputError
-from torchtwr.experiments.link_schema import FlatSpec, LinkSpec, MultipathSpec
+from torchtwr.experiments.link_schema import AsynchronousSpec, FlatSpec, LinkSpec, MultipathSpec
 from torchtwr.experiments.schema import Curve, Experiment
 
 TRELLIS_CODES = ("convolutional", "turbo")
@@ -12,7 +12,13 @@ TRELLIS_CODES = ("convolutional", "turbo")
 def refuse_impossible(experiment: Experiment) -> None:
     for name, curve in experiment.curves.items():
         link = experiment.link_of(name)
-        for problems in (_user_problems, _code_problems, _algorithm_problems, _detector_problems):
+        for problems in (
+            _user_problems,
+            _code_problems,
+            _algorithm_problems,
+            _detector_problems,
+            _offset_problems,
+        ):
             for reason in problems(experiment, link, curve):
                 raise InputError(f"{experiment.source}: curve {name!r}: {reason}.")
 
@@ -28,6 +34,8 @@ def _user_problems(experiment: Experiment, link: LinkSpec, curve: Curve) -> Iter
         yield 'users = 1 has no broadcast, so use count = "message"'
     if curve.receiver == "successive":
         yield 'users = 1 has no second user to decode, so use receiver = "joint"'
+    if isinstance(link.channel, AsynchronousSpec):
+        yield 'an asynchronous channel delays B against A, and users = 1 has no B; use type = "flat"'
     if isinstance(link.channel, FlatSpec) and link.channel.phase_range != (0, 0):
         yield "channel.phase_deg is the phase of B against A, and users = 1 has no B"
 
@@ -46,6 +54,8 @@ def _code_problems(experiment: Experiment, link: LinkSpec, curve: Curve) -> Iter
             'receiver = "joint" needs one code at both users, or two convolutional or two turbo codes; '
             'remove code_b, or use "parallel" or "successive"'
         )
+    if getattr(a, "crc", False) != getattr(b, "crc", False):
+        yield "code and code_b need the same crc"
     if (getattr(a, "interleaver", None) == "per-frame") != (getattr(b, "interleaver", None) == "per-frame"):
         yield 'the users share a drawn interleaver, so both codes need interleaver = "per-frame"'
     if experiment.count == "end-to-end" and experiment.broadcast == "decided":
@@ -76,8 +86,13 @@ def _algorithm_problems(experiment: Experiment, link: LinkSpec, curve: Curve) ->
 
 
 def _detector_problems(experiment: Experiment, link: LinkSpec, curve: Curve) -> Iterator[str]:
+    is_asynchronous = isinstance(link.channel, AsynchronousSpec)
+    if curve.detector_memory is not None and not is_asynchronous:
+        yield "detector_memory is for asynchronous channels"
+    if curve.detector != "mmse" and any(key.startswith("mmse_") for key in curve.identity()):
+        yield 'the mmse_ keys need detector = "mmse"'
     if not isinstance(link.channel, MultipathSpec):
-        if curve.detector is not None:
+        if curve.detector is not None and not (is_asynchronous and curve.detector == "bcjr"):
             yield f'detector = "{curve.detector}" is for multipath channels'
         return
     if link.channel.taps_a and (link.channel.taps_b is None) != (link.users == 1):
@@ -95,3 +110,29 @@ def _detector_problems(experiment: Experiment, link: LinkSpec, curve: Curve) -> 
     for need, is_met in needs.items():
         if not is_met:
             yield f'detector = "merged" needs {need}; use "bcjr" or "mmse"'
+
+
+def _offset_problems(experiment: Experiment, link: LinkSpec, curve: Curve) -> Iterator[str]:
+    if not isinstance(link.channel, AsynchronousSpec) or link.channel.frame_offsets is None:
+        if curve.offset_resolution != "crc":
+            yield "offset_resolution needs a channel with a frame_offset"
+        return
+    if link.code.type != "ldpc":
+        yield (
+            f"channel.frame_offset needs a cyclic code, and a shifted word of a {link.code.type} "
+            "code is no codeword"
+        )
+    if experiment.count == "codeword":
+        return
+    if curve.reported_iterations:
+        yield 'with a frame_offset, report_iterations needs count = "codeword"'
+    if curve.receiver == "xor" and experiment.count == "message":
+        yield (
+            'receiver = "xor" cannot undo a frame offset, so the relay has no XOR message; '
+            'use count = "codeword" or "end-to-end"'
+        )
+    if curve.offset_resolution == "crc" and not getattr(link.code, "crc", False):
+        yield (
+            "the messages need the frame offset resolved, which takes a cyclic code with code.crc = true; "
+            'or use count = "codeword"'
+        )

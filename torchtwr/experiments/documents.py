@@ -69,13 +69,18 @@ def overlaid(base: Document, changes: Document) -> Document:
     outdated = {"degrees"} & changes.keys()
     if differs("type"):
         outdated |= base.keys() - {"powers", "message_bits", "codewords", "interleave"}
+        outdated -= {"phase_deg"} if str(changes["type"]).lower() in ("flat", "asynchronous") else set()
         outdated |= {"message_bits"} if str(changes["type"]).lower() == "ldpc" else set()
     if "file" in changes:
         outdated |= _CONSTRUCTION
     elif "construction" in changes:
-        outdated |= {"file"} | (_CONSTRUCTION - {"n", "seed"} if differs("construction") else set())
+        outdated |= {"file"} | (
+            _CONSTRUCTION - _keys_of(changes["construction"]) if differs("construction") else set()
+        )
     if {"taps_a", "profile"} & changes.keys():
         outdated |= {"profile", "gains"} - changes.keys() if "taps_a" in changes else {"taps_a", "taps_b"}
+    if "pulse" in changes:
+        outdated |= {"rolloff", "samples_per_symbol"} if differs("pulse") else set()
     if _AXES & changes.keys():
         outdated |= _AXES
     result = {key: value for key, value in base.items() if key not in outdated}
@@ -83,6 +88,10 @@ def overlaid(base: Document, changes: Document) -> Document:
         both_tables = isinstance(value, dict) and isinstance(result.get(key), dict)
         result[key] = overlaid(result[key], value) if both_tables else value
     return result
+
+
+def _keys_of(construction: object) -> set[str]:
+    return {"seed", *CONSTRUCTION_KEYS.get(str(construction).lower(), ())}
 
 
 def anchor_paths(document: Document, folder: Path) -> None:

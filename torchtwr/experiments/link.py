@@ -5,7 +5,10 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor, nn
 
+from torchtwr.channels.asynchronous import AsynchronousChannel
 from torchtwr.channels.base import Observation
+from torchtwr.codes.crc import CRC16
+from torchtwr.codes.cyclic import is_cyclic
 from torchtwr.codes.turbo import TurboCode
 from torchtwr.errors import InputError
 from torchtwr.experiments.building import Code, build_channel, build_codes
@@ -14,25 +17,25 @@ from torchtwr.experiments.seeds import block_generator, fingerprint
 from torchtwr.labels import pack, random_bits
 from torchtwr.modulation.constellations import Constellation
 from torchtwr.modulation.layout import BitLayout
+from torchtwr.receivers.offsets import delayed
 
 
 @dataclass(frozen=True)
 class Frames:
-    messages: Tensor  # uint8 [frames, users, codewords, k]
+    messages: Tensor  # uint8 [frames, users, codewords, k], without a CRC
     codewords: Tensor  # uint8 [frames, users, codewords, n]
+    xor_codeword: Tensor  # [frames, codewords, n], with B's word shifted by its frame offset
     observation: Observation
+    offsets: Tensor | None = None  # [frames], B's frame offset
 
     @property
     def xor_message(self) -> Tensor:
         """What the relay wants, [frames, codewords, k]; with one user, that user's message."""
         return _xor(self.messages)
 
-    @property
-    def xor_codeword(self) -> Tensor:
-        return _xor(self.codewords)
-
     def select(self, frames: Tensor | slice) -> "Frames":
-        return Frames(self.messages[frames], self.codewords[frames], self.observation.select(frames))
+        tensors = {name: value[frames] for name, value in vars(self).items() if isinstance(value, Tensor)}
+        return Frames(**tensors, observation=self.observation.select(frames))
 
 
 def _xor(bits: Tensor) -> Tensor:
@@ -50,6 +53,8 @@ class Link(nn.Module):
         if sizes[0] != sizes[-1]:
             raise InputError(f"code and code_b need the same (n, k), but have {sizes[0]} and {sizes[1]}.")
         self.n, self.k = sizes[0]
+        self.crc = CRC16(self.k) if getattr(spec.code, "crc", False) else None
+        self.k = self.k if self.crc is None else self.crc.payload_bits
         modulation = spec.modulation
         labelings = [
             modulation.labeling,
@@ -65,15 +70,38 @@ class Link(nn.Module):
             self.n, self.constellations[0].bits, modulation.codewords == "per-bit", interleaver
         )
         self.channel = build_channel(spec)
+        self.frame_offsets: tuple[int, int] | None = getattr(self.channel, "frame_offsets", None)
+        if self.frame_offsets:
+            self._require_shifts_of_codewords(self.frame_offsets)
         self.bits_per_symbol = self.layout.words * self.k / self.layout.symbols
         self.draws_interleavers = getattr(spec.code, "interleaver", None) == "per-frame"
         self.fingerprint = fingerprint(
-            [code.fingerprint for code in self.codes] + ["per-frame"] * self.draws_interleavers,
+            [code.fingerprint for code in self.codes]
+            + ["per-frame"] * self.draws_interleavers
+            + ["crc"] * bool(self.crc),
             modulation.identity(),
             spec.channel.identity("powers"),
             spec.powers,
             axis,
         )
+
+    def _require_shifts_of_codewords(self, offsets: tuple[int, int]) -> None:
+        if not all(map(is_cyclic, self.codes)):
+            raise InputError(
+                "channel.frame_offset needs a cyclic code: the relay hears a cyclic shift of "
+                "B's word, and in this "
+                'code that is no codeword. construction = "euclidean" gives cyclic codes.'
+            )
+        if self.layout.interleaved or self.layout.padding:
+            raise InputError(
+                "channel.frame_offset must shift the codeword as it shifts the symbols, "
+                "which an interleaver or a "
+                'padded last symbol prevents. Use interleave = false, and BPSK or codewords = "per-bit".'
+            )
+        if 2 * max(map(abs, offsets)) >= self.layout.symbols:
+            raise InputError(
+                f"channel.frame_offset must stay below half of the frame's {self.layout.symbols} symbols."
+            )
 
     @property
     def device(self) -> torch.device:
@@ -96,13 +124,28 @@ class Link(nn.Module):
         if self.draws_interleavers:
             keys = torch.rand(frames, 1, self.k, generator=generator, device=self.device, dtype=torch.float64)
             permutation = keys.argsort(-1)
+        checked = messages if self.crc is None else self.crc.append(messages)
         codewords = torch.stack(
-            [self.encode(messages[:, user], permutation, user) for user in range(self.users)], 1
+            [self.encode(checked[:, user], permutation, user) for user in range(self.users)], 1
         )
         symbols = torch.stack([self.modulate(codewords[:, user], user) for user in range(self.users)], 1)
-        gains = self.channel.gains(frames, self.layout.symbols, generator)
-        heard = self.channel(symbols, gains, self.noise_variance(db), generator)
-        return Frames(messages, codewords, replace(heard, permutation=permutation))
+        gains, n0 = self.channel.gains(frames, self.layout.symbols, generator), self.noise_variance(db)
+        if isinstance(self.channel, AsynchronousChannel) and self.frame_offsets:
+            points = torch.stack([each.points for each in self.constellations])
+            heard, offsets = self.channel.in_stream(symbols, gains, n0, generator, points)
+            xor_codeword = codewords[:, 0] ^ self.delayed(codewords[:, 1], offsets)
+        else:
+            heard, offsets, xor_codeword = self.channel(symbols, gains, n0, generator), None, _xor(codewords)
+        return Frames(messages, codewords, xor_codeword, replace(heard, permutation=permutation), offsets)
+
+    def transmit(
+        self, symbols: Tensor, heard: Observation, user: int, generator: torch.Generator
+    ) -> Observation:
+        return self.channel(symbols, heard.gains[:, user, None], heard.noise_variance, generator)
+
+    def delayed(self, words: Tensor, offsets: Tensor) -> Tensor:
+        """Words [frames, codewords, n] shifted cyclically by whole symbols [frames]."""
+        return delayed(words, offsets * (self.n // self.layout.symbols))
 
     def encode(self, messages: Tensor, permutation: Tensor | None = None, user: int = 0) -> Tensor:
         """[frames, codewords, k] to [frames, codewords, n]."""

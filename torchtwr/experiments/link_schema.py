@@ -4,24 +4,39 @@ from typing import Annotated, Literal, Self
 
 from pydantic import BeforeValidator, Field, model_validator
 
-from torchtwr.experiments.fields import ComplexList, Flag, Number, Octal, Positive, Seed, Size, Table, as_list
+from torchtwr.experiments.fields import (
+    ComplexList,
+    Flag,
+    Number,
+    Octal,
+    Positive,
+    Seed,
+    Size,
+    Table,
+    Whole,
+    as_list,
+)
 
 CONSTRUCTION_KEYS = {
     "regular": ("n", "variable_degree", "check_degree"),
     "irregular": ("n", "rate", "degrees"),
+    "euclidean": ("order", "stride"),
 }
 
 
 class LDPCSpec(Table):
     type: Literal["ldpc"] = "ldpc"
     file: str | None = None
-    construction: Literal["regular", "irregular"] | None = None
+    construction: Literal["regular", "irregular", "euclidean"] | None = None
     n: Size | None = None
     variable_degree: Size | None = None
     check_degree: Size | None = None
     rate: Positive | None = None
     degrees: dict[int, Positive] | None = None
+    order: Size | None = None
+    stride: Size | None = None
     seed: Seed = 0
+    crc: Flag = False
 
     @model_validator(mode="after")
     def _has_one_source(self) -> Self:
@@ -62,7 +77,7 @@ class TurboSpec(_TrellisCodeSpec):
 CodeSpec = Annotated[LDPCSpec | ConvolutionalSpec | TurboSpec | UncodedSpec, Field(discriminator="type")]
 
 
-Labeling = Literal["gray", "natural", "sp", "msp", "msew"] | list[Annotated[int, Field(strict=True)]]
+Labeling = Literal["gray", "natural", "sp", "msp", "msew"] | list[Whole]
 
 
 class ModulationSpec(Table):
@@ -86,14 +101,43 @@ class _Channel(Table):
     )
 
 
-class FlatSpec(_Channel):
-    type: Literal["flat"] = "flat"
+class PhasedSpec(_Channel):
     phase_deg: Number | tuple[Number, Number] = 0.0
 
     @property
     def phase_range(self) -> tuple[float, float]:
         ends = as_list(self.phase_deg)
         return min(ends), max(ends)
+
+
+class FlatSpec(PhasedSpec):
+    type: Literal["flat"] = "flat"
+
+
+class AsynchronousSpec(PhasedSpec):
+    type: Literal["asynchronous"]
+    pulse: Literal["rectangular", "rrc"] | Annotated[list[Number], Field(min_length=1, max_length=8192)] = (
+        "rectangular"
+    )
+    rolloff: Annotated[Number, Field(ge=0, le=1)] | None = None
+    samples_per_symbol: Size | None = None
+    symbol_offset: Annotated[Number, Field(ge=0, lt=1)] = 0.0
+    frame_offset: Whole | tuple[Whole, Whole] = 0
+
+    @model_validator(mode="after")
+    def _describes_one_pulse(self) -> Self:
+        if self.pulse == "rrc" and self.rolloff is None:
+            raise ValueError('pulse = "rrc" needs a rolloff from 0 to 1')
+        if self.pulse != "rrc" and self.rolloff is not None:
+            raise ValueError('rolloff is for pulse = "rrc"')
+        if isinstance(self.pulse, list) != (self.samples_per_symbol is not None):
+            raise ValueError("a pulse given as samples and samples_per_symbol go together")
+        return self
+
+    @property
+    def frame_offsets(self) -> tuple[int, int] | None:
+        ends = as_list(self.frame_offset)
+        return (min(ends), max(ends)) if any(ends) else None
 
 
 class RayleighSpec(_Channel):
@@ -128,7 +172,9 @@ class MultipathSpec(_Channel):
         return self
 
 
-ChannelSpec = Annotated[FlatSpec | RayleighSpec | OFDMSpec | MultipathSpec, Field(discriminator="type")]
+ChannelSpec = Annotated[
+    FlatSpec | RayleighSpec | OFDMSpec | MultipathSpec | AsynchronousSpec, Field(discriminator="type")
+]
 
 
 class LinkSpec(Table):

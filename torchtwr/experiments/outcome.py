@@ -10,3 +10,9 @@ class Outcome:
     bit_errors: Tensor  # int64 [frames]
     stages: dict[str, Tensor] = field(default_factory=dict)  # bit errors per frame at earlier stages
     events: dict[str, Tensor] = field(default_factory=dict)  # 0 or 1 per frame
+
+    def select(self, frames: slice) -> "Outcome":
+        stages, events = (
+            {name: values[frames] for name, values in each.items()} for each in (self.stages, self.events)
+        )
+        return Outcome(self.bit_errors[frames], stages, events)

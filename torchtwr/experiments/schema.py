@@ -52,6 +52,8 @@ class Curve(Table):
     mmse_causal: FilterReach = 5
     mmse_noncausal: FilterReach = 9
     mmse_filters: Literal["sum", "per-user"] | None = None
+    detector_memory: FilterReach | None = None
+    offset_resolution: Literal["crc", "magnitude"] = "crc"
     report_iterations: Flag | list[Size] = False
     union_bound: Flag = False
     capacity_bounds: Flag = False

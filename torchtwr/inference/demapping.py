@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from torchtwr.inference import native
-from torchtwr.labels import LOG_ZERO, label_bits, log_sum, shifted
+from torchtwr.labels import LOG_ZERO, from_llr, label_bits, log_sum, shifted, to_llr
 
 
 def squared_magnitude(values: Tensor) -> Tensor:
@@ -64,20 +64,22 @@ def digit_extrinsics(
     """Beliefs [..., q ** digits] to a belief about each base-q digit [..., digits, q], lowest first.
 
     Each digit's belief uses the priors [..., digits, q] of the others. Its own is left out, not
-    divided out, so a prior may be certain.
+    divided out, so a prior may be certain. q = 1 stands for binary digits with LLRs as beliefs.
     """
     *batch, labels = beliefs.shape
-    digits = label_bits(labels) // label_bits(q)
+    digits = label_bits(labels) // label_bits(max(q, 2))
     if digits == 1:
-        return beliefs.unsqueeze(-2)
+        return to_llr(beliefs)[..., None, None] if q == 1 else beliefs.unsqueeze(-2)
     if kernels := native.select(backend, beliefs, priors):
         rows = native.buffer(beliefs.reshape(-1, labels))
         result = native.empty(len(rows), digits, q)
         flat_priors = None if priors is None else native.buffer(priors.reshape(-1, digits, q))
         kernels.digit_extrinsics(rows, flat_priors, exact, result.numpy(), torch.get_num_threads())
         return result.view(*batch, digits, q)
-    priors = beliefs.new_zeros(digits, q) if priors is None else priors.clamp(min=LOG_ZERO)
-    return shifted(torch.stack(_split(beliefs, priors, exact), -2))
+    priors = beliefs.new_zeros(digits, q) if priors is None else priors
+    priors = (from_llr(priors[..., 0]) if q == 1 else priors).clamp(min=LOG_ZERO)
+    result = torch.stack(_split(beliefs, priors, exact), -2)
+    return to_llr(result).unsqueeze(-1) if q == 1 else shifted(result)
 
 
 def _split(beliefs: Tensor, priors: Tensor, exact: bool) -> list[Tensor]:

@@ -18,20 +18,19 @@ from torchtwr.receivers.views import View
 class Received:
     """LLRs of the XOR of the users' bits, or of the one user's bits."""
 
-    message: Tensor  # [frames, codewords, k]
-    codeword: Tensor | None  # [frames, codewords, n], if it was asked for
-    converged: Tensor  # bool [frames]
     history: list[Tensor]  # after each outer iteration: the codeword if it was asked for, else the message
+    converged: Tensor  # bool [frames]
+    message: Tensor  # [frames, codewords, k]
+    codeword: Tensor | None = None  # [frames, codewords, n]
+    word_of_b: Tensor | None = None  # likewise, of B's own bits
 
     @staticmethod
     def joined(parts: list["Received"]) -> "Received":
         """The frames of all parts, in order."""
-        codewords = [part.codeword for part in parts if part.codeword is not None]
+        history = [torch.cat(stage) for stage in zip(*(part.history for part in parts), strict=True)]
+        names = [name for name, value in vars(parts[0]).items() if isinstance(value, Tensor)]
         return Received(
-            torch.cat([part.message for part in parts]),
-            torch.cat(codewords) if codewords else None,
-            torch.cat([part.converged for part in parts]),
-            [torch.cat(stage) for stage in zip(*(part.history for part in parts), strict=True)],
+            history, **{name: torch.cat([getattr(part, name) for part in parts]) for name in names}
         )
 
 
@@ -50,7 +49,10 @@ class Receiver(nn.Module):
         self.detector, self.view, self.decoding = detector, view, decoding
         self.outer_iterations, self.early_stop = outer_iterations, early_stop
 
-    def forward(self, observation: Observation, *, codeword: bool = False) -> Received:
+    def forward(
+        self, observation: Observation, *, codeword: bool = False, word_of_b: bool = False
+    ) -> Received:
+        """The XOR codeword is worked out only on request, and B's word only with it."""
         # Without memory the likelihoods are the same in every pass.
         likelihoods = None if self.detector.has_memory else self.detector(observation, self.view.members)
         decoded: Decoded | None = None
@@ -63,17 +65,16 @@ class Receiver(nn.Module):
             message = self.view.xor_llr(decoded.message)
             converged = stopping.is_sure(message) if decoded.converged is None else decoded.converged.all(1)
             values = [converged, message, *([self.view.xor_llr(decoded.posterior)] if codeword else [])]
+            values += [self.view.llr_of_b(decoded.posterior)] if codeword and word_of_b else []
             results.update(values, converged if goes_on and self.early_stop else None)
-            history.append(results.values[-1])
+            history.append(results.values[1 + codeword])
             if goes_on and (remaining := results.remaining(outer)) is not None:
                 if len(remaining) == 0:
                     break
                 observation, decoded = observation.select(remaining), decoded.select(remaining)
                 likelihoods = None if likelihoods is None else likelihoods.index_select(0, remaining)
         history += history[-1:] * (self.outer_iterations - len(history))
-        return Received(
-            results.values[1], results.values[2] if codeword else None, results.values[0], history
-        )
+        return Received(history, *results.values)
 
     def _detect(
         self, observation: Observation, likelihoods: Tensor | None, feedback: Tensor | None

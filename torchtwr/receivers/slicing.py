@@ -6,7 +6,7 @@ from torchtwr.channels.base import Observation
 from torchtwr.receivers.loop import Received, Receiver
 
 # The detector's likelihoods of one slice. On a CPU small slices also keep to the cache.
-CPU_VALUES = 1 << 21
+CPU_VALUES = 1 << 23
 # A receiver holds about this many bytes for each of those values.
 BYTES_PER_VALUE = 256
 LANES = 16
@@ -19,16 +19,13 @@ class InSlices:
         self.receiver = receiver
         self.most_frames: int | None = None
 
-    def __call__(self, observation: Observation, *, codeword: bool = False) -> Received:
+    def __call__(self, observation: Observation, **wanted: bool) -> Received:
         frames = len(observation.samples)
         while True:
             size = self.most_frames or self._fitting(observation.samples.device)
             try:
                 starts = range(0, frames, size)
-                parts = [
-                    self.receiver(observation.select(slice(at, at + size)), codeword=codeword)
-                    for at in starts
-                ]
+                parts = [self.receiver(observation.select(slice(at, at + size)), **wanted) for at in starts]
                 return parts[0] if len(parts) == 1 else Received.joined(parts)
             except torch.OutOfMemoryError:
                 if min(size, frames) == 1:

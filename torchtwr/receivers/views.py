@@ -29,6 +29,7 @@ class View(nn.Module):
     class_of_pair: Tensor
     members: Tensor
     xor_members: Tensor
+    b_members: Tensor
 
     def __init__(
         self,
@@ -57,30 +58,37 @@ class View(nn.Module):
 
         bits_per_user = max(1, label_bits(self.q) // users)
         xor_bits = unpack(xor_of_users(torch.arange(self.q), bits_per_user), bits_per_user)
-        self.register_buffer(
-            "xor_members", torch.cat([members_of(bit) for bit in xor_bits.T]), persistent=False
-        )
+        bits_of_b = unpack(torch.arange(self.q) >> bits_per_user, bits_per_user)
+        for name, bits in (("xor_members", xor_bits), ("b_members", bits_of_b)):
+            self.register_buffer(name, bits.T.argsort(stable=True).reshape(-1, self.q // 2), persistent=False)
+        self._pairs_are_classes = torch.equal(classes, pairs)
 
     def to_decoder(self, likelihoods: Tensor, priors: Tensor | None) -> Tensor:
         """The decoder's input, from likelihoods [frames, symbols, classes] and priors of `to_detector`."""
         if self.whole_symbols:
             return likelihoods.unsqueeze(1)
-        digits = digit_extrinsics(likelihoods, self.q, priors, exact=self.exact, backend=self.backend)
+        width = 1 if self.q == 2 else self.q
+        digits = digit_extrinsics(likelihoods, width, priors, exact=self.exact, backend=self.backend).squeeze(
+            -1
+        )
         if self.separate:
-            return torch.cat([self.layout.to_words(user) for user in to_llr(digits).chunk(2, 2)], 1)
-        return self.layout.to_words(to_llr(digits) if self.q == 2 else digits)
+            return torch.cat([self.layout.to_words(user) for user in digits.chunk(2, 2)], 1)
+        return self.layout.to_words(digits)
 
     def to_detector(self, beliefs: Tensor) -> Tensor:
-        """The decoder's beliefs to priors of the digits, [frames, symbols, digits, q]. Padding is known."""
+        """The decoder's beliefs to priors of the digits, [frames, symbols, digits, q or 1]. Padding is
+        known.
+        """
         if self.whole_symbols:
             return beliefs.transpose(1, 2)
         if self.q > 2:
             certain_zero = LOG_ZERO * torch.arange(self.q, device=beliefs.device).clamp(max=1)
             return self.layout.to_symbols(beliefs, certain_zero)
-        users = beliefs.chunk(2 if self.separate else 1, 1)
-        return from_llr(
-            torch.cat([self.layout.to_symbols(user, beliefs.new_full((), -LOG_ZERO)) for user in users], 2)
-        )
+        users = [
+            self.layout.to_symbols(user, beliefs.new_full((), -LOG_ZERO))
+            for user in beliefs.chunk(1 + self.separate, 1)
+        ]
+        return (torch.cat(users, 2) if self.separate else users[0]).unsqueeze(-1)
 
     def first_priors(self, like: Tensor) -> Tensor | None:
         """What is known before any decoding: the padding, if there is any. like: [frames, ...]."""
@@ -91,14 +99,23 @@ class View(nn.Module):
 
     def pair_prior(self, priors: Tensor) -> Tensor:
         """Priors of the digits to log-probabilities of the pairs, [frames, symbols, pairs]."""
-        classes = joint_prior(priors.clamp(min=LOG_ZERO))
-        return classes.gather(-1, self.class_of_pair.expand(*classes.shape[:-1], -1))
+        classes = joint_prior(from_llr(priors[..., 0]) if self.q == 2 else priors)
+        return (
+            classes
+            if self._pairs_are_classes
+            else classes.gather(-1, self.class_of_pair.expand(*classes.shape[:-1], -1))
+        )
 
     def xor_llr(self, beliefs: Tensor) -> Tensor:
         """The decoder's beliefs to LLRs of the XOR bits, [frames, codewords, positions]."""
         if self.q == 2:
             return llr_of_xor(*beliefs.chunk(2, 1)) if self.separate else beliefs
-        llr = to_llr(
-            fold(beliefs, self.xor_members, exact=self.exact, backend=self.backend).unflatten(-1, (-1, 2))
-        )
-        return llr.transpose(2, 3).flatten(1, 2)
+        return self._bit_llr(beliefs, self.xor_members)
+
+    def llr_of_b(self, beliefs: Tensor) -> Tensor:
+        """The same for B's own bits, which the xor view does not have."""
+        return beliefs.chunk(2, 1)[1] if self.separate else self._bit_llr(beliefs, self.b_members)
+
+    def _bit_llr(self, beliefs: Tensor, members: Tensor) -> Tensor:
+        sums = fold(beliefs, members, exact=self.exact, backend=self.backend)
+        return to_llr(sums.unflatten(-1, (-1, 2))).transpose(2, 3).flatten(1, 2)

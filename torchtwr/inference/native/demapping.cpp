@@ -116,6 +116,7 @@ void fold(In<float, 2> beliefs, In<int64_t, 2> members, bool exact, Out<float, 2
 
 struct DigitJob {
     Index labels, digits, q;
+    bool llr;  // the priors and results of binary digits are LLRs
     const float *beliefs, *priors;  // priors may be null
     float* result;
 };
@@ -131,12 +132,18 @@ struct DigitWorker {
 
     void operator()(Frames tile) {
         tile.load(job.beliefs, job.labels, beliefs.data());
+        const Index given = job.llr ? job.digits : width;
         if (job.priors) {
-            tile.load(job.priors, width, priors.data());
-            for (Index i = 0; i < width; ++i) priors[i] = max(priors[i], splat(LOG_ZERO));
+            tile.load(job.priors, given, priors.data());
+            for (Index digit = job.digits - 1; job.llr && digit >= 0; --digit) {
+                const Vec llr = priors[digit];
+                priors[2 * digit] = llr, priors[2 * digit + 1] = -llr;
+            }
+            for (Index i = 0; i < width; ++i) priors[i] = clamp(priors[i], LOG_ZERO, job.llr ? 0 : -LOG_ZERO);
         }
         split(beliefs.data(), 0, job.digits, stack.data());
-        tile.store(result.data(), job.result, width);
+        for (Index digit = 0; job.llr && digit < job.digits; ++digit) result[digit] = result[2 * digit] - result[2 * digit + 1];
+        tile.store(result.data(), job.result, given);
     }
 
     // The prior of every value of the digits [first, first + count). Returns how many there are.
@@ -172,13 +179,14 @@ struct DigitWorker {
 
 void digit_extrinsics(In<float, 2> beliefs, std::optional<In<float, 3>> priors, bool exact, Out<float, 3> result,
                       int threads) {
-    const Index rows = beliefs.shape(0), labels = beliefs.shape(1), digits = result.shape(1), q = result.shape(2);
+    const Index rows = beliefs.shape(0), labels = beliefs.shape(1), digits = result.shape(1);
+    const Index width = result.shape(2), q = width == 1 ? 2 : width;
     require(q >= 2 && q <= 1 << 16 && (q & (q - 1)) == 0 && digits >= 1 && digits <= 16 / log2_of(q) &&
                 labels == Index(1) << (digits * log2_of(q)),
             "the labels must number q to the power of the digits, and 65,536 at most");
-    require_shape(result, {rows, digits, q}, "result");
-    if (priors) require_shape(*priors, {rows, digits, q}, "priors");
-    const DigitJob job{labels, digits, q, beliefs.data(), priors ? priors->data() : nullptr, result.data()};
+    require_shape(result, {rows, digits, width}, "result");
+    if (priors) require_shape(*priors, {rows, digits, width}, "priors");
+    const DigitJob job{labels, digits, q, width == 1, beliefs.data(), priors ? priors->data() : nullptr, result.data()};
     if (exact) run_without_gil<DigitWorker<true>>(job, rows, threads);
     else run_without_gil<DigitWorker<false>>(job, rows, threads);
 }

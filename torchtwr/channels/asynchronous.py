@@ -1,0 +1,125 @@
+"""The channel of Wu, Zhao and You, "Joint LDPC and Physical-layer Network Coding for Asynchronous
+Bi-directional Relaying": B's pulses arrive late, and the relay has a matched filter for each user."""
+
+import functools
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+import scipy.fft
+import scipy.linalg
+import torch
+from torch import Tensor
+
+from torchtwr.channels.base import Observation
+from torchtwr.channels.memoryless import FlatChannel
+from torchtwr.channels.pulses import Pulse
+from torchtwr.errors import InputError
+
+# In continuous transmission the relay also reads so many symbols before and after a frame. The
+# detector takes those beyond for silence, and that error has died away where the frame begins.
+MARGIN = 16
+
+
+class AsynchronousChannel(FlatChannel):
+    """Samples are [frames, senders, symbols]: the outputs of the matched filters, with their correlated
+    noise.
+
+    symbol_offset: B's delay in [0, 1). frame_offsets: the range of B's further delay in whole symbols, if
+    transmission is continuous.
+    """
+
+    def __init__(
+        self,
+        pulse: Pulse,
+        symbol_offset: float,
+        frame_offsets: tuple[int, int] | None = None,
+        powers: Sequence[float] = (1, 1),
+        phase_deg: tuple[float, float] = (0, 0),
+    ) -> None:
+        super().__init__(powers, phase_deg)
+        self.pulse, self.delays, self.frame_offsets = pulse, (0.0, symbol_offset), frame_offsets
+
+    def correlation(self, user: int, other: int, lags: np.ndarray | int) -> np.ndarray:
+        """Of a user's pulse with that of the other's symbol `lags` earlier."""
+        return self.pulse.autocorrelation(lags + self.delays[user] - self.delays[other])
+
+    def forward(
+        self, symbols: Tensor, gains: Tensor, noise_variance: float, generator: torch.Generator
+    ) -> Observation:
+        """One frame between silences. The whole pulse acts, on signal and noise, through the frequency
+        domain.
+        """
+        frames, senders, length = symbols.shape
+        size = scipy.fft.next_fast_len(length + self.pulse.reach + 2, real=True)
+        factor = _spectral_factor(self.pulse, self.delays[1], size).to(symbols.device, symbols.dtype)
+        sent = torch.fft.fft(symbols * gains, size, norm="ortho")
+        # With the spectrum F Fᴴ, the samples are F (Fᴴ sent + white noise).
+        white = self._normal((frames, senders, size), generator, noise_variance)
+        for row in range(senders):
+            white[:, : row + 1].addcmul_(sent[:, row, None], factor[row, : row + 1].conj())
+        heard = white[:, :1] * factor[:senders, 0]
+        heard[:, 1:].addcmul_(white[:, 1:], factor[1, 1])
+        return Observation(torch.fft.ifft(heard, norm="ortho")[..., :length], gains, noise_variance)
+
+    def in_stream(
+        self,
+        symbols: Tensor,
+        gains: Tensor,
+        noise_variance: float,
+        generator: torch.Generator,
+        points: Tensor,
+    ) -> tuple[Observation, Tensor]:
+        """A frame between others, whose symbols are drawn from points [2, size]. Also gives B's offsets
+        [frames].
+
+        The samples cover A's frame and MARGIN symbols on either side.
+        """
+        assert self.frame_offsets is not None
+        (frames, _, length), device, (lowest, highest) = symbols.shape, symbols.device, self.frame_offsets
+        offsets = torch.randint(lowest, highest + 1, (frames,), generator=generator, device=device)
+        before = MARGIN + self.pulse.reach + max(-lowest, highest)
+        labels = torch.randint(
+            points.shape[1], (frames, 2, length + 2 * before), generator=generator, device=device
+        )
+        starts = before + torch.stack([torch.zeros_like(offsets), offsets], 1)
+        places = starts[..., None] + torch.arange(length, device=device)
+        stream = points.expand(frames, -1, -1).gather(2, labels).scatter(2, places, symbols)
+        heard = self(stream, gains, noise_variance, generator)
+        samples = heard.samples[..., before - MARGIN : before + length + MARGIN]
+        foreign = foreign_positions(lowest, highest, length, device).expand(frames, -1)
+        return replace(heard, samples=samples, foreign=foreign), offsets
+
+    def whitened(self, observation: Observation) -> tuple[Tensor, Tensor]:
+        """The paper's whitened model of a frame between silences: samples = u @ response.T + white noise.
+
+        u [frames, 2 * symbols] holds gain times symbol, of A and B in turn. No stable filter does this, since
+        the spectrum is singular, but a short frame's Gram matrix can be factored unless the offset is 0.
+        """
+        symbols = observation.samples.shape[-1]
+        times = (np.arange(symbols)[:, None] + self.delays).ravel()
+        gram = self.pulse.autocorrelation(times[:, None] - times)
+        if scipy.linalg.eigvalsh(gram, subset_by_index=[0, 0])[0] < 1e-9:
+            raise InputError(
+                f"The matched filters' outputs over {symbols} symbols are dependent, and cannot be whitened."
+            )
+        samples = observation.samples.transpose(1, 2).flatten(1).to(torch.complex128)
+        # Factored from the far corner, so that each sample depends on present and past symbols only.
+        upper = torch.linalg.cholesky(torch.from_numpy(gram).to(samples).flip(0, 1)).flip(0, 1)
+        return torch.linalg.solve_triangular(upper, samples.T, upper=True).T, upper.T
+
+
+def foreign_positions(lowest: int, highest: int, length: int, device: torch.device) -> Tensor:
+    """Bool [length]: where B's symbol belongs to another frame, for some offset in the range."""
+    positions = torch.arange(length, device=device)
+    return (positions < highest) | (positions >= length + lowest)
+
+
+@functools.lru_cache(maxsize=16)
+def _spectral_factor(pulse: Pulse, offset: float, size: int) -> Tensor:
+    """Lower triangular [2, 2, size]. Written out, since Cholesky routines refuse a singular matrix."""
+    own, cross = pulse.spectrum(0, size).real.clip(min=1e-30), pulse.spectrum(offset, size)
+    shared = cross / np.sqrt(own) * (own > 1e-12)
+    rest = np.sqrt((own - np.abs(shared) ** 2).clip(min=0))
+    with torch.inference_mode(False):
+        return torch.from_numpy(np.array([[np.sqrt(own), 0 * own], [shared, rest]]))

@@ -1,0 +1,131 @@
+"""The BCJR detector of the asynchronous channel."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchtwr.channels.asynchronous import MARGIN, AsynchronousChannel
+from torchtwr.channels.base import Observation
+from torchtwr.codes.trellis import Trellis, explore, require_few_states
+from torchtwr.detectors.base import Detector
+from torchtwr.inference import trellis
+from torchtwr.inference.demapping import fold, squared_magnitude
+from torchtwr.inference.trellis_tables import TrellisTables
+from torchtwr.labels import LOG_ZERO, log_sum
+from torchtwr.modulation.constellations import Constellation
+
+# Unless the memory is set, the squares of the correlations left out add up to no more than this.
+NEGLECTED_ENERGY = 1e-3
+_ROUNDING = 1e-12
+
+
+class _Echo(NamedTuple):
+    """The correlation of a user's present symbol with an earlier one of `other`."""
+
+    user: int
+    other: int
+    lag: int
+    correlation: float
+
+
+class UngerboeckDetector(Detector):
+    """Works on the matched filters' outputs, so it needs no whitening filter.
+
+    The metric is a term in the present pair, and a term in two symbols for each echo. An echo's two
+    labels are one output of the trellis, whose state holds only the symbols that some echo needs: for
+    rectangular pulses that is B's last one.
+    """
+
+    def __init__(
+        self,
+        constellations: Sequence[Constellation],
+        channel: AsynchronousChannel,
+        memory: int | None = None,
+        **options: Any,
+    ) -> None:
+        super().__init__(constellations, **options)
+        self.overlap = float(channel.correlation(0, 1, 0))
+        self.echoes = _echoes(channel, self.users, memory)
+        self.values_per_symbol = (4 + len(self.echoes)) * self.size**2
+        self.tables = TrellisTables(self._trellis()) if self.echoes else None
+
+    def _trellis(self) -> Trellis:
+        size, users = self.size, range(self.users)
+        lengths = [max((echo.lag for echo in self.echoes if echo.other == user), default=0) for user in users]
+        require_few_states(
+            size ** sum(lengths), "The detector's trellis for this pulse", "Set a smaller detector_memory."
+        )
+
+        def step(
+            past: tuple[tuple[int, ...], ...], pair: int
+        ) -> tuple[tuple[tuple[int, ...], ...], list[int]]:
+            labels = [(pair // size**user % size, *past[user]) for user in users]
+            outputs = [labels[echo.user][0] + size * labels[echo.other][echo.lag] for echo in self.echoes]
+            return tuple(own[:-1] for own in labels), outputs
+
+        return explore(tuple((0,) * length for length in lengths), self.pairs, size**2, step, lambda _: True)
+
+    def forward(self, observation: Observation, members: Tensor, prior: Tensor | None = None) -> Tensor:
+        options: dict[str, Any] = {"exact": self.exact, "backend": self.backend}
+        foreign, pairs = observation.foreign, self._present_terms(observation)
+        if self.tables is not None:
+            if prior is not None and foreign is not None:
+                prior = torch.nn.functional.pad(self._without_b(prior, foreign), (0, 0, MARGIN, MARGIN))
+            known = pairs if prior is None else pairs + prior
+            echoes = self._echo_terms(observation, pairs.shape[1])
+            pairs = pairs + trellis.bcjr(self.tables, echoes, known, outputs=False, **options).inputs
+        if foreign is not None:
+            pairs = self._without_b(pairs[:, MARGIN:-MARGIN], foreign)
+        return fold(pairs, members, **options)
+
+    def _without_b(self, beliefs: Tensor, foreign: Tensor) -> Tensor:
+        """Where B's symbol may be another frame's, the belief is flat in it and keeps what it says of A."""
+        by_user = beliefs.clamp(min=LOG_ZERO).unflatten(-1, (self.size, self.size))
+        of_a = log_sum(by_user.movedim(-2, 0).contiguous(), 0, self.exact)
+        return torch.where(foreign[..., None, None], of_a.unsqueeze(-2), by_user).flatten(-2)
+
+    def _present_terms(self, observation: Observation) -> Tensor:
+        """[frames, symbols, pairs]"""
+        scale = 2 / observation.noise_variance
+        sent = observation.gains * self.pair_points  # [frames, users, pairs]
+        energies = squared_magnitude(sent).sum(1) / 2
+        if self.users == 2:
+            energies = energies + self.overlap * (sent[:, 0].conj() * sent[:, 1]).real
+        # Symbols last, so that each product runs along a row.
+        terms = -scale * energies[..., None]
+        for user in range(self.users):
+            heard, weights = observation.samples[:, user, None], scale * sent[:, user, :, None]
+            terms = terms.addcmul(weights.real, heard.real.contiguous()).addcmul(
+                weights.imag, heard.imag.contiguous()
+            )
+        return terms.transpose(1, 2).contiguous()
+
+    def _echo_terms(self, observation: Observation, symbols: int) -> Tensor:
+        """[frames, symbols, echoes, size²]. An echo from before the first symbol is silent."""
+        sent = [observation.gains[:, user] * points for user, points in enumerate(self.points)]
+        scale, terms = -2 / observation.noise_variance, []
+        for echo in self.echoes:
+            products = sent[echo.other][:, :, None] * sent[echo.user][:, None].conj()
+            terms.append(scale * echo.correlation * products.real.flatten(1))
+        result = torch.stack(terms, 1).flatten(1).repeat(1, symbols).unflatten(1, (symbols, len(terms), -1))
+        for index, echo in enumerate(self.echoes):
+            result[:, : echo.lag, index] = 0
+        return result
+
+
+def _echoes(channel: AsynchronousChannel, users: int, memory: int | None) -> list[_Echo]:
+    echoes = [
+        _Echo(user, other, lag, float(channel.correlation(user, other, lag)))
+        for lag in range(1, channel.pulse.reach + 2)
+        for other in reversed(range(users))
+        for user in range(users)
+    ]
+    echoes = [echo for echo in echoes if abs(echo.correlation) > _ROUNDING]
+    if memory is not None:
+        return [echo for echo in echoes if echo.lag <= memory]
+    # The energy of each echo and all later ones. The first always stays, so rectangular pulses are exact.
+    remaining = np.cumsum([echo.correlation**2 for echo in reversed(echoes)])[::-1]
+    return echoes[: max(1, int((remaining > NEGLECTED_ENERGY).sum()))]

@@ -1,0 +1,153 @@
+"""What becomes of drawn frames: the relay decodes, perhaps broadcasts, and the errors are counted."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from torchtwr.channels.base import Observation
+from torchtwr.experiments.assembly import assemble_receiver
+from torchtwr.experiments.link import Frames, Link
+from torchtwr.experiments.outcome import Outcome
+from torchtwr.experiments.schema import Curve, Experiment
+from torchtwr.receivers import offsets
+from torchtwr.receivers.loop import Received
+from torchtwr.receivers.slicing import InSlices
+
+
+def decisions(llr: Tensor) -> Tensor:
+    return (llr < 0).view(torch.uint8)
+
+
+def bit_errors(decided: Tensor, truth: Tensor) -> Tensor:
+    """Per frame. Decisions beyond the truth's length are a CRC, which is not counted."""
+    return (decided[..., : truth.shape[-1]] ^ truth).flatten(1).sum(1, dtype=torch.int32).long()
+
+
+class Exchange:
+    def __init__(self, experiment: Experiment, curve: Curve, link: Link, backend: str) -> None:
+        self.link, self.curve, self.count = link, curve, experiment.count
+        self.receiver = assemble_receiver(link, curve, backend)
+        self.relay = InSlices(self.receiver)
+        self.end_to_end = self.count == "end-to-end"
+        self.forwards_decisions = self.end_to_end and experiment.broadcast == "decided"
+        if self.end_to_end:
+            self.listener = InSlices(assemble_receiver(link, curve, backend, senders=1))
+
+    def __call__(self, frames: Frames, generator: torch.Generator) -> Outcome:
+        received = self.relay(
+            frames.observation, codeword=self.count == "codeword" or self.forwards_decisions
+        )
+        if not self.end_to_end:
+            return self._at_relay(frames, received)
+        decided = decisions(received.history[-1])
+        return self._at_users(
+            frames, decided if self.forwards_decisions else self._encoded(frames, decided), generator
+        )
+
+    def _encoded(self, frames: Frames, message: Tensor) -> Tensor:
+        return self.link.encode(message, frames.observation.permutation)
+
+    def _at_relay(self, frames: Frames, received: Received) -> Outcome:
+        truth = frames.xor_codeword if self.count == "codeword" else frames.xor_message
+        errors = {
+            each: bit_errors(decisions(received.history[each - 1]), truth)
+            for each in (*self.curve.reported_iterations, 0)
+        }
+        return Outcome(errors.pop(0), {f"iteration {each}": stage for each, stage in errors.items()})
+
+    def _at_users(self, frames: Frames, word: Tensor, generator: torch.Generator) -> Outcome:
+        """Each user XORs what it decodes with its own message, so its errors are those of the XOR."""
+        heard = self._broadcast(frames.observation, word, generator)
+        at_a, at_b = (bit_errors(decisions(each.message), frames.xor_message) for each in heard)
+        return Outcome(at_a + at_b)
+
+    def _broadcast(
+        self, heard: Observation, word: Tensor, generator: torch.Generator, codeword: bool = False
+    ) -> list[Received]:
+        """The relay sends with A's code and labeling, over the gains on which it heard each user."""
+        symbols, results = self.link.modulate(word).unsqueeze(1), []
+        for user in (0, 1):
+            at_user = self.link.transmit(symbols, heard, user, generator)
+            results.append(self.listener(replace(at_user, permutation=heard.permutation), codeword=codeword))
+        return results
+
+
+class OffsetExchange(Exchange):
+    """With frame offsets the relay decodes A's word plus a shift of B's, and someone has to find the shift.
+
+    The relay does so if it decodes both words, or by magnitudes. Otherwise each user does, after the
+    broadcast.
+    """
+
+    def __init__(self, experiment: Experiment, curve: Curve, link: Link, backend: str) -> None:
+        super().__init__(experiment, curve, link, backend)
+        assert link.frame_offsets is not None
+        self.range, self.knows_b = link.frame_offsets, curve.receiver != "xor"
+        self.probe = None
+        if curve.offset_resolution == "magnitude":
+            # A decoder that stops early has small LLRs exactly when it does well.
+            self.probe = InSlices(
+                assemble_receiver(link, curve.model_copy(update={"early_stop": False}), backend)
+            )
+
+    def __call__(self, frames: Frames, generator: torch.Generator) -> Outcome:
+        assert frames.offsets is not None
+        received = self.relay(frames.observation, codeword=True, word_of_b=self.knows_b)
+        word = decisions(received.history[-1])
+        of_b = None if received.word_of_b is None else decisions(received.word_of_b)
+        found = self._resolve_at_relay(frames.observation, of_b)
+        events = {} if found is None else found.events(frames.offsets)
+        if self.count == "codeword":
+            return replace(self._at_relay(frames, received), events=events)
+        if found is not None and of_b is not None:
+            word = word ^ of_b ^ self.link.delayed(of_b, -found.offsets)
+        if not self.end_to_end:
+            return Outcome(bit_errors(self._message(word), frames.xor_message), events=events)
+        word = word if self.forwards_decisions else self._encoded(frames, self._message(word))
+        if self.knows_b:
+            return replace(self._at_users(frames, word, generator), events=events)
+        return self._resolve_at_users(frames, word, found, generator)
+
+    def _message(self, word: Tensor) -> Tensor:
+        return word[..., self.link.codes[0].get_buffer("message_positions")]
+
+    def _by_crc(self, word_under: Callable[[Tensor], Tensor], frames: int) -> offsets.Resolution:
+        def passes(offset: int) -> Tensor:
+            assert self.link.crc is not None
+            word = word_under(torch.full((frames,), offset, device=self.link.device))
+            return self.link.crc.passes(self._message(word)).all(1)
+
+        return offsets.resolve(self.range, passes)
+
+    def _resolve_at_relay(self, heard: Observation, of_b: Tensor | None) -> offsets.Resolution | None:
+        if (probe := self.probe) is not None:
+            return offsets.resolve_by_magnitude(
+                self.range, heard, lambda erased: probe(erased, codeword=True).history[-1]
+            )
+        if of_b is None or self.link.crc is None:
+            return None
+        return self._by_crc(lambda guess: self.link.delayed(of_b, -guess), len(of_b))
+
+    def _resolve_at_users(
+        self, frames: Frames, word: Tensor, told: offsets.Resolution | None, generator: torch.Generator
+    ) -> Outcome:
+        """told: the relay's estimate, which the users then take as true."""
+        assert frames.offsets is not None
+        at_a, at_b = (
+            decisions(each.history[-1]) for each in self._broadcast(frames.observation, word, generator, True)
+        )
+        own_a, own_b = frames.codewords.unbind(1)
+        words_under = [
+            lambda guess: at_b ^ self.link.delayed(own_b, guess),  # A's word, as B finds it
+            lambda guess: self.link.delayed(at_a ^ own_a, -guess),
+        ]
+        errors, events = [], []
+        for sender, word_under in enumerate(words_under):
+            found = self._by_crc(word_under, len(word)) if told is None else told
+            errors.append(bit_errors(self._message(word_under(found.offsets)), frames.messages[:, sender]))
+            events.append(found.events(frames.offsets))
+        return Outcome(
+            errors[0] + errors[1], events={name: events[0][name] | events[1][name] for name in events[0]}
+        )
