@@ -85,6 +85,9 @@ def llr_of_xor(llr_a: Tensor, llr_b: Tensor) -> Tensor:
 
 
 def take(values: Tensor, positions: Tensor) -> Tensor:
-    """Along axis 1. On a CPU gather is several times faster than index_select at this."""
-    index = positions.view(1, -1, *[1] * (values.ndim - 2))
-    return values.gather(1, index.expand(len(values), -1, *values.shape[2:]))
+    """Along axis 1, by whichever operation is faster on a CPU for that shape."""
+    return (
+        values.gather(1, positions.expand(len(values), -1))
+        if values.ndim == 2
+        else values.index_select(1, positions)
+    )

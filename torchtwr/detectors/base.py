@@ -1,6 +1,5 @@
 """What every detector offers."""
 
-from abc import ABC, abstractmethod
 from collections.abc import Sequence
 
 import torch
@@ -11,7 +10,7 @@ from torchtwr.inference.demapping import pair_likelihoods
 from torchtwr.modulation.constellations import Constellation
 
 
-class Detector(nn.Module, ABC):
+class Detector(nn.Module):
     """A pair is the label of A's point plus that of B's times the size of A's constellation."""
 
     # Whether the belief about a symbol depends on the priors of the others.
@@ -54,9 +53,19 @@ class Detector(nn.Module, ABC):
             backend=self.backend,
         )
 
-    @abstractmethod
     def forward(self, observation: Observation, members: Tensor, prior: Tensor | None = None) -> Tensor:
         """Extrinsic log-likelihoods [frames, symbols, classes] of classes of pairs, given as [classes, size].
 
         prior: log-probabilities of the pairs, [frames, symbols, pairs].
         """
+        return self.refine(observation, self.prepare(observation, members), members, prior)
+
+    def prepare(self, observation: Observation, members: Tensor) -> list[Tensor]:
+        """What does not depend on the priors, so that a loop works it out once. Frames come first."""
+        return []
+
+    def refine(
+        self, observation: Observation, prepared: list[Tensor], members: Tensor, prior: Tensor | None
+    ) -> Tensor:
+        """One pass. Without memory it has nothing to add."""
+        return prepared[0]

@@ -11,5 +11,5 @@ class PairDemapper(Detector):
 
     has_memory = False
 
-    def forward(self, observation: Observation, members: Tensor, prior: Tensor | None = None) -> Tensor:
-        return self.demap(observation, members)
+    def prepare(self, observation: Observation, members: Tensor) -> list[Tensor]:
+        return [self.demap(observation, members)]

@@ -37,7 +37,7 @@ class WindowDemapper(Detector):
                 f"limit for this modulation is {MOST_WINDOWS // self.pairs:,}. {USE_MMSE}"
             )
 
-    def forward(self, observation: Observation, members: Tensor, prior: Tensor | None = None) -> Tensor:
+    def prepare(self, observation: Observation, members: Tensor) -> list[Tensor]:
         """[frames, symbols, windows]"""
         samples, taps = observation.samples, self.taps
         symbols = samples.shape[1] - taps + 1
@@ -61,7 +61,7 @@ class WindowDemapper(Detector):
             result[:, -1] += likelihoods(
                 samples[:, symbols - 1 + late, None], late, min(taps, late + symbols)
             )[:, 0]
-        return result
+        return [result]
 
 
 class TrellisEqualiser(WindowDemapper):
@@ -75,8 +75,10 @@ class TrellisEqualiser(WindowDemapper):
         super().__init__(constellations, taps, **options)
         self.tables, self.survivors = TrellisTables(shift_register(self.pairs, taps - 1)), survivors
 
-    def forward(self, observation: Observation, members: Tensor, prior: Tensor | None = None) -> Tensor:
-        windows = super().forward(observation, members).unsqueeze(2)
+    def refine(
+        self, observation: Observation, prepared: list[Tensor], members: Tensor, prior: Tensor | None
+    ) -> Tensor:
+        windows = prepared[0].unsqueeze(2)
         options: dict[str, Any] = {"exact": self.exact, "backend": self.backend}
         prior = None if prior is None else prior.clamp(min=LOG_ZERO)
         pairs = trellis.bcjr(

@@ -44,7 +44,9 @@ class MMSEDetector(Detector):
         self.values_per_symbol = max(self.pairs, 32)
         self.register_buffer("amplitudes", torch.tensor(powers, dtype=torch.float32).sqrt(), persistent=False)
 
-    def forward(self, observation: Observation, members: Tensor, prior: Tensor | None = None) -> Tensor:
+    def refine(
+        self, observation: Observation, prepared: list[Tensor], members: Tensor, prior: Tensor | None
+    ) -> Tensor:
         samples, taps = observation.samples, observation.gains
         symbols, centre = samples.shape[1] - taps.shape[2] + 1, self.causal + taps.shape[2] - 1
         means, covariances = self._moments(prior, symbols)

@@ -68,15 +68,20 @@ class UngerboeckDetector(Detector):
 
         return explore(tuple((0,) * length for length in lengths), self.pairs, size**2, step, lambda _: True)
 
-    def forward(self, observation: Observation, members: Tensor, prior: Tensor | None = None) -> Tensor:
+    def prepare(self, observation: Observation, members: Tensor) -> list[Tensor]:
+        present = self._present_terms(observation)
+        return [present, self._echo_terms(observation, present.shape[1])] if self.echoes else [present]
+
+    def refine(
+        self, observation: Observation, prepared: list[Tensor], members: Tensor, prior: Tensor | None
+    ) -> Tensor:
         options: dict[str, Any] = {"exact": self.exact, "backend": self.backend}
-        foreign, pairs = observation.foreign, self._present_terms(observation)
+        foreign, pairs = observation.foreign, prepared[0]
         if self.tables is not None:
             if prior is not None and foreign is not None:
                 prior = torch.nn.functional.pad(self._without_b(prior, foreign), (0, 0, MARGIN, MARGIN))
             known = pairs if prior is None else pairs + prior
-            echoes = self._echo_terms(observation, pairs.shape[1])
-            pairs = pairs + trellis.bcjr(self.tables, echoes, known, outputs=False, **options).inputs
+            pairs = pairs + trellis.bcjr(self.tables, prepared[1], known, outputs=False, **options).inputs
         if foreign is not None:
             pairs = self._without_b(pairs[:, MARGIN:-MARGIN], foreign)
         return fold(pairs, members, **options)
@@ -94,14 +99,14 @@ class UngerboeckDetector(Detector):
         energies = squared_magnitude(sent).sum(1) / 2
         if self.users == 2:
             energies = energies + self.overlap * (sent[:, 0].conj() * sent[:, 1]).real
-        # Symbols last, so that each product runs along a row.
-        terms = -scale * energies[..., None]
-        for user in range(self.users):
-            heard, weights = observation.samples[:, user, None], scale * sent[:, user, :, None]
-            terms = terms.addcmul(weights.real, heard.real.contiguous()).addcmul(
-                weights.imag, heard.imag.contiguous()
-            )
-        return terms.transpose(1, 2).contiguous()
+        # A matrix product in float64, which TF32 and autocast leave alone.
+        heard = torch.view_as_real(
+            observation.samples.transpose(1, 2).to(torch.complex128, memory_format=torch.contiguous_format)
+        ).flatten(2)
+        weights = torch.view_as_real(sent).transpose(2, 3).flatten(1, 2).double()
+        return torch.baddbmm(energies[:, None].double(), heard, weights, beta=-scale, alpha=scale).to(
+            energies.dtype
+        )
 
     def _echo_terms(self, observation: Observation, symbols: int) -> Tensor:
         """[frames, symbols, echoes, size²]. An echo from before the first symbol is silent."""

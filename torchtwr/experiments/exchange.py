@@ -1,5 +1,6 @@
 """What becomes of drawn frames: the relay decodes, perhaps broadcasts, and the errors are counted."""
 
+import functools
 from collections.abc import Callable
 from dataclasses import replace
 
@@ -29,7 +30,7 @@ class Exchange:
     def __init__(self, experiment: Experiment, curve: Curve, link: Link, backend: str) -> None:
         self.link, self.curve, self.count = link, curve, experiment.count
         self.receiver = assemble_receiver(link, curve, backend)
-        self.relay = InSlices(self.receiver)
+        self.relay = functools.partial(InSlices(self.receiver), history=bool(curve.reported_iterations))
         self.end_to_end = self.count == "end-to-end"
         self.forwards_decisions = self.end_to_end and experiment.broadcast == "decided"
         if self.end_to_end:
@@ -41,7 +42,7 @@ class Exchange:
         )
         if not self.end_to_end:
             return self._at_relay(frames, received)
-        decided = decisions(received.history[-1])
+        decided = decisions(received.final)
         return self._at_users(
             frames, decided if self.forwards_decisions else self._encoded(frames, decided), generator
         )
@@ -51,11 +52,9 @@ class Exchange:
 
     def _at_relay(self, frames: Frames, received: Received) -> Outcome:
         truth = frames.xor_codeword if self.count == "codeword" else frames.xor_message
-        errors = {
-            each: bit_errors(decisions(received.history[each - 1]), truth)
-            for each in (*self.curve.reported_iterations, 0)
-        }
-        return Outcome(errors.pop(0), {f"iteration {each}": stage for each, stage in errors.items()})
+        stages = {f"iteration {each}": received.history[each - 1] for each in self.curve.reported_iterations}
+        errors = {name: bit_errors(decisions(llr), truth) for name, llr in stages.items()}
+        return Outcome(bit_errors(decisions(received.final), truth), errors)
 
     def _at_users(self, frames: Frames, word: Tensor, generator: torch.Generator) -> Outcome:
         """Each user XORs what it decodes with its own message, so its errors are those of the XOR."""
@@ -95,7 +94,7 @@ class OffsetExchange(Exchange):
     def __call__(self, frames: Frames, generator: torch.Generator) -> Outcome:
         assert frames.offsets is not None
         received = self.relay(frames.observation, codeword=True, word_of_b=self.knows_b)
-        word = decisions(received.history[-1])
+        word = decisions(received.final)
         of_b = None if received.word_of_b is None else decisions(received.word_of_b)
         found = self._resolve_at_relay(frames.observation, of_b)
         events = {} if found is None else found.events(frames.offsets)
@@ -124,7 +123,7 @@ class OffsetExchange(Exchange):
     def _resolve_at_relay(self, heard: Observation, of_b: Tensor | None) -> offsets.Resolution | None:
         if (probe := self.probe) is not None:
             return offsets.resolve_by_magnitude(
-                self.range, heard, lambda erased: probe(erased, codeword=True).history[-1]
+                self.range, heard, lambda erased: probe(erased, codeword=True).final
             )
         if of_b is None or self.link.crc is None:
             return None
@@ -136,7 +135,7 @@ class OffsetExchange(Exchange):
         """told: the relay's estimate, which the users then take as true."""
         assert frames.offsets is not None
         at_a, at_b = (
-            decisions(each.history[-1]) for each in self._broadcast(frames.observation, word, generator, True)
+            decisions(each.final) for each in self._broadcast(frames.observation, word, generator, True)
         )
         own_a, own_b = frames.codewords.unbind(1)
         words_under = [

@@ -14,6 +14,8 @@ def squared_magnitude(values: Tensor) -> Tensor:
 def fold(beliefs: Tensor, members: Tensor, *, exact: bool = True, backend: str = "auto") -> Tensor:
     """Beliefs [..., labels] to beliefs [..., classes], for classes of labels given as [classes, size]."""
     if kernels := native.select(backend, beliefs):
+        if torch.equal(members, torch.arange(beliefs.shape[-1])[:, None]):
+            return beliefs
         rows = native.buffer(beliefs.flatten(0, -2))
         result = native.empty(len(rows), len(members))
         kernels.fold(rows, native.buffer(members), exact, result.numpy(), torch.get_num_threads())

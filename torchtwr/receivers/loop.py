@@ -18,11 +18,16 @@ from torchtwr.receivers.views import View
 class Received:
     """LLRs of the XOR of the users' bits, or of the one user's bits."""
 
-    history: list[Tensor]  # after each outer iteration: the codeword if it was asked for, else the message
+    history: list[Tensor]  # `final` after each outer iteration
     converged: Tensor  # bool [frames]
     message: Tensor  # [frames, codewords, k]
     codeword: Tensor | None = None  # [frames, codewords, n]
     word_of_b: Tensor | None = None  # likewise, of B's own bits
+
+    @property
+    def final(self) -> Tensor:
+        """The codeword if it was asked for, else the message."""
+        return self.message if self.codeword is None else self.codeword
 
     @staticmethod
     def joined(parts: list["Received"]) -> "Received":
@@ -50,41 +55,45 @@ class Receiver(nn.Module):
         self.outer_iterations, self.early_stop = outer_iterations, early_stop
 
     def forward(
-        self, observation: Observation, *, codeword: bool = False, word_of_b: bool = False
+        self,
+        observation: Observation,
+        *,
+        codeword: bool = False,
+        word_of_b: bool = False,
+        history: bool = False,
     ) -> Received:
-        """The XOR codeword is worked out only on request, and B's word only with it."""
-        # Without memory the likelihoods are the same in every pass.
-        likelihoods = None if self.detector.has_memory else self.detector(observation, self.view.members)
+        """The XOR codeword and the history are worked out only on request, and B's word only with the
+        codeword.
+        """
+        prepared = self.detector.prepare(observation, self.view.members)
         decoded: Decoded | None = None
-        results, history = stopping.Results(), []
+        results, stages = stopping.Results(), []
         for outer in range(self.outer_iterations):
             goes_on = outer + 1 < self.outer_iterations
-            detect = functools.partial(self._detect, observation, likelihoods)
+            detect = functools.partial(self._detect, observation, prepared)
             decoded = self.decoding(detect, observation, decoded, goes_on)
             assert decoded is not None
-            message = self.view.xor_llr(decoded.message)
-            converged = stopping.is_sure(message) if decoded.converged is None else decoded.converged.all(1)
-            values = [converged, message, *([self.view.xor_llr(decoded.posterior)] if codeword else [])]
-            values += [self.view.llr_of_b(decoded.posterior)] if codeword and word_of_b else []
-            results.update(values, converged if goes_on and self.early_stop else None)
-            history.append(results.values[1 + codeword])
+            if goes_on and not (self.early_stop or history):
+                continue
+            values = self._read(decoded, codeword, word_of_b)
+            results.update(values, values[0] if goes_on and self.early_stop else None)
+            stages += [results.values[1 + codeword]] if history else []
             if goes_on and (remaining := results.remaining(outer)) is not None:
                 if len(remaining) == 0:
                     break
                 observation, decoded = observation.select(remaining), decoded.select(remaining)
-                likelihoods = None if likelihoods is None else likelihoods.index_select(0, remaining)
-        history += history[-1:] * (self.outer_iterations - len(history))
-        return Received(history, *results.values)
+                prepared = [values.index_select(0, remaining) for values in prepared]
+        return Received(stages + stages[-1:] * (self.outer_iterations - len(stages)), *results.values)
 
-    def _detect(
-        self, observation: Observation, likelihoods: Tensor | None, feedback: Tensor | None
-    ) -> Tensor:
-        priors = (
-            self.view.first_priors(observation.samples)
-            if feedback is None
-            else self.view.to_detector(feedback)
-        )
-        if likelihoods is None:
-            pair_prior = None if priors is None else self.view.pair_prior(priors)
-            likelihoods = self.detector(observation, self.view.members, pair_prior)
-        return self.view.to_decoder(likelihoods, priors)
+    def _detect(self, observation: Observation, prepared: list[Tensor], feedback: Tensor | None) -> Tensor:
+        view, detector = self.view, self.detector
+        priors = view.first_priors(observation.samples) if feedback is None else view.to_detector(feedback)
+        pair_prior = view.pair_prior(priors) if priors is not None and detector.has_memory else None
+        return view.to_decoder(detector.refine(observation, prepared, view.members, pair_prior), priors)
+
+    def _read(self, decoded: Decoded, codeword: bool, word_of_b: bool) -> list[Tensor]:
+        """The fields of Received that follow the history."""
+        message = self.view.xor_llr(decoded.message)
+        converged = stopping.is_sure(message) if decoded.converged is None else decoded.converged.all(1)
+        readers = [self.view.xor_llr, self.view.llr_of_b][: codeword * (1 + word_of_b)]
+        return [converged, message, *(read(decoded.posterior) for read in readers)]
