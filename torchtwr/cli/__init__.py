@@ -8,10 +8,12 @@ from typing import Annotated
 import typer
 
 from torchtwr import __version__
+from torchtwr.cli.analyse import analyse
 from torchtwr.cli.code import code
 from torchtwr.cli.list import list_presets
 from torchtwr.cli.run import run
 from torchtwr.cli.show import show
+from torchtwr.cli.train import train
 from torchtwr.errors import InputError
 
 app = typer.Typer(
@@ -25,6 +27,8 @@ app.command("list")(list_presets)
 app.command()(show)
 app.command()(run)
 app.command()(code)
+app.command()(train)
+app.command()(analyse)
 
 
 def _print_version(wanted: bool) -> None:

@@ -5,7 +5,7 @@ import math
 import textwrap
 from collections.abc import Sequence
 from itertools import cycle
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal
 
 import matplotlib.style
 from matplotlib.axes import Axes
@@ -13,20 +13,21 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import LogLocator, NullFormatter
 
+from torchtwr.simulation.plan import Line, Mark
 from torchtwr.simulation.results import Results, Series
 
 Metric = Literal["ber", "fer"]
 
-_AXIS_LABELS = {"ebn0_db": "$E_b/N_0$ (dB)", "esn0_db": "$E_s/N_0$ (dB)", "snr_db": "SNR (dB)"}
+AXIS_LABELS = {"ebn0_db": "$E_b/N_0$ (dB)", "esn0_db": "$E_s/N_0$ (dB)", "snr_db": "SNR (dB)"}
 _COUNT_LABELS = {"message": "Message", "codeword": "Codeword", "end-to-end": "End-to-end"}
 # Each series has its own marker too, for print in grey and for colour-blind readers. The two lists have
 # different lengths, so that no pair comes twice when they wrap round.
-_COLOURS = [
+COLOURS = [
     *("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#332288"),
     *("#56B4E9", "#882255", "#999933", "#222222", "#8C564B", "#888888"),
 ]
 _MARKERS = "osD^PX*<>phdH"
-_STYLE = {
+STYLE = {
     "font.size": 10,
     "xtick.direction": "in",
     "ytick.direction": "in",
@@ -39,22 +40,6 @@ _STYLE = {
 _BOUND: dict[str, Any] = {"marker": "v", "markerfacecolor": "white", "markersize": 7, "linestyle": "none"}
 
 
-class Line(NamedTuple):
-    """A computed curve, such as a union bound. It is drawn on the plot of its metric."""
-
-    name: str
-    metric: Metric
-    db: Sequence[float]
-    values: Sequence[float]
-
-
-class Mark(NamedTuple):
-    """A vertical line, such as a capacity bound."""
-
-    name: str
-    db: float
-
-
 def render_plot(
     results: Results,
     metric: Metric,
@@ -65,7 +50,7 @@ def render_plot(
 ) -> bytes:
     """The content of an image file, whatever the user's matplotlib settings are."""
     content = io.BytesIO()
-    with matplotlib.style.context(["default", _STYLE]):
+    with matplotlib.style.context(["default", STYLE]):
         draw_plot(results, metric, lines, marks).savefig(content, format=file_format, dpi=dpi)
     return content.getvalue()
 
@@ -73,20 +58,25 @@ def render_plot(
 def draw_plot(
     results: Results, metric: Metric, lines: Sequence[Line] = (), marks: Sequence[Mark] = ()
 ) -> Figure:
+    """`lines` and `marks` are drawn beside those of the results' plan, whose marks are for the FER."""
+    lines, marks = [*results.plan.lines, *lines], [*(results.plan.marks if metric == "fer" else []), *marks]
     figure = Figure(layout="constrained")
     axes = figure.add_subplot(yscale="log")
     legend = []
-    for series, colour, marker in zip(results.series, cycle(_COLOURS), cycle(_MARKERS)):
+    for series, colour, marker in zip(results.series, cycle(COLOURS), cycle(_MARKERS)):
         legend.append((series.name, _draw_series(axes, series, metric, colour, marker)))
     for line, dashes in zip((line for line in lines if line.metric == metric), cycle(["-.", ":", "--"])):
         values = [value if value > 0 else math.nan for value in line.values]
         legend.append((line.name, axes.plot(line.db, values, color="black", linestyle=dashes, lw=1)[0]))
     for mark in marks:
-        _draw_mark(axes, mark)
+        if mark.db is None:
+            legend.append((f"{mark.name}: never reached", Line2D([], [], linestyle="none")))
+        else:
+            _draw_mark(axes, mark.name, mark.db)
     if any(row.frame_errors == 0 for row in results.rows):
         legend.append(("no errors: upper bound", Line2D([], [], color="0.3", **_BOUND)))
     _frame(axes, results, metric)
-    _add_legend(figure, legend)
+    add_legend(figure, legend)
     return figure
 
 
@@ -106,11 +96,11 @@ def _draw_series(axes: Axes, series: Series, metric: Metric, colour: str, marker
     return handle
 
 
-def _draw_mark(axes: Axes, mark: Mark) -> None:
-    axes.axvline(mark.db, color="0.35", linestyle=":", linewidth=1)
+def _draw_mark(axes: Axes, name: str, db: float) -> None:
+    axes.axvline(db, color="0.35", linestyle=":", linewidth=1)
     axes.annotate(
-        mark.name,
-        (mark.db, 0.02),
+        name,
+        (db, 0.02),
         xycoords=axes.get_xaxis_transform(),
         xytext=(3, 0),
         textcoords="offset points",
@@ -133,12 +123,12 @@ def _frame(axes: Axes, results: Results, metric: Metric) -> None:
     axes.grid(which="major", color="0.8", linewidth=0.6)
     axes.grid(which="minor", color="0.92", linewidth=0.4)
     axes.set_axisbelow(True)
-    axes.set_xlabel(_AXIS_LABELS.get(plan.axis, plan.axis))
+    axes.set_xlabel(AXIS_LABELS.get(plan.axis, plan.axis))
     axes.set_ylabel(f"{_COUNT_LABELS.get(plan.count, plan.count)} {metric.upper()}")
     axes.set_title(textwrap.fill(plan.title or plan.name, 72), fontsize=10, parse_math=False)
 
 
-def _add_legend(figure: Figure, entries: list[tuple[str, Line2D]]) -> None:
+def add_legend(figure: Figure, entries: list[tuple[str, Line2D]]) -> None:
     """Below the axes, where it hides no point. The figure grows to hold it."""
     names = [textwrap.fill(name, 76) for name, _ in entries]
     columns = max(1, min(4, len(names), 86 // (max(map(len, names), default=0) + 8)))

@@ -1,11 +1,10 @@
 """A sweep into a folder: every block is stored as it comes, and the reports follow."""
 
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 
-from torchtwr.reports.plots import Line, Mark
 from torchtwr.reports.writing import REPORTS, write_reports
 from torchtwr.simulation.folder import COUNTS, claim_folder, keep_experiment
 from torchtwr.simulation.interrupts import Interrupts
@@ -39,17 +38,17 @@ def record_sweep(
     folder: Path,
     threads: int,
     observer: Observer,
-    lines: Sequence[Line] = (),
-    marks: Sequence[Mark] = (),
+    add_bounds: Callable[[Plan, Sequence[Plan]], Plan] = lambda plan, _: plan,
 ) -> Results:
     """Finish the points of `asked`, with `trials` keyed by fingerprint.
 
     The reports also keep the points that the folder has from earlier runs of the same curves, so `asked`
-    lists a curve without points to keep it in view.
+    lists a curve without points to keep it in view. `add_bounds` gets the whole plan and the earlier ones.
     """
     with claim_folder(folder, REPORTS) as store, ThreadWorkers(threads) as workers, Interrupts() as signals:
         earlier = list(read_plans(folder / COUNTS))
         plan = replace(asked, experiment_file=keep_experiment(folder, experiment_text)).continuing(earlier)
+        plan = add_bounds(plan, earlier)
         points = replay(plan, read_blocks(folder / COUNTS))
         keys = dict.fromkeys(curve.key(db) for curve in asked.curves for db in curve.stops)
         # The quick points of every curve come first, so a run that is cut short still gives a plot.
@@ -57,7 +56,7 @@ def record_sweep(
 
         def report() -> Results:
             results = summarise(plan, points)
-            write_reports(folder, results, lines, marks)
+            write_reports(folder, results)
             return results
 
         if earlier[-1:] != [plan]:

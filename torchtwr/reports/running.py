@@ -7,6 +7,7 @@ from torchtwr.errors import InputError
 from torchtwr.experiments.loading import dump_experiment, load_experiment
 from torchtwr.experiments.schema import Experiment
 from torchtwr.experiments.trial import Trial, build_trials
+from torchtwr.reports.bounds import RunBounds
 from torchtwr.reports.recording import Observer, record_sweep
 from torchtwr.simulation.folder import COUNTS
 from torchtwr.simulation.plan import Curve, Plan, Stop
@@ -41,11 +42,13 @@ def run_experiment(
     sweep = chosen.sweep
     stop = Stop(sweep.frame_errors, sweep.max_frames) if frames is None else Stop(None, frames)
     asked = {trial.name: _curve(trial, chosen.points_of(trial.name), stop) for trial in trials}
+    links = {trial.name: trial.link for trial in trials}
     others = [name for name in experiment.curves if name not in asked]
     if others and (folder / COUNTS).exists():
         # Only their fingerprints tell whether the stored curves still belong to this experiment.
         for trial in build_trials(experiment.with_curves(others), device, backend):
-            asked[trial.name] = _curve(trial, [], stop)
+            asked[trial.name], links[trial.name] = _curve(trial, [], stop), trial.link
+    bounds = RunBounds(experiment, links)
     in_order = [asked[name] for name in experiment.curves if name in asked]
     plan = Plan(chosen.name, chosen.title, sweep.axis, chosen.count, "", in_order)
 
@@ -54,7 +57,7 @@ def run_experiment(
         text = f"# Run with --frames {frames}\n{text}"
     by_fingerprint = {trial.fingerprint: trial for trial in trials}
     threads, observer = threads or usable_cores(), observer or Observer()
-    return record_sweep(plan, by_fingerprint, text, folder, threads, observer).rows
+    return record_sweep(plan, by_fingerprint, text, folder, threads, observer, bounds).rows
 
 
 def default_folder(experiment: Experiment) -> Path:

@@ -1,24 +1,21 @@
 """All the reports of a run's folder."""
 
-from collections.abc import Sequence
 from pathlib import Path
 
+from torchtwr.files import write_atomically
 from torchtwr.reports.board import write_board
-from torchtwr.reports.plots import Line, Mark, render_plot
+from torchtwr.reports.plots import render_plot
 from torchtwr.reports.table import csv_text
-from torchtwr.simulation.files import write_atomically
 from torchtwr.simulation.results import Results
 
 REPORTS = ("results.csv", "ber.png", "fer.png", "tensorboard")
 
 
-def write_reports(
-    folder: Path, results: Results, lines: Sequence[Line] = (), marks: Sequence[Mark] = ()
-) -> None:
+def write_reports(folder: Path, results: Results) -> None:
     write_atomically(folder / "results.csv", csv_text(results.rows).encode())
     images = {}
     for metric in ("ber", "fer"):
-        images[metric.upper()] = png = render_plot(results, metric, lines, marks)
+        images[metric.upper()] = png = render_plot(results, metric)
         write_atomically(folder / f"{metric}.png", png)
     experiment = (folder / results.plan.experiment_file).read_text(encoding="utf-8")
     write_board(folder / "tensorboard", results, images, experiment)

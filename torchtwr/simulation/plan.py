@@ -1,8 +1,8 @@
 """What a run sets out to count: its curves, their points, and when each point stops."""
 
-from collections.abc import Iterable
-from dataclasses import dataclass, replace
-from typing import NamedTuple
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple, TypeVar
 
 
 class PointKey(NamedTuple):
@@ -20,6 +20,25 @@ class Stop(NamedTuple):
     max_frames: int
 
 
+class Line(NamedTuple):
+    """A computed curve, such as a union bound. It is drawn on the plot of its metric, ber or fer."""
+
+    name: str
+    metric: str
+    db: Sequence[float]
+    values: Sequence[float]
+
+
+class Mark(NamedTuple):
+    """A vertical line, such as a capacity bound. One that no SNR reaches has no db."""
+
+    name: str
+    db: float | None
+
+
+Bound = TypeVar("Bound", Line, Mark)
+
+
 @dataclass(frozen=True)
 class Curve:
     name: str
@@ -30,6 +49,8 @@ class Curve:
     settings: dict[str, str]
     stops: dict[float, Stop]  # by dB
     revision: int = 1  # tells apart the definitions that one name has had in a folder
+    lines: list[Line] = field(default_factory=list)
+    marks: list[Mark] = field(default_factory=list)
 
     def key(self, db: float) -> PointKey:
         return PointKey(self.fingerprint, self.seed, db)
@@ -44,12 +65,39 @@ class Plan:
     experiment_file: str  # the resolved experiment, relative to the run's folder
     curves: list[Curve]
 
+    @property
+    def lines(self) -> list[Line]:
+        return _distinct([(curve.name, line) for curve in self.curves for line in curve.lines])
+
+    @property
+    def marks(self) -> list[Mark]:
+        return _distinct([(curve.name, mark) for curve in self.curves for mark in curve.marks])
+
     def continuing(self, earlier: Iterable["Plan"]) -> "Plan":
         """This plan with the points that earlier plans had for the same curves; empty curves are left out."""
         past = [curve for plan in earlier for curve in plan.curves]
         asked = {curve.key(db): stop for curve in self.curves for db, stop in curve.stops.items()}
         curves = [_continued(curve, past, asked) for curve in self.curves]
         return replace(self, curves=[curve for curve in curves if curve.stops])
+
+
+def _distinct(owned: list[tuple[str, Bound]]) -> list[Bound]:
+    """Equal bounds once. Those that differ under one name also get the names of their curves."""
+    result: list[Bound] = []
+    for _, bound in owned:
+        owners = [curve for curve, other in owned if _same(other, bound)]
+        if len(owners) < sum(other.name == bound.name for _, other in owned):
+            bound = bound._replace(name=f"{bound.name} ({', '.join(owners)})")
+        if all(kept.name != bound.name for kept in result):
+            result.append(bound)
+    return result
+
+
+def _same(one: Bound, other: Bound) -> bool:
+    """Marks are estimates, so two labelings give one cut-set bound only to within their accuracy."""
+    if isinstance(one, Mark) and one.db is not None and other.db is not None:
+        return one.name == other.name and abs(one.db - other.db) < 0.02
+    return one == other
 
 
 def _continued(curve: Curve, past: list[Curve], asked: dict[PointKey, Stop]) -> Curve:

@@ -11,9 +11,9 @@ from typing import Any, NamedTuple, TypeVar
 
 from torchtwr import __version__
 from torchtwr.errors import InputError
+from torchtwr.files import write_atomically
 from torchtwr.simulation.counts import Counts, Errors
-from torchtwr.simulation.files import write_atomically
-from torchtwr.simulation.plan import Curve, Plan, PointKey, Stop
+from torchtwr.simulation.plan import Curve, Line, Mark, Plan, PointKey, Stop
 
 FORMAT = "torchtwr-counts"
 VERSION = 1
@@ -151,10 +151,11 @@ def _decode_block(record: Record) -> Block:
 
 
 def _encode_plan(plan: Plan) -> Record:
-    curves = [
-        asdict(curve) | {"stops": [{"db": db, **stop._asdict()} for db, stop in curve.stops.items()]}
-        for curve in plan.curves
-    ]
+    curves = []
+    for curve in plan.curves:
+        entry = asdict(curve) | {"stops": [{"db": db, **stop._asdict()} for db, stop in curve.stops.items()]}
+        bounds = {key: [bound._asdict() for bound in getattr(curve, key)] for key in ("lines", "marks")}
+        curves.append({key: value for key, value in (entry | bounds).items() if bounds.get(key) != []})
     return {"type": "plan", "torchtwr": __version__, **asdict(plan), "curves": curves}
 
 
@@ -162,7 +163,9 @@ def _decode_plan(record: Record) -> Plan:
     curves = []
     for entry in record["curves"]:
         stops = {stop["db"]: Stop(stop["frame_errors"], stop["max_frames"]) for stop in entry["stops"]}
-        curves.append(Curve(**_fields_of(Curve, entry | {"stops": stops})))
+        lines = [Line._make(line[key] for key in Line._fields) for line in entry.get("lines", [])]
+        marks = [Mark._make(mark[key] for key in Mark._fields) for mark in entry.get("marks", [])]
+        curves.append(Curve(**_fields_of(Curve, entry | {"stops": stops, "lines": lines, "marks": marks})))
     return Plan(**_fields_of(Plan, record | {"curves": curves}))
 
 

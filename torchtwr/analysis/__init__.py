@@ -1,0 +1,1 @@
+"""Distance spectra, the union bound, information rates, EXIT charts and superimposed constellations."""

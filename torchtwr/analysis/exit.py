@@ -1,0 +1,135 @@
+"""EXIT charts: the information that detector and decoder give for what they get, in bits per coded bit.
+
+Beliefs are LLRs [frames, words, n] or log-probabilities [frames, words, n, q], as in the receiver's view.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+from itertools import pairwise
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from scipy.optimize import minimize_scalar
+from torch import Tensor, nn
+
+from torchtwr.channels.base import Observation
+from torchtwr.errors import InputError
+from torchtwr.labels import from_llr, pack, shifted, to_llr
+from torchtwr.receivers.loop import Receiver
+from torchtwr.receivers.passes import Together
+from torchtwr.receivers.views import View
+
+PRIOR_LEVELS = (0, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.97, 1)
+_STRONGEST = 60.0
+# A curve gets more points where it rises by more than this between two.
+_STEEP, _HALVINGS = 0.08, 3
+
+
+class Transfer(NamedTuple):
+    prior: float
+    extrinsic: float
+
+
+def information(beliefs: Tensor, labels: Tensor) -> float:
+    """1 + E log_q p(true label), at the scaling of the beliefs that makes it greatest.
+
+    That is the mutual information if the beliefs are true posteriors up to a scale, and less otherwise.
+    """
+    log_probs = from_llr(beliefs) if beliefs.shape == labels.shape else shifted(beliefs)
+    log_probs = log_probs.clamp(min=-1e4).flatten(0, -2).T.contiguous()
+    of_truth = float(log_probs.gather(0, labels.reshape(1, -1)).double().mean())
+
+    def loss(scale: float) -> float:
+        return float((scale * log_probs).clamp(min=-60).logsumexp(0).double().mean()) - scale * of_truth
+
+    best = minimize_scalar(loss, bounds=(0, 4), method="bounded", options={"xatol": 0.003}).fun
+    return max(0.0, 1 - min(best, loss(1)) / math.log(len(log_probs)))
+
+
+def gaussian_prior(labels: Tensor, q: int, level: float, generator: torch.Generator) -> Tensor:
+    """Beliefs that hold `level` bits per bit: the posterior of q orthogonal signals in Gaussian noise.
+
+    For q = 2 these are the usual LLRs of mean μ and variance 2μ. For q = 4 they equal three such LLRs,
+    independent and equally strong, about A's bit, B's bit and their XOR.
+    """
+    informations, strengths = _strength_table(q)
+    strength = _STRONGEST if level >= 1 else float(np.interp(level, informations, strengths))
+    noise = torch.randn(*labels.shape, q, generator=generator, device=labels.device)
+    beliefs = strength * nn.functional.one_hot(labels, q) + math.sqrt(strength) * noise
+    return to_llr(beliefs) if q == 2 else shifted(beliefs)
+
+
+@functools.cache
+def _strength_table(q: int) -> tuple[np.ndarray, np.ndarray]:
+    noise = torch.randn(q, 1 << 13, generator=torch.Generator().manual_seed(0))
+    strengths, informations = np.linspace(0, 6, 40) ** 2, []
+    for strength in strengths:
+        beliefs = math.sqrt(strength) * noise
+        beliefs[0] += strength
+        informations.append(1 + float(beliefs.log_softmax(0)[0].mean()) / math.log(q))
+    return np.maximum.accumulate([0, *informations[1:]]), strengths
+
+
+def true_labels(view: View, codewords: Tensor) -> Tensor:
+    """The users' words [frames, users, words, n] to what the view's decoder sees, [frames, words, n]."""
+    if view.whole_symbols:
+        return pack(torch.cat([view.layout.to_symbols(user) for user in codewords.unbind(1)], 2))[:, None]
+    if view.separate:
+        return codewords.flatten(1, 2).long()
+    return pack(codewords.movedim(1, -1)) if view.q > 2 else codewords.sum(1) % 2
+
+
+class ExitProbe:
+    """Runs a receiver on some frames and listens in. The receiver must not stop frames early."""
+
+    def __init__(
+        self, receiver: Receiver, observation: Observation, codewords: Tensor, generator: torch.Generator
+    ) -> None:
+        if receiver.early_stop or not isinstance(receiver.decoding, Together):
+            raise InputError("An EXIT chart needs a receiver that passes extrinsics and does not stop early.")
+        self.receiver, self.observation, self.generator = receiver, observation, generator
+        self.labels = true_labels(receiver.view, codewords)
+        # The information out of the detector and then the decoder, in each outer iteration.
+        self.trajectory: list[float] = []
+        with (
+            receiver.decoding.register_forward_pre_hook(self._listen_to_detector),
+            receiver.decoding.register_forward_hook(lambda _, __, decoded: self._note(decoded.extrinsic)),
+        ):
+            receiver(observation)
+
+    def detector_curve(self) -> list[Transfer]:
+        return self._curve(self._detect)
+
+    def decoder_curve(self) -> list[Transfer]:
+        return self._curve(
+            lambda prior: self.receiver.decoding(lambda _: prior, self.observation, None, False).extrinsic
+        )
+
+    def _curve(self, part: Callable[[Tensor], Tensor]) -> list[Transfer]:
+        # The same noise at every level keeps the curve smooth.
+        state = self.generator.get_state()
+
+        @functools.cache
+        def at(level: float) -> Transfer:
+            prior = gaussian_prior(self.labels, self.receiver.view.q, level, self.generator.set_state(state))
+            return Transfer(information(prior, self.labels), information(part(prior), self.labels))
+
+        levels = list(PRIOR_LEVELS)
+        for _ in range(_HALVINGS):
+            steps = [(low, high, at(high).extrinsic - at(low).extrinsic) for low, high in pairwise(levels)]
+            levels = sorted(levels + [(low + high) / 2 for low, high, rise in steps if rise > _STEEP])
+        return [at(level) for level in levels]
+
+    def _note(self, beliefs: Tensor) -> None:
+        self.trajectory.append(information(beliefs, self.labels))
+
+    def _listen_to_detector(self, _: nn.Module, arguments: tuple[Any, ...]) -> tuple[Any, ...]:
+        self._detect = detect = arguments[0]
+
+        def overheard(feedback: Tensor | None) -> Tensor:
+            self._note(beliefs := detect(feedback))
+            return beliefs
+
+        return (overheard, *arguments[1:])

@@ -1,0 +1,103 @@
+"""Information rates of uniform inputs on channels without memory, to a relay that knows the gains."""
+
+import functools
+import math
+from collections.abc import Sequence
+
+import torch
+from scipy.optimize import brentq
+from torch import Tensor
+
+from torchtwr.channels.base import Channel
+from torchtwr.channels.memoryless import FlatChannel, OFDMChannel, RayleighChannel
+from torchtwr.errors import InputError
+from torchtwr.inference.demapping import pair_likelihoods
+from torchtwr.labels import label_bits, members_of, xor_of_users
+
+SAMPLES, ROUGH_SAMPLES = 1 << 18, 1 << 13
+# The search ends where the weaker user is this far above the noise.
+HIGHEST_SNR_DB = 60.0
+_CHUNK_VALUES = 1 << 22
+
+
+def require_memoryless(channel: Channel) -> None:
+    # A subclass may add memory, so the type must be the very one.
+    if type(channel) not in (FlatChannel, RayleighChannel, OFDMChannel):
+        raise InputError("Information rates are computed for flat, Rayleigh and OFDM channels only.")
+
+
+class InformationRate:
+    """I(XOR of the labels; Y | gains) in bits per symbol, or with `alone` that user's I(X; Y | gains).
+
+    points: each user's, complex, by label. The mean over labels, gains and noise runs over scrambled Sobol
+    points, the same at every SNR. It is the ergodic rate, however slowly the gains change.
+    """
+
+    def __init__(
+        self, points: Sequence[Tensor], channel: Channel, alone: int | None = None, seed: int = 0
+    ) -> None:
+        require_memoryless(channel)
+        points, size = [each.cpu() for each in points], len(points[0])
+        self.bits, self.weakest = label_bits(size), float(channel.amplitudes.min()) ** 2
+        draws = torch.quasirandom.SobolEngine(7, scramble=True, seed=seed).draw(SAMPLES, dtype=torch.float64)
+        draws = draws.clamp(1e-12, 1 - 1e-12)
+        self.noise = torch.view_as_complex(torch.special.ndtri(draws[:, 2:4]).float().contiguous()) / 2**0.5
+        self.gains = _gains(channel, draws[:, 4:])
+        if alone is None:
+            self.points = (points[0], points[1])
+            self.members = members_of(xor_of_users(torch.arange(size * size), self.bits))
+        else:  # the other user is a single point at the origin
+            self.points = (points[alone], points[0].new_zeros(1))
+            self.gains, self.members = self.gains[[alone, alone]], torch.arange(size)[:, None]
+        sent = [each[(draws[:, user] * len(each)).long()] for user, each in enumerate(self.points)]
+        self.signal = (self.gains * torch.stack(sent)).sum(0)
+
+    def __call__(self, noise_variance: float, samples: int = SAMPLES) -> float:
+        heard = (self.signal[:samples] + math.sqrt(noise_variance) * self.noise[:samples])[None]
+        variances = torch.full((self.members.numel(),), noise_variance)
+        chunk, entropy = _CHUNK_VALUES // len(variances), 0.0
+        for some, gains in zip(heard.split(chunk, 1), self.gains[:, :samples].split(chunk, 1), strict=True):
+            beliefs = pair_likelihoods(some, gains[None].contiguous(), self.points, variances, self.members)
+            # The posterior is exact, so its entropy has the mean of −log p(true label), and less spread.
+            posterior = beliefs[0].T.clamp(min=-60).contiguous().log_softmax(0)
+            entropy -= float((posterior.exp() * posterior).sum(0).double().sum())
+        return self.bits - entropy / samples / math.log(2)
+
+    @property
+    def ceiling(self) -> float:
+        return self(self._variance(HIGHEST_SNR_DB))
+
+    def noise_variance_for(self, rate: float) -> float | None:
+        """The N0 at which `rate` is reached, or None if it never is."""
+
+        @functools.cache
+        def excess(db: float, samples: int = SAMPLES) -> float:
+            return self(self._variance(db), samples) - rate
+
+        # A rate that is only the limit for no noise is not reached.
+        if excess(HIGHEST_SNR_DB) < 1e-4:
+            return None
+        rough = HIGHEST_SNR_DB
+        if excess(rough, ROUGH_SAMPLES) > 0:
+            rough = brentq(excess, -200, rough, (ROUGH_SAMPLES,), xtol=0.02)
+        low, high = rough - 0.25, min(rough + 0.25, HIGHEST_SNR_DB)
+        while excess(low) > 0:
+            low -= high - low
+        while excess(high) < 0:
+            high = min(2 * high - low, HIGHEST_SNR_DB)
+        return self._variance(brentq(excess, low, high, xtol=1e-3))
+
+    def _variance(self, db: float) -> float:
+        return self.weakest / 10 ** (db / 10)
+
+
+def _gains(channel: Channel, uniform: Tensor) -> Tensor:
+    """Complex [users, samples] from numbers in (0, 1), [samples, 3]. Only B's phase against A matters."""
+    magnitudes, phases = (-uniform[:, :2].T.log()).sqrt(), (0.0, 2 * math.pi)
+    if isinstance(channel, FlatChannel):
+        magnitudes, phases = torch.ones_like(magnitudes), (channel.phase_range[0], channel.phase_range[1])
+    elif isinstance(channel, RayleighChannel) and channel.real:
+        phases = (0.0, 0.0)
+    angles = torch.tensor([[0], [1]]) * (phases[0] + (phases[1] - phases[0]) * uniform[:, 2])
+    gains = torch.polar(magnitudes.contiguous(), angles).to(torch.complex64)
+    return gains[: channel.users] * channel.amplitudes.cpu()[:, None]

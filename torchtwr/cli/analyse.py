@@ -1,0 +1,69 @@
+"""`torchtwr analyse`."""
+
+import itertools
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+from torchtwr.cli.output import aligned, make_console
+from torchtwr.cli.run import _parse_points
+from torchtwr.errors import InputError, require_choice
+
+PARTS = ("spectrum", "union-bound", "capacity", "exit", "constellation")
+
+
+def analyse(
+    source: Annotated[str, Argument(metavar="PRESET|FILE.toml", help="The experiment.")],
+    only: Annotated[
+        list[str] | None, Option(metavar="PART", help=f"One of {', '.join(PARTS)}. Repeatable.")
+    ] = None,
+    curve: Annotated[list[str] | None, Option(metavar="NAME", help="Only this curve. Repeatable.")] = None,
+    db: Annotated[
+        str | None, Option(metavar="3,4,5", help="The points of the union bound and the EXIT charts.")
+    ] = None,
+    overrides: Annotated[
+        list[str] | None,
+        Option("--set", metavar="KEY=VALUE", help="Change a key, as in code.message_bits=64. Repeatable."),
+    ] = None,
+    out: Annotated[
+        Path | None, Option(metavar="DIR", help="Where to write. Default: runs/NAME/analysis.")
+    ] = None,
+) -> None:
+    """Compute spectra, bounds, EXIT charts and the superimposed constellation."""
+    from torchtwr.experiments.loading import load_experiment
+
+    for part in only or []:
+        require_choice("--only", part, PARTS)
+    experiment = load_experiment(source, overrides or [])
+    experiment = experiment.with_curves(curve) if curve else experiment
+    experiment = experiment if db is None else experiment.with_points(_parse_points(db))
+
+    from torchtwr.files import write_atomically
+    from torchtwr.reports.analysing import Analysis
+    from torchtwr.reports.running import default_folder
+
+    folder = out or default_folder(experiment) / "analysis"
+    if folder.exists() and not folder.is_dir():
+        raise InputError(f"{folder} is a file, not a folder. Choose another with --out.")
+    analysis, console = Analysis(experiment, exit_at_every_point=db is not None), make_console()
+    refusals = {part: analysis.refusals(part) for part in PARTS if not only or part in only}
+    reasons = {
+        part: [f"{part} does not apply to {', '.join(names)}: {reason}" for reason, names in found.items()]
+        for part, found in refusals.items()
+    }
+    if not any(map(analysis.curves_of, refusals)):
+        raise InputError("\n".join(itertools.chain(*reasons.values())))
+    folder.mkdir(parents=True, exist_ok=True)
+    console.print(experiment.title or experiment.name, style="bold")
+    for part, lines in reasons.items():
+        console.print()
+        for line in lines:
+            console.print(line)
+        if analysis.curves_of(part):
+            report = analysis.report(part)
+            console.print(report.heading, style="bold")
+            for name, content in report.files.items():
+                write_atomically(folder / name, content)
+            for line in [*aligned(report.table), *(f"-> {folder / name}" for name in report.files)]:
+                console.print(f"  {line}")

@@ -1,0 +1,127 @@
+"""The pictures of `torchtwr analyse`, each as the content of a PNG file."""
+
+import functools
+import io
+import math
+import textwrap
+from collections.abc import Callable, Mapping, Sequence
+from itertools import cycle
+from typing import Concatenate, NamedTuple, ParamSpec
+
+import matplotlib.style
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+
+from torchtwr.analysis.exit import Transfer
+from torchtwr.analysis.superposition import SumPoint
+from torchtwr.reports.plots import AXIS_LABELS, COLOURS, STYLE, add_legend
+
+Legend = list[tuple[str, Line2D]]
+Data = ParamSpec("Data")
+_MOST_ANNOTATED = 64
+
+
+class RateCurve(NamedTuple):
+    db: Sequence[float]
+    rates: Sequence[float]
+    needed: float
+    reached_db: float | None
+
+
+class ExitPoint(NamedTuple):
+    detector: list[Transfer]
+    trajectory: list[float]
+
+
+def _picture(draw: Callable[Concatenate[Axes, Data], Legend]) -> Callable[Concatenate[str, Data], bytes]:
+    """Turns a function that draws on axes into one that takes a title and gives the file."""
+
+    @functools.wraps(draw)
+    def render(title: str, /, *arguments: Data.args, **options: Data.kwargs) -> bytes:
+        content = io.BytesIO()
+        with matplotlib.style.context(["default", STYLE]):
+            figure = Figure(layout="constrained")
+            axes = figure.add_subplot(axisbelow=True)
+            axes.grid(color="0.88", linewidth=0.6)
+            axes.set_title(textwrap.fill(title, 72), fontsize=10, parse_math=False)
+            add_legend(figure, draw(axes, *arguments, **options))
+            if axes.get_aspect() == 1:
+                figure.set_figheight(figure.get_figheight() + 1.8)
+            figure.savefig(content, format="png", dpi=200)
+        return content.getvalue()
+
+    return render
+
+
+@_picture
+def spectrum_picture(axes: Axes, spectra: Mapping[str, np.ndarray]) -> Legend:
+    """spectra: log10 t(d)."""
+    axes.set(xlabel="Weight $d$", ylabel=r"$\log_{10}$ of the number of codewords")
+    return [
+        (name, axes.plot(counts, ".", markersize=2.5, color=colour)[0])
+        for (name, counts), colour in zip(spectra.items(), cycle(COLOURS))
+    ]
+
+
+@_picture
+def union_picture(axes: Axes, axis: str, bounds: Mapping[str, tuple[Sequence[float], np.ndarray]]) -> Legend:
+    """bounds: the points, and log10 of the bound."""
+    lowest = min(values.min() for _, values in bounds.values())
+    axes.set(xlabel=AXIS_LABELS[axis], ylabel="Union bound on the FER", yscale="log")
+    axes.set_ylim(10.0 ** min(-1, max(-30, math.floor(lowest))), 1.5)
+    return [
+        (name, axes.plot(db, 10 ** values.clip(min=-300), color=colour)[0])
+        for (name, (db, values)), colour in zip(bounds.items(), cycle(COLOURS))
+    ]
+
+
+@_picture
+def rate_picture(axes: Axes, axis: str, curves: Mapping[str, RateCurve]) -> Legend:
+    axes.set(xlabel=AXIS_LABELS[axis], ylabel="Information rate (bits per symbol)")
+    legend = []
+    # Equal curves show through each other's dashes.
+    styles = zip(cycle(COLOURS), cycle(["-", "-", (0, (3, 3)), (0, (3, 3)), ":", ":"]))
+    for (name, curve), (colour, dashes) in zip(curves.items(), styles, strict=False):
+        reached = "never reached" if curve.reached_db is None else f"{curve.reached_db:.2f} dB"
+        legend.append((f"{name}: {reached}", axes.plot(curve.db, curve.rates, color=colour, ls=dashes)[0]))
+        needed = axes.axhline(curve.needed, color="0.35", linestyle=":", linewidth=1)
+        if curve.reached_db is not None:
+            axes.plot(curve.reached_db, curve.needed, "o", color=colour)
+    axes.set_ylim(bottom=0)
+    return [*legend, ("the link's rate", needed)]
+
+
+@_picture
+def exit_picture(axes: Axes, decoder: list[Transfer], points: Mapping[float, ExitPoint]) -> Legend:
+    axes.set(xlim=(0, 1.01), ylim=(0, 1.01), aspect=1)
+    axes.set_xlabel("Into the detector, out of the decoder (bits per coded bit)")
+    axes.set_ylabel("Out of the detector, into the decoder (bits per coded bit)")
+    priors, extrinsics = zip(*decoder, strict=True)
+    legend = [("decoder", axes.plot(extrinsics, priors, color="black")[0])]
+    for (db, point), colour in zip(points.items(), cycle(COLOURS)):
+        curve = axes.plot(*zip(*point.detector, strict=True), color=colour)[0]
+        x, y = np.repeat([0, *point.trajectory[1::2]], 2)[1:-1], np.repeat(point.trajectory[::2], 2)
+        steps = axes.plot(x, y, color=colour, linestyle="--", linewidth=0.9, marker=".")[0]
+        legend += [(f"detector, {db:g} dB", curve), (f"trajectory, {db:g} dB", steps)]
+    return legend
+
+
+@_picture
+def constellation_picture(axes: Axes, points: Sequence[SumPoint]) -> Legend:
+    reach = 1.25 * max(max(abs(each.point.real), abs(each.point.imag)) for each in points)
+    axes.set(xlabel="In phase", ylabel="Quadrature", xlim=(-reach, reach), ylim=(-reach, reach), aspect=1)
+    legend, is_sparse = [], len(points) <= _MOST_ANNOTATED
+    for ambiguous, name, marker in ((False, "one XOR label", "o"), (True, "ambiguous", "X")):
+        chosen = np.array([each.point for each in points if each.is_ambiguous == ambiguous], complex)
+        size = (5 if is_sparse else 2.5) + 3 * ambiguous
+        (handle,) = axes.plot(chosen.real, chosen.imag, marker, color=COLOURS[ambiguous], markersize=size)
+        legend.append((f"{name}: {len(chosen)} points", handle))
+    for each in points if is_sparse else []:
+        rows = (
+            textwrap.fill(" ".join(each.labels), 9) if len(each.labels) <= 6 else f"{len(each.labels)} labels"
+        )
+        place = (each.point.real, each.point.imag)
+        axes.annotate(rows, place, (0, -6), textcoords="offset points", ha="center", va="top", fontsize=7)
+    return legend
