@@ -18,10 +18,12 @@ from torchtwr.analysis.spectra import log_spectrum, require_spectrum
 from torchtwr.analysis.superposition import superimpose
 from torchtwr.channels.memoryless import FlatChannel
 from torchtwr.errors import InputError
-from torchtwr.experiments.assembly import assemble_receiver
 from torchtwr.experiments.link import Link
 from torchtwr.experiments.schema import Experiment
 from torchtwr.experiments.seeds import block_generator
+from torchtwr.experiments.weighted import receiver_with
+from torchtwr.experiments.weights import read_weights
+from torchtwr.receivers.loop import Receiver
 from torchtwr.reports import analysis_plots as pictures
 from torchtwr.reports.bounds import capacity_marks, information_rates, line_points, log_union, require_union
 from torchtwr.reports.table import _as_text
@@ -151,14 +153,19 @@ class Analysis:
         return Report(heading, table, files)
 
     def _require_extrinsics(self, name: str) -> None:
-        curve, link = self.experiment.curve(name), self.links[name]
+        curve = self.experiment.curve(name)
         if curve.receiver == "successive":
             raise InputError("A successive receiver passes decisions, not extrinsics.")
         if curve.detector == "merged":
             raise InputError("A merged detector is part of the decoder, so nothing passes between them.")
         if curve.algorithm in ("viterbi", "list"):
             raise InputError(f'algorithm = "{curve.algorithm}" gives no extrinsics.')
-        assemble_receiver(link, curve)
+        self._receiver(name)
+
+    def _receiver(self, name: str) -> Receiver:
+        curve = self.experiment.curve(name).model_copy(update={"early_stop": False})
+        weights = None if curve.weights is None else read_weights(curve.weights)
+        return receiver_with(weights, self.links[name], curve, "auto")
 
     def _exit(self, names: list[str]) -> Report:
         table = [["curve", "dB", "detector: no prior", "full prior", "last pass: detector", "decoder"]]
@@ -185,10 +192,7 @@ class Analysis:
         return Report("EXIT chart: extrinsic information, in bits per coded bit", table, files)
 
     def _probe(self, name: str, db: float) -> ExitProbe:
-        link = self.links[name]
-        receiver = assemble_receiver(
-            link, self.experiment.curve(name).model_copy(update={"early_stop": False})
-        )
+        link, receiver = self.links[name], self._receiver(name)
         fitting = EXIT_VALUES // (link.layout.symbols * receiver.detector.values_per_symbol)
         generator = block_generator([self.experiment.seed, link.fingerprint, db + 0.0], 0, "design")
         frames = link(max(1, min(EXIT_POSITIONS // link.n, fitting)), db, generator)
