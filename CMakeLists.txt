@@ -1,6 +1,8 @@
 cmake_minimum_required(VERSION 3.18...4.0)
 project(torchtwr LANGUAGES NONE)
 
+install(DIRECTORY checkpoints/ DESTINATION torchtwr/checkpoints FILES_MATCHING PATTERN "*.safetensors")
+
 # The kernels need GCC's or Clang's vector types. Without them the package installs and runs on torch.
 include(CheckLanguage)
 check_language(CXX)

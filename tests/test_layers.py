@@ -4,8 +4,9 @@ from pathlib import Path
 import torchtwr
 
 LAYERS = [
-    "errors", "text", "labels", "codes", "modulation", "channels", "inference", "detectors", "decoders",
-    "receivers", "analysis", "experiments", "simulation", "reports", "training", "cli", "__main__",
+    "errors", "text", "files", "labels", "codes", "modulation", "channels", "inference", "detectors",
+    "decoders", "receivers", "analysis", "experiments", "simulation", "reports", "training", "cli",
+    "__main__",
 ]  # fmt: skip
 PACKAGE = Path(torchtwr.__file__).parent
 

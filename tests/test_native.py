@@ -43,7 +43,7 @@ def good_arguments(name):
             "max_log": False,
             "edge_weights": zeros(2, 4),
             "channel_weights": zeros(3, 3),
-            "damping": zeros(2, 1),
+            "damping": zeros(2, 4),
             "posterior": zeros(3, 3, 4),
             "extrinsic": zeros(3, 3, 4),
             "new_state": zeros(3, 4, 4),

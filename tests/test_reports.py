@@ -9,10 +9,10 @@ import numpy as np
 import pytest
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
+from torchtwr.files import write_atomically
 from torchtwr.reports.board import write_board
 from torchtwr.reports.plots import Line, Mark, draw_plot, render_plot
 from torchtwr.reports.table import csv_text
-from torchtwr.simulation.files import write_atomically
 from torchtwr.simulation.results import read_results
 
 SAMPLE = read_results(Path(__file__).parent / "samples" / "run-v1")

@@ -18,6 +18,8 @@ if TYPE_CHECKING:
     from torchtwr.decoders.ldpc import LDPCDecoder as LDPCDecoder
     from torchtwr.decoders.turbo import TurboDecoder as TurboDecoder
     from torchtwr.experiments.loading import load_experiment as load_experiment
+    from torchtwr.experiments.modules import build_modules as build_modules
+    from torchtwr.experiments.weights import save_weights as save_weights
     from torchtwr.reports.running import run_experiment as run_experiment
 
 __version__ = "0.1.0"
@@ -38,6 +40,8 @@ _HOMES = {
     "JointLDPCDecoder": "decoders.ldpc",
     "LDPCDecoder": "decoders.ldpc",
     "load_experiment": "experiments.loading",
+    "build_modules": "experiments.modules",
+    "save_weights": "experiments.weights",
     "run_experiment": "reports.running",
 }
 __all__ = list(_HOMES)

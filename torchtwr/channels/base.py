@@ -16,9 +16,12 @@ class Observation:
     noise_variance: float  # N0 = E|n|²
     permutation: Tensor | None = None  # [frames, 1, k], a turbo interleaver that was drawn for the frame
     foreign: Tensor | None = None  # bool [frames, symbols], where B may be sending another frame
-    gain_variances: Tensor | None = (
-        None  # [frames, users, 1], of the error in each gain, if they are estimates
-    )
+    gain_errors: tuple[float, ...] = ()  # if the gains are estimates, the variance of each user's error
+
+    @property
+    def disturbance(self) -> float:
+        """The variance of the noise and of what the errors in the gains add, for points of unit energy."""
+        return self.noise_variance + sum(self.gain_errors)
 
     def select(self, frames: Tensor | slice) -> "Observation":
         tensors = {name: value[frames] for name, value in vars(self).items() if isinstance(value, Tensor)}
@@ -32,12 +35,33 @@ class Channel(nn.Module, ABC):
 
     def __init__(self, powers: Sequence[float]) -> None:
         super().__init__()
-        self.users = len(powers)
+        self.powers, self.users = tuple(powers), len(powers)
         self.register_buffer("amplitudes", torch.tensor(powers, dtype=torch.float32).sqrt(), persistent=False)
 
     def gains(self, frames: int, symbols: int, generator: torch.Generator) -> Tensor:
         """Complex [frames, users, symbols or 1]."""
         return self._unit_gains(frames, symbols, generator) * self.amplitudes[:, None]
+
+    def estimate(
+        self, gains: Tensor, error: float, generator: torch.Generator
+    ) -> tuple[Tensor, tuple[float, ...]]:
+        """The best estimate of gains that are measured in Gaussian noise, and the variance of each
+        user's error.
+
+        error: the noise's variance relative to the user's power, which the taps of a channel share equally.
+        """
+        priors = self._gaussian_powers()
+        share = error / len(priors)
+        # A gain that is known to be Gaussian about zero gets the Wiener estimate.
+        trust = [1.0 if prior is None else prior / (prior + share) for prior in priors]
+        measured = gains + self._normal(gains.shape, generator, share) * self.amplitudes[:, None]
+        return measured * self.amplitudes.new_tensor(trust), tuple(
+            power * share * sum(trust) for power in self.powers
+        )
+
+    def _gaussian_powers(self) -> Sequence[float | None]:
+        """For each tap its variance, or None unless it is circular Gaussian."""
+        return [None]
 
     @abstractmethod
     def _unit_gains(self, frames: int, symbols: int, generator: torch.Generator) -> Tensor: ...

@@ -32,6 +32,9 @@ class RayleighChannel(Channel):
         super().__init__(powers)
         self.real, self.fast = real, fast
 
+    def _gaussian_powers(self) -> Sequence[float | None]:
+        return [None if self.real else 1]
+
     def _unit_gains(self, frames: int, symbols: int, generator: torch.Generator) -> Tensor:
         gains = self._normal((frames, self.users, symbols if self.fast else 1), generator)
         return gains.abs().to(gains.dtype) if self.real else gains
@@ -48,6 +51,9 @@ class OFDMChannel(Channel):
         if taps > subcarriers:
             raise InputError(f"An OFDM channel with {subcarriers} subcarriers cannot have {taps} taps.")
         self.taps, self.subcarriers = taps, subcarriers
+
+    def _gaussian_powers(self) -> Sequence[float | None]:
+        return [1]
 
     def _unit_gains(self, frames: int, symbols: int, generator: torch.Generator) -> Tensor:
         taps = self._normal((frames, self.users, self.taps), generator, 1 / self.taps)

@@ -23,8 +23,12 @@ class MultipathChannel(Channel):
         super().__init__(powers)
         self.taps, self.drawn = max(map(len, taps)), drawn
         table = torch.tensor([[*row, *[0] * (self.taps - len(row))] for row in taps], dtype=torch.complex64)
+        self._profile = [abs(tap) ** 2 if drawn == "complex" else None for tap in table[0].tolist()]
         self.is_real = drawn != "complex" and not table.imag.any()
         self.register_buffer("parts", torch.view_as_real(table).clone(), persistent=False)
+
+    def _gaussian_powers(self) -> Sequence[float | None]:
+        return self._profile
 
     def _unit_gains(self, frames: int, symbols: int, generator: torch.Generator) -> Tensor:
         taps = torch.view_as_complex(self.parts).expand(frames, -1, -1)

@@ -10,6 +10,7 @@ from rich.progress import BarColumn, Progress, TaskID, TextColumn, TimeElapsedCo
 
 from torchtwr.cli.output import aligned, make_console, print_properties
 from torchtwr.reports.recording import Observer
+from torchtwr.simulation.gains import Gain
 from torchtwr.simulation.plan import Plan
 from torchtwr.simulation.points import Point
 from torchtwr.simulation.results import Results, Row
@@ -75,6 +76,8 @@ class RunDisplay(Observer):
         if not results.rows:
             return
         self._print_table(results.rows)
+        if results.gains:
+            self._print_gains(results.gains)
         if not all(point.finished for point in self._points):
             self._console.print("\nStopped early. The same command goes on from here.")
         files = {
@@ -123,6 +126,14 @@ class RunDisplay(Observer):
                 self._console.print(
                     f"{row.curve} at {row.db:g} dB: {name} in {tally:,} of {row.frames:,} frames"
                 )
+
+    def _print_gains(self, gains: Sequence[Gain]) -> None:
+        lines = [("curve", "over", "at", "gain (dB)", "95% interval")]
+        for curve, over, metric, level, gain, low, high in gains:
+            lines.append(
+                (curve, over, f"{metric.upper()} {level:.0e}", f"{gain:.2f}", f"{low:.2f} .. {high:.2f}")
+            )
+        self._console.print("\n" + "\n".join(aligned(lines)))
 
 
 def _cells(row: Row) -> tuple[str, ...]:

@@ -20,6 +20,7 @@ class Decoded:
     state: Tensor | None = None  # to continue from, if it was asked for
     iterations: Tensor | None = None  # [...], how many each frame took
     converged: Tensor | None = None  # bool [...], whether the decisions are a codeword
+    trace: Tensor | None = None  # for training: [..., iterations, positions], of the posterior or the message
 
     def select(self, frames: Tensor) -> "Decoded":
         """The given indices of the first batch dimension."""

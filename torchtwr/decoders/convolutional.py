@@ -14,6 +14,7 @@ from torchtwr.inference import trellis
 from torchtwr.inference.demapping import fold
 from torchtwr.inference.native import BACKENDS
 from torchtwr.inference.trellis_tables import TrellisTables
+from torchtwr.inference.weighting import optional_weights, weighted
 from torchtwr.labels import normalised, to_llr
 
 ALGORITHMS = ("exact", "max-log", "viterbi", "list")
@@ -66,6 +67,7 @@ class TrellisDecoder(nn.Module):
         survivors: int | None = None,
         backend: str = "auto",
         channel_memory: int = 0,
+        learn: bool = False,
     ) -> None:
         super().__init__()
         require_choice("algorithm", algorithm, ALGORITHMS)
@@ -82,6 +84,8 @@ class TrellisDecoder(nn.Module):
         )
         self.algorithm, self.survivors, self.backend = algorithm, survivors, backend
         self.list_size = list_size if algorithm == "list" else 1
+        # On the branch metric's terms: the prior, then each output.
+        self.branch_weights = optional_weights(learn, 1 + self.tables.outputs, 1)
 
     def forward(self, beliefs: Tensor, *, prior: Tensor | None = None) -> Decoded:
         """beliefs: [..., n] or [..., n, q]. prior: of the message, [..., k] or [..., k, q]."""
@@ -124,12 +128,19 @@ class TrellisDecoder(nn.Module):
         channel = shaper.flatten(beliefs, code.sent_positions, code.unpunctured).unflatten(
             1, (code.steps, -1)
         )
+        channel = weighted(channel, self.branch_weights, slice(1, None))
         if prior is None:
             return shaper, channel, None
         prior = shaper.flatten(
             checked_beliefs(prior, code.k, 1 if width == 1 else self.q, "prior"), name="prior"
         )
-        return shaper, channel, nn.functional.pad(prior.to(channel.dtype), (0, 0, 0, code.steps - code.k))
+        return (
+            shaper,
+            channel,
+            nn.functional.pad(
+                weighted(prior.to(channel.dtype), self.branch_weights, 0), (0, 0, 0, code.steps - code.k)
+            ),
+        )
 
     def _paths(self, channel: Tensor, priors: Tensor | None) -> trellis.Paths:
         return trellis.best_paths(
@@ -152,9 +163,10 @@ class BCJRDecoder(TrellisDecoder):
         algorithm: str = "exact",
         survivors: int | None = None,
         backend: str = "auto",
+        learn: bool = False,
     ) -> None:
         require_choice("algorithm", algorithm, ALGORITHMS[:2])
-        super().__init__([code], algorithm=algorithm, survivors=survivors, backend=backend)
+        super().__init__([code], algorithm=algorithm, survivors=survivors, backend=backend, learn=learn)
 
 
 class JointTrellisDecoder(TrellisDecoder):
@@ -173,10 +185,11 @@ class JointTrellisDecoder(TrellisDecoder):
         list_size: int = 100,
         survivors: int | None = None,
         backend: str = "auto",
+        learn: bool = False,
     ) -> None:
         codes = [code, code if code_b is None else code_b]
         super().__init__(
-            codes, algorithm=algorithm, list_size=list_size, survivors=survivors, backend=backend
+            codes, algorithm=algorithm, list_size=list_size, survivors=survivors, backend=backend, learn=learn
         )
 
 

@@ -13,6 +13,7 @@ from torchtwr.decoders.beliefs import (
     checked_log_probs,
     require_same_device,
 )
+from torchtwr.decoders.tanner_weights import TannerWeights
 from torchtwr.errors import InputError, require_choice, require_count
 from torchtwr.inference.native import BACKENDS
 from torchtwr.inference.tanner import pass_messages
@@ -21,7 +22,7 @@ from torchtwr.labels import label_bits
 
 
 class _TannerDecoder(nn.Module):
-    keeps_state = True
+    iterative = True
 
     def __init__(
         self,
@@ -32,6 +33,8 @@ class _TannerDecoder(nn.Module):
         early_stop: bool = True,
         algorithm: str = "exact",
         backend: str = "auto",
+        learn: str | None = None,
+        tie_shifts: bool = False,
     ) -> None:
         super().__init__()
         if not isinstance(code, LDPCCode):
@@ -44,9 +47,12 @@ class _TannerDecoder(nn.Module):
         self.graph = TannerGraph(code.parity_checks, schedule).to(code.message_positions.device)
         self.iterations, self.early_stop = int(iterations), bool(early_stop)
         self.algorithm, self.backend = algorithm, backend
+        self.weights = (
+            None if learn is None else TannerWeights(code.parity_checks, self.iterations, learn, tie_shifts)
+        )
 
     def _decode(
-        self, beliefs: Tensor, state: Tensor | None, return_state: bool, xor_only: bool = False
+        self, beliefs: Tensor, state: Tensor | None, return_state: bool, trace: bool, xor_only: bool = False
     ) -> Decoded:
         """beliefs: [..., n, q], where q = 1 stands for LLRs."""
         require_same_device(beliefs, self.graph.order)
@@ -57,7 +63,8 @@ class _TannerDecoder(nn.Module):
         result = pass_messages(
             self.graph,
             shaper.flatten(beliefs, sent, self.code.variables),
-            Settings(self.iterations, self.early_stop, xor_only, self.algorithm == "exact"),
+            Settings(self.iterations, self.early_stop, xor_only, self.algorithm == "exact", trace),
+            weights=None if self.weights is None else self.weights(beliefs.dtype),
             state=state,
             return_state=return_state,
             backend=self.backend,
@@ -69,11 +76,16 @@ class _TannerDecoder(nn.Module):
             None if result.state is None else shaper.restore(result.state),
             result.iterations.reshape(shaper.batch),
             result.converged.reshape(shaper.batch),
+            None
+            if result.trace is None
+            else shaper.restore(result.trace if sent is None else result.trace[:, :, sent]),
         )
 
 
 class LDPCDecoder(_TannerDecoder):
     """Binary sum-product, or min-sum with algorithm="max-log".
+
+    learn: gives it weights, shared as "scalar", "per-iteration", "per-edge" or "per-edge-iteration".
 
     >>> import torch
     >>> code = LDPCCode([[1, 1, 0], [0, 1, 1]])
@@ -81,9 +93,11 @@ class LDPCDecoder(_TannerDecoder):
     tensor([1.5000])
     """
 
-    def forward(self, llr: Tensor, state: Tensor | None = None, *, return_state: bool = False) -> Decoded:
+    def forward(
+        self, llr: Tensor, state: Tensor | None = None, *, return_state: bool = False, trace: bool = False
+    ) -> Decoded:
         """llr: [..., n], ln P(0)/P(1). state: [..., edges], from a call with return_state=True."""
-        return self._decode(checked_beliefs(llr, self.code.n, 1), state, return_state)
+        return self._decode(checked_beliefs(llr, self.code.n, 1), state, return_state, trace)
 
 
 class JointLDPCDecoder(_TannerDecoder):
@@ -101,11 +115,16 @@ class JointLDPCDecoder(_TannerDecoder):
         self.xor_only = stop_on == "xor"
 
     def forward(
-        self, log_probs: Tensor, state: Tensor | None = None, *, return_state: bool = False
+        self,
+        log_probs: Tensor,
+        state: Tensor | None = None,
+        *,
+        return_state: bool = False,
+        trace: bool = False,
     ) -> Decoded:
         """log_probs: [..., n, q]. state: [..., edges, q], from a call with return_state=True."""
         log_probs = checked_log_probs(log_probs, self.code.n)
         q = log_probs.shape[-1]
         if self.xor_only and label_bits(q) % 2:
             raise InputError(f"stop_on='xor' needs as many bits of A as of B, but q is {q}.")
-        return self._decode(log_probs, state, return_state, self.xor_only)
+        return self._decode(log_probs, state, return_state, trace, self.xor_only)

@@ -13,6 +13,7 @@ from torchtwr.errors import InputError, require_choice, require_count
 from torchtwr.inference import stopping, trellis
 from torchtwr.inference.native import BACKENDS
 from torchtwr.inference.trellis_tables import TrellisTables
+from torchtwr.inference.weighting import optional_weights, weighted
 from torchtwr.labels import LOG_ZERO, normalised
 
 
@@ -35,7 +36,7 @@ class TurboDecoder(nn.Module):
     for two users every XOR bit, is sure.
     """
 
-    keeps_state = True
+    iterative = True
 
     def __init__(
         self,
@@ -48,6 +49,8 @@ class TurboDecoder(nn.Module):
         survivors: int | None = None,
         early_stop: bool = True,
         backend: str = "auto",
+        learn_extrinsics: bool = False,
+        learn_branches: bool = False,
     ) -> None:
         super().__init__()
         codes = [code] if code_b is None else [code, code_b]
@@ -69,6 +72,9 @@ class TurboDecoder(nn.Module):
         self.iterations, self.early_stop, self.algorithm = iterations, early_stop, algorithm
         self.list_size = {"list": list_size, "viterbi": 1}.get(algorithm)
         self.survivors, self.backend = survivors, backend
+        self.extrinsic_weights = optional_weights(learn_extrinsics, iterations, 2)
+        # On the systematic bit and on each parity.
+        self.branch_weights = optional_weights(learn_branches, code.constituent.outputs, 1)
 
     def forward(
         self,
@@ -77,6 +83,7 @@ class TurboDecoder(nn.Module):
         *,
         return_state: bool = False,
         permutation: Tensor | None = None,
+        trace: bool = False,
     ) -> Decoded:
         """state: the second decoder's extrinsics, shaped as the message. permutation: as for `encode`."""
         code = self.code
@@ -89,7 +96,8 @@ class TurboDecoder(nn.Module):
         if state is not None:
             from_second = shaper.flatten(checked_beliefs(state, code.k, self.width, "state"), name="state")
 
-        told_first, from_first, from_second, iterations = self._iterate(parts, from_second.to(channel.dtype))
+        steps = self._iterate(parts, from_second.to(channel.dtype), trace)
+        told_first, from_first, from_second, iterations = steps[-1]
         # The parities' extrinsics are needed only now, so the last pass is run again for them.
         first, second = self._decode(parts, 0, told_first, True), self._decode(parts, 1, from_first, True)
         of_steps = [
@@ -119,26 +127,33 @@ class TurboDecoder(nn.Module):
             shaper.restore(normalised(message)),
             shaper.restore(from_second) if return_state else None,
             iterations.reshape(shaper.batch),
+            trace=shaper.restore(torch.stack([parts.systematic + each[1] + each[2] for each in steps], 1))
+            if trace
+            else None,
         )
 
-    def _iterate(self, parts: _Parts, from_second: Tensor) -> list[Tensor]:
-        """Of each frame's last iteration: the first decoder's prior, both extrinsics, and its number."""
-        results, k = stopping.Results(), self.code.k
+    def _iterate(self, parts: _Parts, from_second: Tensor, trace: bool) -> list[list[Tensor]]:
+        """The first decoder's prior, both extrinsics and the iteration's number: after each iteration for a
+        trace, or else after each frame's last."""
+        results, steps, k = stopping.Results(), [], self.code.k
         for iteration in range(self.iterations):
             told_first = from_second
             from_first = self._decode(parts, 0, told_first).inputs[:, :k]
+            from_first = weighted(from_first, self.extrinsic_weights, (iteration, 0))
             from_second = self._decode(parts, 1, from_first).inputs[:, :k].gather(1, parts.inverse)
+            from_second = weighted(from_second, self.extrinsic_weights, (iteration, 1))
             count = torch.full((len(from_first),), iteration + 1, dtype=torch.int32, device=from_first.device)
             converged = (
                 self._is_sure(parts.systematic + from_first + from_second) if self.early_stop else None
             )
             results.update([told_first, from_first, from_second, count], converged)
+            steps += [results.values] if trace else []
             if (remaining := results.remaining(iteration)) is not None:
                 if len(remaining) == 0:
                     break
                 parts = _Parts._make(part.index_select(0, remaining) for part in parts)
                 from_second = from_second.index_select(0, remaining)
-        return results.values
+        return steps or [results.values]
 
     def _is_sure(self, message: Tensor) -> Tensor:
         if self.width > 1:
@@ -175,4 +190,12 @@ class TurboDecoder(nn.Module):
         positions = torch.arange(part.k, device=channel.device).expand(frames, -1)
         inverse = torch.empty_like(positions).scatter(1, permutation, positions)
         orders = (order.unsqueeze(-1).expand(-1, -1, q) for order in (permutation, inverse))
-        return _Parts(body[:, :, 0].contiguous(), tails[..., 0, :], parities, *orders)
+        systematic, tail_inputs = (
+            weighted(each, self.branch_weights, 0) for each in (body[:, :, 0], tails[..., 0, :])
+        )
+        return _Parts(
+            systematic.contiguous(),
+            tail_inputs,
+            weighted(parities, self.branch_weights, slice(1, None)),
+            *orders,
+        )

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from torchtwr.channels.base import Observation
-from torchtwr.inference.demapping import pair_likelihoods
+from torchtwr.inference.demapping import pair_likelihoods, squared_magnitude
 from torchtwr.modulation.constellations import Constellation
 
 
@@ -43,6 +43,9 @@ class Detector(nn.Module):
         if self.users == 1:  # B is a single point at the origin
             points, gains = [points[0], points[0].new_zeros(1)], gains.expand(-1, 2, -1)
         variances = gains.real.new_full((self.pairs,), observation.noise_variance)
+        if observation.gain_errors:  # a strong point carries more of its gain's error
+            errors = variances.new_tensor(observation.gain_errors)[:, None]
+            variances = variances + (errors * squared_magnitude(self.pair_points)).sum(0)
         return pair_likelihoods(
             observation.samples,
             gains,

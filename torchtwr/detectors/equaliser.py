@@ -16,7 +16,7 @@ from torchtwr.errors import InputError
 from torchtwr.inference import trellis
 from torchtwr.inference.demapping import fold, joint_prior
 from torchtwr.inference.trellis_tables import TrellisTables
-from torchtwr.labels import LOG_ZERO
+from torchtwr.inference.weighting import optional_weights, weighted
 from torchtwr.modulation.constellations import Constellation
 
 MOST_WINDOWS = 4096
@@ -48,11 +48,15 @@ class WindowDemapper(Detector):
             means = joint_prior(
                 torch.nn.functional.pad(echoes[:, first:last], (0, 0, 0, taps - last + first))
             )
-            real, imaginary = (
-                (heard.real[..., None] - means.real[:, None]),
-                (heard.imag[..., None] - means.imag[:, None]),
+            # -|heard - mean|² as one matrix product. Float64 survives the cancellation, TF32 and autocast.
+            heard, means = (torch.view_as_real(each).double() for each in (heard, means))
+            left = torch.cat(
+                [2 * heard, -heard.square().sum(2, keepdim=True), -torch.ones_like(heard[..., :1])], 2
             )
-            return (real * real).addcmul(imaginary, imaginary) / -observation.noise_variance
+            right = torch.cat(
+                [means, torch.ones_like(means[..., :1]), means.square().sum(2, keepdim=True)], 2
+            )
+            return (left @ right.mT.div(observation.disturbance)).to(samples.real.dtype)
 
         result = likelihoods(samples[:, :symbols], 0, taps)
         for early in range(min(taps - 1, symbols)):  # nothing was sent before the frame
@@ -70,18 +74,17 @@ class TrellisEqualiser(WindowDemapper):
     has_memory = True
 
     def __init__(
-        self, constellations: Sequence[Constellation], taps: int, survivors: int | None = None, **options: Any
+        self, constellations: Sequence[Constellation], taps: int, learn: bool = False, **options: Any
     ) -> None:
         super().__init__(constellations, taps, **options)
-        self.tables, self.survivors = TrellisTables(shift_register(self.pairs, taps - 1)), survivors
+        self.tables = TrellisTables(shift_register(self.pairs, taps - 1))
+        self.branch_weights = optional_weights(learn, 2)  # on the prior and on the sample's term
 
     def refine(
         self, observation: Observation, prepared: list[Tensor], members: Tensor, prior: Tensor | None
     ) -> Tensor:
-        windows = prepared[0].unsqueeze(2)
+        windows = weighted(prepared[0].unsqueeze(2), self.branch_weights, 1)
         options: dict[str, Any] = {"exact": self.exact, "backend": self.backend}
-        prior = None if prior is None else prior.clamp(min=LOG_ZERO)
-        pairs = trellis.bcjr(
-            self.tables, windows, prior, survivors=self.survivors, outputs=False, **options
-        ).inputs
+        prior = None if prior is None else weighted(prior, self.branch_weights, 0)
+        pairs = trellis.bcjr(self.tables, windows, prior, outputs=False, **options).inputs
         return fold(pairs, members, **options)

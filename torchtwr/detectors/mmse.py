@@ -11,6 +11,7 @@ from torch.nn.functional import pad
 from torchtwr.channels.base import Observation
 from torchtwr.detectors.base import Detector
 from torchtwr.inference.demapping import fold, squared_magnitude
+from torchtwr.inference.weighting import optional_weights
 from torchtwr.modulation.constellations import Constellation
 
 
@@ -35,12 +36,18 @@ class MMSEDetector(Detector):
         *,
         per_user: bool = False,
         is_real: bool = False,
+        learn: bool = False,
         **options: Any,
     ) -> None:
         super().__init__(constellations, **options)
         self.causal, self.noncausal, self.per_user = causal, noncausal, per_user
         # On a real channel all interference is in one dimension, and only half of the noise.
         self.crowding = 2 if is_real else 1
+        # Complex corrections to the taps, in units of the filter's norm, and the log of a factor on the
+        # variance.
+        filters = self.users if per_user else 1
+        self.tap_weights = optional_weights(learn, filters, causal + noncausal + 1, 2, start=0.0)
+        self.variance_weight = optional_weights(learn, 1, start=0.0)
         self.values_per_symbol = max(self.pairs, 32)
         self.register_buffer("amplitudes", torch.tensor(powers, dtype=torch.float32).sqrt(), persistent=False)
 
@@ -50,9 +57,17 @@ class MMSEDetector(Detector):
         samples, taps = observation.samples, observation.gains
         symbols, centre = samples.shape[1] - taps.shape[2] + 1, self.causal + taps.shape[2] - 1
         means, covariances = self._moments(prior, symbols)
-        noise = observation.noise_variance / self.crowding
+        noise = observation.disturbance / self.crowding
         matrices = self._convolution_matrices(taps)
         filters = self._filters(matrices, covariances.mean(-1), noise, centre).conj()
+        crowding: Tensor | int = self.crowding
+        if self.tap_weights is not None and self.variance_weight is not None:
+            # A real channel's filter stays real, or the noise would not be halved.
+            corrections = (
+                torch.view_as_complex(self.tap_weights) if self.crowding == 1 else self.tap_weights[..., 0]
+            )
+            filters = filters + corrections * squared_magnitude(filters).sum(2, keepdim=True).sqrt()
+            crowding = crowding * self.variance_weight.exp()
         responses = (filters[:, :, None, :, None] * matrices[:, None]).sum(
             3
         )  # [frames, filters, users, positions]
@@ -69,12 +84,12 @@ class MMSEDetector(Detector):
             matches = sum(
                 (estimates[:, user, :, None] * points[user].conj()).real for user in range(self.users)
             )
-            pairs = (2 * matches - energies[:, None]) / self.crowding
+            pairs = (2 * matches - energies[:, None]) / crowding
             return fold(pairs, members, exact=self.exact, backend=self.backend)
         leak_powers = leaks[:, 0, :, None] * leaks[:, 0, None].conj()
         variances = _correlate(covariances, leak_powers, centre, symbols).sum((1, 2)).real.clamp(min=0)
         variances = variances + noise * squared_magnitude(filters).sum(2)
-        scale = (variances * self.crowding).clamp(min=1e-30).rsqrt()
+        scale = (variances * crowding).clamp(min=1e-30).rsqrt()
         return self.demap(
             Observation(estimates[:, 0] * scale, own[:, 0, :, None] * scale[:, None], 1.0), members
         )

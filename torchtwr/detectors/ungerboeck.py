@@ -14,6 +14,7 @@ from torchtwr.detectors.base import Detector
 from torchtwr.inference import trellis
 from torchtwr.inference.demapping import fold, squared_magnitude
 from torchtwr.inference.trellis_tables import TrellisTables
+from torchtwr.inference.weighting import optional_weights, weighted
 from torchtwr.labels import LOG_ZERO, log_sum
 from torchtwr.modulation.constellations import Constellation
 
@@ -44,6 +45,7 @@ class UngerboeckDetector(Detector):
         constellations: Sequence[Constellation],
         channel: AsynchronousChannel,
         memory: int | None = None,
+        learn: bool = False,
         **options: Any,
     ) -> None:
         super().__init__(constellations, **options)
@@ -51,6 +53,8 @@ class UngerboeckDetector(Detector):
         self.echoes = _echoes(channel, self.users, memory)
         self.values_per_symbol = (4 + len(self.echoes)) * self.size**2
         self.tables = TrellisTables(self._trellis()) if self.echoes else None
+        # On the prior, the present pair's term and each echo's.
+        self.branch_weights = optional_weights(learn, 2 + len(self.echoes), 1)
 
     def _trellis(self) -> Trellis:
         size, users = self.size, range(self.users)
@@ -69,8 +73,13 @@ class UngerboeckDetector(Detector):
         return explore(tuple((0,) * length for length in lengths), self.pairs, size**2, step, lambda _: True)
 
     def prepare(self, observation: Observation, members: Tensor) -> list[Tensor]:
-        present = self._present_terms(observation)
-        return [present, self._echo_terms(observation, present.shape[1])] if self.echoes else [present]
+        present = weighted(self._present_terms(observation), self.branch_weights, 1)
+        if not self.echoes:
+            return [present]
+        return [
+            present,
+            weighted(self._echo_terms(observation, present.shape[1]), self.branch_weights, slice(2, None)),
+        ]
 
     def refine(
         self, observation: Observation, prepared: list[Tensor], members: Tensor, prior: Tensor | None
@@ -80,7 +89,7 @@ class UngerboeckDetector(Detector):
         if self.tables is not None:
             if prior is not None and foreign is not None:
                 prior = torch.nn.functional.pad(self._without_b(prior, foreign), (0, 0, MARGIN, MARGIN))
-            known = pairs if prior is None else pairs + prior
+            known = pairs if prior is None else pairs + weighted(prior, self.branch_weights, 0)
             pairs = pairs + trellis.bcjr(self.tables, prepared[1], known, outputs=False, **options).inputs
         if foreign is not None:
             pairs = self._without_b(pairs[:, MARGIN:-MARGIN], foreign)
@@ -94,7 +103,7 @@ class UngerboeckDetector(Detector):
 
     def _present_terms(self, observation: Observation) -> Tensor:
         """[frames, symbols, pairs]"""
-        scale = 2 / observation.noise_variance
+        scale = 2 / observation.disturbance
         sent = observation.gains * self.pair_points  # [frames, users, pairs]
         energies = squared_magnitude(sent).sum(1) / 2
         if self.users == 2:
@@ -111,7 +120,7 @@ class UngerboeckDetector(Detector):
     def _echo_terms(self, observation: Observation, symbols: int) -> Tensor:
         """[frames, symbols, echoes, size²]. An echo from before the first symbol is silent."""
         sent = [observation.gains[:, user] * points for user, points in enumerate(self.points)]
-        scale, terms = -2 / observation.noise_variance, []
+        scale, terms = -2 / observation.disturbance, []
         for echo in self.echoes:
             products = sent[echo.other][:, :, None] * sent[echo.user][:, None].conj()
             terms.append(scale * echo.correlation * products.real.flatten(1))

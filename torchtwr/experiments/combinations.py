@@ -89,8 +89,6 @@ def _detector_problems(experiment: Experiment, link: LinkSpec, curve: Curve) -> 
     is_asynchronous = isinstance(link.channel, AsynchronousSpec)
     if curve.detector_memory is not None and not is_asynchronous:
         yield "detector_memory is for asynchronous channels"
-    if curve.detector != "mmse" and any(key.startswith("mmse_") for key in curve.identity()):
-        yield 'the mmse_ keys need detector = "mmse"'
     if not isinstance(link.channel, MultipathSpec):
         if curve.detector is not None and not (is_asynchronous and curve.detector == "bcjr"):
             yield f'detector = "{curve.detector}" is for multipath channels'

@@ -68,7 +68,7 @@ def overlaid(base: Document, changes: Document) -> Document:
 
     outdated = {"degrees"} & changes.keys()
     if differs("type"):
-        outdated |= base.keys() - {"powers", "message_bits", "codewords", "interleave"}
+        outdated |= base.keys() - {"powers", "estimation_error", "message_bits", "codewords", "interleave"}
         outdated -= {"phase_deg"} if str(changes["type"]).lower() in ("flat", "asynchronous") else set()
         outdated |= {"message_bits"} if str(changes["type"]).lower() == "ldpc" else set()
     if "file" in changes:
@@ -99,7 +99,7 @@ def anchor_paths(document: Document, folder: Path) -> None:
     for key, value in document.items():
         if isinstance(value, dict):
             anchor_paths(value, folder)
-        elif key == "file" and isinstance(value, str):
+        elif isinstance(value, str) and (key == "file" or (key == "weights" and Path(value).suffix)):
             document[key] = str((folder / Path(value.replace("\\", "/")).expanduser()).absolute())
 
 

@@ -13,7 +13,7 @@ from torchtwr.experiments.link import Frames, Link
 from torchtwr.experiments.outcome import Outcome
 from torchtwr.experiments.schema import Curve, Experiment
 from torchtwr.receivers import offsets
-from torchtwr.receivers.loop import Received
+from torchtwr.receivers.loop import Received, Receiver
 from torchtwr.receivers.slicing import InSlices
 
 
@@ -27,10 +27,11 @@ def bit_errors(decided: Tensor, truth: Tensor) -> Tensor:
 
 
 class Exchange:
-    def __init__(self, experiment: Experiment, curve: Curve, link: Link, backend: str) -> None:
+    def __init__(
+        self, experiment: Experiment, curve: Curve, link: Link, receiver: Receiver, backend: str
+    ) -> None:
         self.link, self.curve, self.count = link, curve, experiment.count
-        self.receiver = assemble_receiver(link, curve, backend)
-        self.relay = functools.partial(InSlices(self.receiver), history=bool(curve.reported_iterations))
+        self.relay = functools.partial(InSlices(receiver), history=bool(curve.reported_iterations))
         self.end_to_end = self.count == "end-to-end"
         self.forwards_decisions = self.end_to_end and experiment.broadcast == "decided"
         if self.end_to_end:
@@ -58,19 +59,17 @@ class Exchange:
 
     def _at_users(self, frames: Frames, word: Tensor, generator: torch.Generator) -> Outcome:
         """Each user XORs what it decodes with its own message, so its errors are those of the XOR."""
-        heard = self._broadcast(frames.observation, word, generator)
+        heard = self._broadcast(frames, word, generator)
         at_a, at_b = (bit_errors(decisions(each.message), frames.xor_message) for each in heard)
         return Outcome(at_a + at_b)
 
     def _broadcast(
-        self, heard: Observation, word: Tensor, generator: torch.Generator, codeword: bool = False
+        self, frames: Frames, word: Tensor, generator: torch.Generator, codeword: bool = False
     ) -> list[Received]:
-        """The relay sends with A's code and labeling, over the gains on which it heard each user."""
-        symbols, results = self.link.modulate(word).unsqueeze(1), []
-        for user in (0, 1):
-            at_user = self.link.transmit(symbols, heard, user, generator)
-            results.append(self.listener(replace(at_user, permutation=heard.permutation), codeword=codeword))
-        return results
+        return [
+            self.listener(self.link.broadcast(word, frames, user, generator), codeword=codeword)
+            for user in (0, 1)
+        ]
 
 
 class OffsetExchange(Exchange):
@@ -80,8 +79,10 @@ class OffsetExchange(Exchange):
     broadcast.
     """
 
-    def __init__(self, experiment: Experiment, curve: Curve, link: Link, backend: str) -> None:
-        super().__init__(experiment, curve, link, backend)
+    def __init__(
+        self, experiment: Experiment, curve: Curve, link: Link, receiver: Receiver, backend: str
+    ) -> None:
+        super().__init__(experiment, curve, link, receiver, backend)
         assert link.frame_offsets is not None
         self.range, self.knows_b = link.frame_offsets, curve.receiver != "xor"
         self.probe = None
@@ -134,9 +135,7 @@ class OffsetExchange(Exchange):
     ) -> Outcome:
         """told: the relay's estimate, which the users then take as true."""
         assert frames.offsets is not None
-        at_a, at_b = (
-            decisions(each.final) for each in self._broadcast(frames.observation, word, generator, True)
-        )
+        at_a, at_b = (decisions(each.final) for each in self._broadcast(frames, word, generator, True))
         own_a, own_b = frames.codewords.unbind(1)
         words_under = [
             lambda guess: at_b ^ self.link.delayed(own_b, guess),  # A's word, as B finds it

@@ -26,6 +26,7 @@ class Frames:
     codewords: Tensor  # uint8 [frames, users, codewords, n]
     xor_codeword: Tensor  # [frames, codewords, n], with B's word shifted by its frame offset
     observation: Observation
+    gains: Tensor  # the true ones; the observation may hold estimates
     offsets: Tensor | None = None  # [frames], B's frame offset
 
     @property
@@ -136,12 +137,27 @@ class Link(nn.Module):
             xor_codeword = codewords[:, 0] ^ self.delayed(codewords[:, 1], offsets)
         else:
             heard, offsets, xor_codeword = self.channel(symbols, gains, n0, generator), None, _xor(codewords)
-        return Frames(messages, codewords, xor_codeword, replace(heard, permutation=permutation), offsets)
+        if error := self.spec.channel.estimation_error:
+            estimates, variances = self.channel.estimate(gains, error, generator)
+            heard = replace(heard, gains=estimates, gain_errors=variances)
+        return Frames(
+            messages, codewords, xor_codeword, replace(heard, permutation=permutation), gains, offsets
+        )
 
-    def transmit(
-        self, symbols: Tensor, heard: Observation, user: int, generator: torch.Generator
-    ) -> Observation:
-        return self.channel(symbols, heard.gains[:, user, None], heard.noise_variance, generator)
+    def broadcast(self, words: Tensor, frames: Frames, user: int, generator: torch.Generator) -> Observation:
+        """The relay sends with A's labeling, over the user's gains, which the user knows as well as the
+        relay.
+        """
+        known, own = frames.observation, slice(user, user + 1)
+        heard = self.channel(
+            self.modulate(words).unsqueeze(1), frames.gains[:, own], known.noise_variance, generator
+        )
+        return replace(
+            heard,
+            gains=known.gains[:, own],
+            gain_errors=known.gain_errors[own],
+            permutation=known.permutation,
+        )
 
     def delayed(self, words: Tensor, offsets: Tensor) -> Tensor:
         """Words [frames, codewords, n] shifted cyclically by whole symbols [frames]."""

@@ -99,6 +99,7 @@ class _Channel(Table):
     powers: Annotated[list[Positive], BeforeValidator(as_list), Field(min_length=1, max_length=2)] | None = (
         None
     )
+    estimation_error: Annotated[Number, Field(ge=0, le=100)] = 0.0
 
 
 class PhasedSpec(_Channel):

@@ -6,13 +6,16 @@ from typing import Annotated, Literal, Self
 from pydantic import Field, PrivateAttr, TypeAdapter, ValidationError, model_validator
 
 from torchtwr.errors import InputError, nearest
-from torchtwr.experiments.fields import DB_LIMIT, Count, Flag, Points, Seed, Size, Table
+from torchtwr.experiments.fields import DB_LIMIT, Count, Flag, Points, Positive, Seed, Size, Table
 from torchtwr.experiments.link_schema import ChannelSpec, CodeSpec, FlatSpec, LinkSpec, ModulationSpec
+from torchtwr.experiments.training_schema import Train
 
 AXES = ("ebn0_db", "esn0_db", "snr_db")
 LINK_TABLES = ("code", "code_b", "modulation", "channel")
 # The keys of a curve that have no effect on its counts.
 DISPLAY_KEYS = ("db", "union_bound", "capacity_bounds")
+# Those that weights are not tied to.
+MEASURING_KEYS = ("weights", "constant", "early_stop", "report_iterations", "offset_resolution")
 
 FilterReach = Annotated[int, Field(strict=True, ge=0, le=128)]
 
@@ -54,6 +57,8 @@ class Curve(Table):
     mmse_filters: Literal["sum", "per-user"] | None = None
     detector_memory: FilterReach | None = None
     offset_resolution: Literal["crc", "magnitude"] = "crc"
+    weights: Annotated[str, Field(min_length=1)] | None = None
+    constant: Positive | None = None
     report_iterations: Flag | list[Size] = False
     union_bound: Flag = False
     capacity_bounds: Flag = False
@@ -84,6 +89,8 @@ class Experiment(Table):
     channel: ChannelSpec = FlatSpec()
     sweep: Sweep
     curves: dict[Annotated[str, Field(min_length=1)], Curve] = Field({"joint": Curve()}, min_length=1)
+
+    train: Train | None = None
 
     _name: str = PrivateAttr("experiment")
     _source: str = PrivateAttr("experiment")

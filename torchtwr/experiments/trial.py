@@ -9,6 +9,8 @@ from torchtwr.experiments.link_schema import LinkSpec
 from torchtwr.experiments.outcome import Outcome
 from torchtwr.experiments.schema import DISPLAY_KEYS, LINK_TABLES, Curve, Experiment
 from torchtwr.experiments.seeds import block_generator, fingerprint
+from torchtwr.experiments.weighted import receiver_with, rivals
+from torchtwr.experiments.weights import read_weights
 from torchtwr.inference import native
 
 # Stored counts are sums over blocks, so these three are part of their format.
@@ -21,8 +23,15 @@ class Trial:
         curve = experiment.curve(name)
         self.name, self.seed, self.count = name, experiment.seed, experiment.count
         self.link = link = Link(experiment.link_of(name), experiment.sweep.axis).to(device)
-        self.exchange = (OffsetExchange if link.frame_offsets else Exchange)(experiment, curve, link, backend)
-        self.receiver = self.exchange.receiver
+        weights = None if curve.weights is None else read_weights(curve.weights)
+        self.receiver = receiver_with(weights, link, curve, backend)
+        kind = OffsetExchange if link.frame_offsets else Exchange
+        self.exchange = kind(experiment, curve, link, self.receiver, backend)
+        plain = curve.model_copy(update={"report_iterations": False})
+        self.rivals = {
+            label: kind(experiment, plain, link, each, backend)
+            for label, each in rivals(link, curve, backend).items()
+        }
 
         words = link.layout.words
         self.bits_per_frame = (
@@ -32,7 +41,9 @@ class Trial:
         self.block_frames = min(max(fitting, FEWEST_BLOCK_FRAMES), MOST_BLOCK_FRAMES)
 
         runs_on = "native" if native.select(backend, link.channel.amplitudes) else "torch"
-        receiver = curve.identity(*DISPLAY_KEYS, *LINK_TABLES)
+        receiver = curve.identity(*DISPLAY_KEYS, *LINK_TABLES) | (
+            {"weights": weights.digest} if weights else {}
+        )
         self.fingerprint = fingerprint(
             link.fingerprint, receiver, self.count, self.exchange.forwards_decisions, device.type, runs_on
         )
@@ -55,9 +66,13 @@ class Trial:
         """Simulates frames start:stop of a block. The whole block is drawn, so they are always the same."""
         generator, wanted = self.generator(db, block), slice(start, stop)
         frames = self.link(self.block_frames, db, generator)
-        if self.exchange.end_to_end:  # the broadcast draws noise too
-            return self.exchange(frames, generator).select(wanted)
-        return self.exchange(frames.select(wanted), generator)
+        # A broadcast draws noise for the whole block too, and the rivals hear the same.
+        early, late = (slice(None), wanted) if self.exchange.end_to_end else (wanted, slice(None))
+        frames, state = frames.select(early), generator.get_state()
+        outcome = self.exchange(frames, generator)
+        for label, rival in self.rivals.items():
+            outcome.stages[label] = rival(frames, generator.set_state(state)).bit_errors
+        return outcome.select(late)
 
 
 def _keys_in_effect(link: LinkSpec, curve: Curve) -> set[str]:
@@ -69,6 +84,8 @@ def _keys_in_effect(link: LinkSpec, curve: Curve) -> set[str]:
         "early_stop",
         "detector",
         "detector_memory",
+        "weights",
+        "constant",
     }
     keys |= {"offset_resolution"} if getattr(link.channel, "frame_offset", 0) else set()
     keys |= {"ldpc": {"iterations", "schedule"}, "turbo": {"iterations"}}.get(link.code.type, set())
@@ -94,7 +111,7 @@ def checked_device(name: str | torch.device) -> torch.device:
     return device
 
 
-def build_trials(experiment: Experiment, device: str = "cpu", backend: str = "auto") -> list[Trial]:
+def build_trials(experiment: Experiment, device: str = "cpu", backend: str = "auto", compile: bool = False) -> list[Trial]:
     require_choice("The back end", backend, native.BACKENDS)
     place = checked_device(device)
     trials = []

@@ -6,11 +6,9 @@ from torch import Tensor
 
 from torchtwr.inference import native, tanner_torch
 from torchtwr.inference.tanner_graph import Marginals, Settings, TannerGraph, Weights
+from torchtwr.inference.weighting import WEIGHTED_LIMIT
 
 MOST_NATIVE_LABELS = 256
-
-# A weight of zero or less would turn an infinite belief into NaN. This is as certain in effect.
-WEIGHTED_LIMIT = 1e9
 
 # On a CPU the torch back end is several times faster on slices whose messages stay in the cache.
 CPU_SLICE_VALUES = 1 << 18
@@ -31,6 +29,7 @@ def pass_messages(
     if weights is not None:
         channel = channel.clamp(-WEIGHTED_LIMIT, WEIGHTED_LIMIT)
     limit = f"takes at most {MOST_NATIVE_LABELS} labels, but got {q}" if q > MOST_NATIVE_LABELS else None
+    limit = "keeps no trace of the iterations" if settings.trace else limit
     if kernels := native.select(backend, channel, state, *(weights or ()), limit=limit):
         result = Marginals(
             native.empty(*channel.shape),
@@ -43,7 +42,7 @@ def pass_messages(
             *map(native.buffer, (graph.check_start, graph.edge_variable, channel, state)),
             *(settings.iterations, graph.layered, settings.early_stop, settings.xor_only, not settings.exact),
             *map(native.buffer, weights or (None, None, None)),
-            *map(native.buffer, result),
+            *map(native.buffer, result[:5]),
             torch.get_num_threads(),
         )
         return result

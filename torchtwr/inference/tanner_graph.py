@@ -17,7 +17,7 @@ class Weights(NamedTuple):
 
     edges: Tensor  # [iterations, edges], on the check messages
     channel: Tensor  # [iterations + 1, variables]; the last row is for the output
-    damping: Tensor  # [iterations, 1], the share of the old check message that stays
+    damping: Tensor  # [iterations, edges], the share of the old check message that stays
 
 
 @dataclass(frozen=True)
@@ -26,6 +26,7 @@ class Settings:
     early_stop: bool
     xor_only: bool = False  # stop once the XOR of the label's two halves is a codeword
     exact: bool = True
+    trace: bool = False
 
 
 class Marginals(NamedTuple):
@@ -34,6 +35,7 @@ class Marginals(NamedTuple):
     state: Tensor | None  # the check messages, [frames, edges, q]
     iterations: Tensor  # int32 [frames]
     converged: Tensor  # bool [frames]
+    trace: Tensor | None = None  # the posterior after each iteration, [frames, iterations, variables, q]
 
 
 class Group(NamedTuple):

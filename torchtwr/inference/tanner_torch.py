@@ -31,6 +31,7 @@ def pass_messages(
     converged, iterations = ~active, torch.zeros_like(active, dtype=torch.int32)
     totals = _weighted(channel, weights, 0) + extrinsic
 
+    trace: list[Tensor] = []
     for iteration in range(settings.iterations):
         factors = None if weights is None else _message_factors(graph, weights, iteration)
         fresh = iterate(graph, totals, messages, settings.exact, factors)
@@ -39,17 +40,25 @@ def pass_messages(
         fresh = _weighted(channel, weights, iteration + 1) + extrinsic
         totals = torch.where(active, fresh, totals) if settings.early_stop else fresh
         iterations = iterations + active
+        trace += [_frames_first(totals)] if settings.trace else []
         if settings.early_stop or iteration + 1 == settings.iterations:
             converged = _is_codeword(graph, decide(totals.detach(), settings.xor_only))
         if settings.early_stop:
             active = ~converged
-            if may_look(active, iteration) and not active.any():
+            if not settings.trace and may_look(active, iteration) and not active.any():
                 break
 
     if q > 1:
         totals, extrinsic = totals.log_softmax(1), extrinsic.log_softmax(1)
     new_state = _frames_first(messages[graph.order.argsort()]) if return_state else None
-    return Marginals(_frames_first(totals), _frames_first(extrinsic), new_state, iterations, converged)
+    return Marginals(
+        _frames_first(totals),
+        _frames_first(extrinsic),
+        new_state,
+        iterations,
+        converged,
+        torch.stack(trace, 1) if trace else None,
+    )
 
 
 def iterate(
@@ -63,7 +72,7 @@ def iterate(
             incoming = (totals.index_select(0, variables) - old).unflatten(0, (group.degree, group.checks))
             new = check_messages(incoming, exact).flatten(0, 1)
             if factors is not None:
-                new = factors[0][group.span] * new + factors[1] * old
+                new = factors[0][group.span] * new + factors[1][group.span] * old
             if graph.layered:
                 totals = totals.index_add(0, variables, new - old)
             updated.append(new)
@@ -98,9 +107,11 @@ def _weighted(channel: Tensor, weights: Weights | None, iteration: int) -> Tenso
 
 def _message_factors(graph: TannerGraph, weights: Weights, iteration: int) -> tuple[Tensor, Tensor]:
     """The factors on the new and on the old messages."""
-    damping = _row(weights.damping, iteration)
-    edges = _row(weights.edges, iteration).expand(graph.edges)[graph.order]
-    return (edges * (1 - damping))[:, None, None], damping
+    edges, damping = (
+        _row(table, iteration).expand(graph.edges)[graph.order, None, None]
+        for table in (weights.edges, weights.damping)
+    )
+    return edges * (1 - damping), damping
 
 
 def _frames_last(beliefs: Tensor) -> Tensor:

@@ -56,6 +56,7 @@ class Constellation(nn.Module):
             )
         _check(points, labeling)
         self.size, self.bits = len(points), label_bits(len(points))
+        self.is_real = not any(point.imag for point in points)
         scale = math.sqrt(sum(abs(point) ** 2 for point in points) / self.size)
         by_label = dict(zip(labeling, points, strict=True))
         ordered = [by_label[int(f"{label:0{self.bits}b}"[::-1], 2)] / scale for label in range(self.size)]

@@ -10,6 +10,7 @@ from torchtwr.channels.base import Observation
 from torchtwr.decoders.beliefs import Decoded
 from torchtwr.detectors.base import Detector
 from torchtwr.inference import stopping
+from torchtwr.inference.weighting import optional_weights, weighted
 from torchtwr.receivers.passes import InTurn, Together
 from torchtwr.receivers.views import View
 
@@ -49,10 +50,18 @@ class Receiver(nn.Module):
         decoding: Together | InTurn,
         outer_iterations: int = 1,
         early_stop: bool = True,
+        learn: bool = False,
     ) -> None:
         super().__init__()
         self.detector, self.view, self.decoding = detector, view, decoding
         self.outer_iterations, self.early_stop = outer_iterations, early_stop
+        # On the extrinsics, by outer iteration and bit level.
+        levels = 1 if view.whole_symbols else view.layout.levels
+        self.detector_weights = optional_weights(learn, outer_iterations, levels, 1)
+        self.decoder_weights = optional_weights(
+            learn and outer_iterations > 1, outer_iterations - 1, levels, 1
+        )
+        self.identity: dict[str, str] = {}  # what a file of its weights says it is for
 
     def forward(
         self,
@@ -70,7 +79,7 @@ class Receiver(nn.Module):
         results, stages = stopping.Results(), []
         for outer in range(self.outer_iterations):
             goes_on = outer + 1 < self.outer_iterations
-            detect = functools.partial(self._detect, observation, prepared)
+            detect = functools.partial(self._detect, observation, prepared, outer)
             decoded = self.decoding(detect, observation, decoded, goes_on)
             assert decoded is not None
             if goes_on and not (self.early_stop or history):
@@ -85,11 +94,36 @@ class Receiver(nn.Module):
                 prepared = [values.index_select(0, remaining) for values in prepared]
         return Received(stages + stages[-1:] * (self.outer_iterations - len(stages)), *results.values)
 
-    def _detect(self, observation: Observation, prepared: list[Tensor], feedback: Tensor | None) -> Tensor:
+    def trace(self, observation: Observation) -> Tensor:
+        """For a loss: XOR LLRs after every iteration of every pass, [frames, codewords, iterations,
+        positions].
+
+        The positions are the codeword's for LDPC codes, and else the message's.
+        """
+        prepared, decoded, steps = self.detector.prepare(observation, self.view.members), None, []
+        for outer in range(self.outer_iterations):
+            detect = functools.partial(self._detect, observation, prepared, outer)
+            decoded = self.decoding(
+                detect, observation, decoded, outer + 1 < self.outer_iterations, trace=True
+            )
+            beliefs = decoded.message.unsqueeze(2) if decoded.trace is None else decoded.trace
+            steps.append(self.view.xor_llr(beliefs.flatten(2, 3)).unflatten(2, beliefs.shape[2:4]))
+        return torch.cat(steps, 2)
+
+    def _detect(
+        self, observation: Observation, prepared: list[Tensor], outer: int, feedback: Tensor | None
+    ) -> Tensor:
         view, detector = self.view, self.detector
         priors = view.first_priors(observation.samples) if feedback is None else view.to_detector(feedback)
+        if priors is not None and outer > 0:
+            priors = weighted(priors, self._by_digit(self.decoder_weights), outer - 1)
         pair_prior = view.pair_prior(priors) if priors is not None and detector.has_memory else None
-        return view.to_decoder(detector.refine(observation, prepared, view.members, pair_prior), priors)
+        likelihoods = detector.refine(observation, prepared, view.members, pair_prior)
+        weights = self._by_digit(self.detector_weights)
+        return view.to_decoder(likelihoods, priors, None if weights is None else weights[outer])
+
+    def _by_digit(self, weights: Tensor | None) -> Tensor | None:
+        return weights.repeat(1, 2, 1) if weights is not None and self.view.separate else weights
 
     def _read(self, decoded: Decoded, codeword: bool, word_of_b: bool) -> list[Tensor]:
         """The fields of Received that follow the history."""

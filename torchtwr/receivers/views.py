@@ -9,6 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from torchtwr.inference.demapping import digit_extrinsics, fold, joint_prior
+from torchtwr.inference.weighting import weighted
 from torchtwr.labels import (
     LOG_ZERO,
     from_llr,
@@ -39,11 +40,15 @@ class View(nn.Module):
         *,
         whole_symbols: bool = False,
         exact: bool = True,
+        exact_xor: bool = True,
         backend: str = "auto",
     ) -> None:
-        """whole_symbols: the joint decoder takes the detector's belief about each symbol as it is."""
+        """whole_symbols: the joint decoder takes the detector's belief about each symbol as it is.
+        exact_xor: an XOR bit's belief is a sum over the decoder's labels, and not their maximum.
+        """
         super().__init__()
         self.layout, self.whole_symbols, self.exact, self.backend = layout, whole_symbols, exact, backend
+        self.exact_xor = exact_xor
         self.separate = users == 2 and strategy in ("parallel", "successive")
         pairs = torch.arange(1 << users * layout.levels)
         if self.separate or self.whole_symbols:
@@ -63,14 +68,14 @@ class View(nn.Module):
             self.register_buffer(name, bits.T.argsort(stable=True).reshape(-1, self.q // 2), persistent=False)
         self._pairs_are_classes = torch.equal(classes, pairs)
 
-    def to_decoder(self, likelihoods: Tensor, priors: Tensor | None) -> Tensor:
-        """The decoder's input, from likelihoods [frames, symbols, classes] and priors of `to_detector`."""
+    def to_decoder(self, likelihoods: Tensor, priors: Tensor | None, weights: Tensor | None = None) -> Tensor:
+        """The decoder's input, from likelihoods [frames, symbols, classes], priors of `to_detector` and
+        weights [digits, 1]."""
         if self.whole_symbols:
-            return likelihoods.unsqueeze(1)
+            return weighted(likelihoods, weights).unsqueeze(1)
         width = 1 if self.q == 2 else self.q
-        digits = digit_extrinsics(likelihoods, width, priors, exact=self.exact, backend=self.backend).squeeze(
-            -1
-        )
+        digits = digit_extrinsics(likelihoods, width, priors, exact=self.exact, backend=self.backend)
+        digits = weighted(digits, weights).squeeze(-1)
         if self.separate:
             return torch.cat([self.layout.to_words(user) for user in digits.chunk(2, 2)], 1)
         return self.layout.to_words(digits)
@@ -117,5 +122,5 @@ class View(nn.Module):
         return beliefs.chunk(2, 1)[1] if self.separate else self._bit_llr(beliefs, self.b_members)
 
     def _bit_llr(self, beliefs: Tensor, members: Tensor) -> Tensor:
-        sums = fold(beliefs, members, exact=self.exact, backend=self.backend)
+        sums = fold(beliefs, members, exact=self.exact_xor, backend=self.backend)
         return to_llr(sums.unflatten(-1, (-1, 2))).transpose(2, 3).flatten(1, 2)

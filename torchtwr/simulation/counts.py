@@ -25,11 +25,18 @@ class Counts:
     stages: dict[str, Errors] = field(default_factory=dict)
     events: dict[str, int] = field(default_factory=dict)
     seconds: float = 0.0
+    # For each stage: the frames in which it and the curve both err, and the sum of their bit errors'
+    # products.
+    overlaps: dict[str, tuple[int, int]] = field(default_factory=dict)
 
     def __add__(self, other: "Counts") -> "Counts":
         stages = dict(self.stages)
         for name, errors in other.stages.items():
             stages[name] = stages.get(name, Errors()).plus(errors)
+        overlaps = dict(self.overlaps)
+        for name, (frames, products) in other.overlaps.items():
+            before = overlaps.get(name, (0, 0))
+            overlaps[name] = (before[0] + frames, before[1] + products)
         events = Counter(self.events)
         events.update(other.events)
         return Counts(
@@ -38,4 +45,5 @@ class Counts:
             stages,
             dict(events),
             self.seconds + other.seconds,
+            overlaps,
         )

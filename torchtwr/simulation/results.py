@@ -1,12 +1,13 @@
 """Rates and intervals, a row per series and point."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
 from torchtwr.errors import InputError
 from torchtwr.simulation.counts import Errors
 from torchtwr.simulation.folder import COUNTS
+from torchtwr.simulation.gains import Gain, gains
 from torchtwr.simulation.plan import Curve, Plan, PointKey
 from torchtwr.simulation.points import Point, replay
 from torchtwr.simulation.statistics import ber_interval, fer_interval
@@ -49,6 +50,7 @@ class Series:
 class Results:
     plan: Plan
     series: list[Series]
+    gains: Sequence[Gain] = ()
 
     @property
     def rows(self) -> list[Row]:
@@ -76,7 +78,7 @@ def summarise(plan: Plan, points: Mapping[PointKey, Point]) -> Results:
                 name = f"{curve.name} ({stage})" if stage else curve.name
                 rows.setdefault(stage, []).append(_row(name, plan.axis, point, errors, events))
         series += [Series(found[0].curve, curve, stage, found) for stage, found in rows.items()]
-    return Results(plan, series)
+    return Results(plan, series, gains(plan, points))
 
 
 def _row(name: str, axis: str, point: Point, errors: Errors, events: dict[str, int]) -> Row:

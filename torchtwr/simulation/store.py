@@ -135,7 +135,7 @@ def _encode_block(block: Block) -> Record:
         "errors": counts.errors,
         "seconds": round(counts.seconds, 6),
     }
-    optional = {"stages": counts.stages, "events": counts.events}
+    optional = {"stages": counts.stages, "events": counts.events, "overlaps": counts.overlaps}
     return record | {name: value for name, value in optional.items() if value}
 
 
@@ -146,6 +146,7 @@ def _decode_block(record: Record) -> Block:
         {name: Errors._make(errors) for name, errors in record.get("stages", {}).items()},
         record.get("events", {}),
         record["seconds"],
+        {name: (frames, products) for name, (frames, products) in record.get("overlaps", {}).items()},
     )
     return Block(PointKey(record["fingerprint"], record["seed"], record["db"]), record["block"], counts)
 

@@ -82,9 +82,11 @@ def _count(outcome: Outcome, began: float) -> Counts:
     errors = _sum_errors(outcome.bit_errors)
     stages = {name: _sum_errors(bit_errors) for name, bit_errors in outcome.stages.items()}
     events = {name: int(tally.sum()) for name, tally in outcome.events.items()}
+    products = {name: outcome.bit_errors.long() * bit_errors for name, bit_errors in outcome.stages.items()}
+    overlaps = {name: (int(each.count_nonzero()), int(each.sum())) for name, each in products.items()}
     # Read last: the sums above wait for the device.
     seconds = time.perf_counter() - began
-    return Counts(len(outcome.bit_errors), errors, stages, events, seconds)
+    return Counts(len(outcome.bit_errors), errors, stages, events, seconds, overlaps)
 
 
 def _sum_errors(bit_errors: Tensor) -> Errors:

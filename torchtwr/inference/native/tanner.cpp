@@ -59,7 +59,7 @@ void pass_messages(In<int64_t, 1> check_start, In<int64_t, 1> edge_variable, In<
                         iterations, layered, early_stop, xor_only,
                         make_weights(edge_weights, ONE, iterations, edges),
                         make_weights(channel_weights, ONE, Index(iterations) + 1, variables),
-                        make_weights(damping, ZERO, iterations, 1),
+                        make_weights(damping, ZERO, iterations, edges),
                         channel.data(), state ? state->data() : nullptr,
                         posterior.data(), extrinsic.data(), new_state ? new_state->data() : nullptr,
                         iterations_run.data(), converged.data()};

@@ -172,7 +172,7 @@ private:
         for (int j = degree - 1; j >= 0; --j) {
             Belief fresh = leave(combine(left[j], running));
             if constexpr (!IS_LINEAR) {
-                const float damping = job.damping.at(iteration, 0);
+                const float damping = job.damping.at(iteration, begin + j);
                 fresh = fresh * (job.edge_weights.at(iteration, begin + j) * (1 - damping)) + message[j] * damping;
             }
             message[j] = fresh.where(active, message[j]);

@@ -1,0 +1,48 @@
+"""`torchtwr train`."""
+
+import shlex
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+from torchtwr.cli.output import aligned, make_console, print_properties
+
+
+def train(
+    source: Annotated[str, Argument(metavar="RECIPE", help="A TOML file, or the name of shipped weights.")],
+    out: Annotated[Path | None, Option(metavar="DIR", help="The folder. Default: runs/train-NAME.")] = None,
+    overrides: Annotated[
+        list[str] | None,
+        Option("--set", metavar="KEY=VALUE", help="Change a key, as in train.steps=100. Repeatable."),
+    ] = None,
+    accelerator: Annotated[str, Option(metavar="NAME", help="For Lightning: cpu, cuda or auto.")] = "auto",
+    devices: Annotated[str, Option(metavar="N|0,1", help="For Lightning.")] = "1",
+    strategy: Annotated[str, Option(metavar="NAME", help="For Lightning, such as ddp.")] = "auto",
+    num_nodes: Annotated[int, Option(metavar="N", help="For Lightning.")] = 1,
+) -> None:
+    """Train a receiver's weights, or go on training them."""
+    from torchtwr.training.progress import StepProgress
+    from torchtwr.training.running import load_recipe, train_recipe
+
+    recipe, console = load_recipe(source, overrides or []), make_console()
+    folder = out or Path("runs") / f"train-{recipe.name}"
+    trained = train_recipe(
+        recipe,
+        folder,
+        accelerator=accelerator,
+        devices=int(devices) if devices.isdigit() else devices,
+        strategy=strategy,
+        num_nodes=num_nodes,
+        callbacks=[StepProgress(console)],
+    )
+    if trained is None:
+        return
+    rows = [("validation BER, FER", *(f"{db:g} dB" for db in trained.points))]
+    rows += [
+        (name, *(f"{ber:.2e}, {fer:.2e}" for ber, fer in rates.tolist()))
+        for name, rates in trained.rates.items()
+    ]
+    console.print("\n".join(aligned(rows)))
+    board = f"tensorboard --logdir {shlex.quote(str(folder / 'tensorboard'))}"
+    print_properties(console, "\nFiles", {"weights": str(trained.weights), "TensorBoard": board})

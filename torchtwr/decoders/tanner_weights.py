@@ -1,0 +1,60 @@
+"""Weights on a Tanner graph, and how they are shared."""
+
+from itertools import pairwise
+
+import numpy as np
+import torch
+from scipy import sparse
+from torch import Tensor, nn
+
+from torchtwr.errors import InputError, require_choice
+from torchtwr.inference.tanner_graph import Weights
+
+SHARINGS = ("scalar", "per-iteration", "per-edge", "per-edge-iteration")
+
+
+class TannerWeights(nn.Module):
+    """In the log domain, a check message becomes (1 - damping) * edges * new + damping * old, and the
+    channel's belief is multiplied by `channel`.
+
+    With tie_shifts, edges that a cyclic shift maps onto each other share their weights, and so do all
+    variables.
+    """
+
+    tie_of_edge: Tensor | None
+
+    def __init__(
+        self, parity_checks: sparse.csr_array, iterations: int, sharing: str, tie_shifts: bool
+    ) -> None:
+        super().__init__()
+        require_choice("learn", sharing, SHARINGS)
+        ties = _shift_classes(parity_checks) if tie_shifts and "edge" in sharing else None
+        edges, variables = (parity_checks.nnz, parity_checks.shape[1]) if "edge" in sharing else (1, 1)
+        if ties is not None:
+            edges, variables = int(ties.max()) + 1, 1
+        rows = iterations if "iteration" in sharing else 1
+        self.edges = nn.Parameter(torch.ones(rows, edges))
+        self.channel = nn.Parameter(torch.ones(rows + ("iteration" in sharing), variables))
+        self.damping = nn.Parameter(torch.zeros(rows, edges))
+        self.register_buffer("tie_of_edge", ties, persistent=False)
+
+    def forward(self, dtype: torch.dtype) -> Weights:
+        spread = slice(None) if self.tie_of_edge is None else self.tie_of_edge
+        return Weights(
+            self.edges[:, spread].to(dtype), self.channel.to(dtype), self.damping[:, spread].to(dtype)
+        )
+
+
+def _shift_classes(parity_checks: sparse.csr_array) -> Tensor:
+    """For each edge, which edge of the first row it is a shift of."""
+    n, classes = parity_checks.shape[1], []
+    rows = [parity_checks.indices[begin:end] for begin, end in pairwise(parity_checks.indptr)]
+    for number, row in enumerate(rows):
+        unshifted = ((row - shift) % n for shift in row - rows[0][:1]) if len(row) == len(rows[0]) else ()
+        match = next((columns for columns in unshifted if np.array_equal(np.sort(columns), rows[0])), None)
+        if match is None:
+            raise InputError(
+                f"tie_shifts needs checks that are cyclic shifts of the first, and row {number} is none."
+            )
+        classes.append(np.searchsorted(rows[0], match))
+    return torch.from_numpy(np.concatenate(classes))

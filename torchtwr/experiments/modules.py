@@ -1,0 +1,48 @@
+"""A curve's link and receiver as torch modules, for a researcher's own code."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from pydantic import ValidationError
+
+from torchtwr.errors import InputError, require_choice
+from torchtwr.experiments.assembly import assemble_receiver
+from torchtwr.experiments.link import Link
+from torchtwr.experiments.loading import load_experiment
+from torchtwr.experiments.messages import explain
+from torchtwr.experiments.schema import Experiment
+from torchtwr.experiments.training_schema import Learn
+from torchtwr.experiments.weighted import receiver_with
+from torchtwr.experiments.weights import read_weights
+from torchtwr.inference.native import BACKENDS
+from torchtwr.receivers.loop import Receiver
+
+
+def build_modules(
+    experiment: Experiment | str | Path,
+    curve: str | None = None,
+    *,
+    learn: Mapping[str, Any] | Learn | None = None,
+    backend: str = "auto",
+) -> tuple[Link, Receiver]:
+    """The link and receiver of a curve, by default the first. The receiver has the curve's weights, if any.
+
+    learn: the keys of a recipe's `learn`. The receiver then has fresh weights, and stops no frame early.
+    """
+    require_choice("backend", backend, BACKENDS)
+    if not isinstance(experiment, Experiment):
+        experiment = load_experiment(experiment)
+    name = next(iter(experiment.curves)) if curve is None else curve
+    link, settings = Link(experiment.link_of(name), experiment.sweep.axis), experiment.curve(name)
+    if learn is not None:
+        try:
+            parts = learn if isinstance(learn, Learn) else Learn.model_validate(dict(learn))
+        except ValidationError as error:
+            raise InputError(f"learn: {explain(error, Learn)}") from None
+        return link, assemble_receiver(
+            link, settings.model_copy(update={"early_stop": False}), backend, learn=parts
+        )
+    if settings.weights is not None:
+        return link, receiver_with(read_weights(settings.weights), link, settings, backend)
+    return link, assemble_receiver(link, settings, backend)

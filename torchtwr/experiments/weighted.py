@@ -1,0 +1,44 @@
+"""A curve's receiver with its weights, and the receivers that it is always measured beside."""
+
+import torch
+
+from torchtwr.experiments.assembly import assemble_receiver
+from torchtwr.experiments.link import Link
+from torchtwr.experiments.schema import Curve
+from torchtwr.experiments.training_schema import Learn
+from torchtwr.experiments.weights import StoredWeights
+from torchtwr.receivers.loop import Receiver
+
+
+def receiver_with(weights: StoredWeights | None, link: Link, curve: Curve, backend: str) -> Receiver:
+    receiver = assemble_receiver(link, curve, backend, learn=None if weights is None else weights.learn)
+    if weights is not None:
+        weights.load_into(receiver)
+    return receiver
+
+
+def constant_receiver(constant: float, link: Link, curve: Curve, backend: str) -> Receiver:
+    """One factor on the extrinsics of the innermost loop: check messages, turbo's, or else the
+    detector's and decoder's.
+    """
+    learn = {"ldpc": Learn(tanner="scalar"), "turbo": Learn(turbo=True)}.get(
+        link.spec.code.type, Learn(loop=True)
+    )
+    receiver = assemble_receiver(link, curve, backend, learn=learn)
+    with torch.no_grad():
+        for name, values in receiver.named_parameters():
+            if not name.endswith((".channel", ".damping")):
+                values.fill_(constant)
+    return receiver
+
+
+def rivals(link: Link, curve: Curve, backend: str) -> dict[str, Receiver]:
+    """By the name that their series gets in brackets."""
+    found = {}
+    if curve.weights is not None:
+        found["unweighted"] = assemble_receiver(link, curve, backend)
+    if curve.algorithm == "max-log" and (curve.weights is not None or curve.constant is not None):
+        found["exact"] = assemble_receiver(link, curve.model_copy(update={"algorithm": "exact"}), backend)
+    if curve.constant is not None:
+        found["constant"] = constant_receiver(curve.constant, link, curve, backend)
+    return found

@@ -1,0 +1,1 @@
+"""Training weighted receivers with Lightning."""
