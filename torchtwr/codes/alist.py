@@ -1,50 +1,21 @@
 """MacKay's alist format, with the liberties that published files take."""
 
 import re
-import warnings
-from collections import deque
+from collections.abc import Sequence
 from dataclasses import dataclass, field
-from itertools import accumulate, chain
+from itertools import accumulate, chain, groupby
 
 import numpy as np
 import scipy.sparse
 
-from torchtwr.codes.gf2 import row_lists
+from torchtwr.codes.formats.lines import Lines
+from torchtwr.codes.formats.matrices import StoredCode, require_size, warn_swapped
 from torchtwr.errors import InputError
 
-MAX_SIZE = 1_000_000  # rows or columns
-
-# A first line that stops a matrix with more rows than columns from being read as swapped.
-_COLUMNS_FIRST = "# columns first"
-_COMMENT = re.compile(r"#|%|//")
-_NUMBER = re.compile(r"-?[0-9]{1,18}")
-
-
-class _Lines:
-    """The lines of a file that hold numbers, read one by one; errors name the last one read."""
-
-    def __init__(self, text: str, source: str) -> None:
-        self.source = source
-        self.number = 1
-        content = (_COMMENT.split(line, maxsplit=1)[0].strip() for line in text.split("\n"))
-        self.ahead = deque((number, line) for number, line in enumerate(content, 1) if line)
-
-    def error(self, cause: str, number: int | None = None) -> InputError:
-        return InputError(f"{self.source}, line {number or self.number}: {cause}")
-
-    def read(self, what: str) -> list[int]:
-        if not self.ahead:
-            raise self.error(f"the file is truncated: it ends before {what}")
-        self.number, line = self.ahead.popleft()
-        words = line.split()
-        for word in words:
-            if not _NUMBER.fullmatch(word):
-                raise self.error(f"expected whole numbers for {what} of an alist file, got {word[:20]!r}")
-        return [int(word) for word in words]
-
-    def skip_padding(self) -> None:
-        if self.ahead and set(self.ahead[0][1].split()) == {"0"}:
-            self.number, _ = self.ahead.popleft()
+# A comment that stops a matrix with more rows than columns from being read as swapped.
+_COLUMNS_FIRST = "columns first"
+# A comment with what the format cannot hold. The number is its version.
+_PUNCTURED = "torchtwr-1 punctured columns:"
 
 
 @dataclass
@@ -59,11 +30,9 @@ class _Half:
     list_lines: list[int] = field(default_factory=list)
 
 
-def parse_alist(text: str, source: str) -> scipy.sparse.csr_array:
-    """The matrix [checks, variables] in an alist text. Errors and warnings name `source`."""
-    lines = _Lines(text, source)
+def read_alist(lines: Lines) -> StoredCode:
     first_size, second_size = _read_sizes(lines)
-    swapped = first_size < second_size and not text.startswith(_COLUMNS_FIRST)
+    swapped = first_size < second_size and not lines.says(_COLUMNS_FIRST)
     first = _Half("row" if swapped else "column", first_size)
     second = _Half("column" if swapped else "row", second_size)
     # The largest degrees only give the width of the padding, so their values are not needed.
@@ -71,6 +40,7 @@ def parse_alist(text: str, source: str) -> scipy.sparse.csr_array:
         raise lines.error(f"expected the 2 largest degrees of an alist file, got {count} numbers")
     _read_degrees(lines, first, second)
     _read_degrees(lines, second, first)
+    require_size(lines.where, (first_size, second_size), sum(first.degrees))
     _read_lists(lines, first, second)
 
     indices = np.fromiter(chain.from_iterable(first.lists), np.int32)
@@ -79,30 +49,38 @@ def parse_alist(text: str, source: str) -> scipy.sparse.csr_array:
     )
     if lines.ahead:
         _read_lists(lines, second, first)
-    _check_agreement(lines, row_lists(matrix.T), second, first)
-    if lines.ahead:
-        raise lines.error(f"unexpected text after the list of the last {second.name}", lines.ahead[0][0])
+    _check_agreement(lines, _row_lists(matrix.T), second, first)
+    lines.require_end(f"the list of the last {second.name}")
 
     if swapped:
-        warnings.warn(
-            f"{source}: rows and columns are swapped; reading it as {first_size} checks on {second_size} "
-            f"bits. If it does have more checks than bits, make its first line '{_COLUMNS_FIRST}'.",
-            stacklevel=3,
-        )
-    return (matrix if swapped else matrix.T).tocsr().sorted_indices()
+        warn_swapped(lines.source, first_size, second_size, f"make its first line '# {_COLUMNS_FIRST}'")
+    matrix = (matrix if swapped else matrix.T).tocsr().sorted_indices()
+    return StoredCode(matrix, _read_puncturing(lines, matrix.shape[1]))
 
 
-def _read_sizes(lines: _Lines) -> list[int]:
+def _row_lists(matrix: scipy.sparse.csr_array | scipy.sparse.csc_array) -> list[list[int]]:
+    return matrix.tolil().rows.tolist()
+
+
+def _read_puncturing(lines: Lines, columns: int) -> list[int]:
+    punctured: set[int] = set()
+    for number, comment in lines.comments:
+        if not re.match("torchtwr-[0-9]+ ", comment):
+            continue
+        if not comment.startswith(_PUNCTURED):
+            raise lines.error(f"expected '# {_PUNCTURED}'; is the file from a newer torchtwr?", number)
+        for word in comment.removeprefix(_PUNCTURED).split():
+            ends = re.fullmatch("([0-9]{1,9})(?:-([0-9]{1,9}))?", word)
+            if not ends or not 1 <= int(ends[1]) <= int(ends[2] or ends[1]) <= columns:
+                raise lines.error(f"punctured columns {word[:20]!r} are out of range 1 to {columns}", number)
+            punctured.update(range(int(ends[1]) - 1, int(ends[2] or ends[1])))
+    return sorted(punctured)
+
+
+def _read_sizes(lines: Lines) -> list[int]:
     header = lines.read("the header")
-    if len(header) not in (2, 3):
-        raise lines.error(
-            f"an alist file starts with its counts of columns and rows, got {len(header)} numbers"
-        )
     sizes = header[:2]
-    if min(sizes) < 1:
-        raise lines.error(f"an alist file needs at least one column and row, got {sizes[0]} and {sizes[1]}")
-    if max(sizes) > MAX_SIZE:
-        raise lines.error(f"the size {max(sizes):,} is past the limit of {MAX_SIZE:,} rows or columns")
+    require_size(lines.where, sizes)
     if header[2:] not in ([], [2]):
         raise lines.error(
             f"the third header number, {header[2]}, marks a non-binary code or another format; "
@@ -111,7 +89,7 @@ def _read_sizes(lines: _Lines) -> list[int]:
     return sizes
 
 
-def _read_degrees(lines: _Lines, half: _Half, other: _Half) -> None:
+def _read_degrees(lines: Lines, half: _Half, other: _Half) -> None:
     while len(half.degrees) < half.size:  # some files wrap this line
         degrees = lines.read(f"the degree of {half.name} {len(half.degrees) + 1}")
         half.degrees_line = half.degrees_line or lines.number
@@ -126,14 +104,15 @@ def _read_degrees(lines: _Lines, half: _Half, other: _Half) -> None:
         half.degrees += degrees
 
 
-def _read_lists(lines: _Lines, half: _Half, other: _Half) -> None:
+def _read_lists(lines: Lines, half: _Half, other: _Half) -> None:
     for position, degree in enumerate(half.degrees, 1):
         owner = f"{half.name} {position}"
         if degree:
             numbers = lines.read(f"the list of {owner} of {half.size}")
         else:  # an empty list is all padding, or a blank line
             numbers = []
-            lines.skip_padding()
+            if set(lines.peek()) == {"0"}:
+                lines.words("padding")
         indices = [number for number in numbers if number]
         if len(indices) < degree and not lines.ahead:
             raise lines.error(f"the file is truncated: it ends within the list of {owner} of {half.size}")
@@ -156,7 +135,7 @@ def _read_lists(lines: _Lines, half: _Half, other: _Half) -> None:
         half.list_lines.append(lines.number)
 
 
-def _check_agreement(lines: _Lines, implied: list[list[int]], half: _Half, other: _Half) -> None:
+def _check_agreement(lines: Lines, implied: list[list[int]], half: _Half, other: _Half) -> None:
     """Compare the second half, or only its degrees if it has no lists, with what the first implies."""
     for position, expected in enumerate(implied):
         owner = f"{half.name} {position + 1}"
@@ -177,9 +156,9 @@ def _check_agreement(lines: _Lines, implied: list[list[int]], half: _Half, other
             )
 
 
-def format_alist(parity_checks: scipy.sparse.csr_array) -> str:
-    """The text of a zero-padded alist file for a code's `parity_checks`. The format has no puncturing."""
-    halves = row_lists(parity_checks.T), row_lists(parity_checks)
+def format_alist(parity_checks: scipy.sparse.csr_array, punctured: Sequence[int] = ()) -> str:
+    """The text of a zero-padded alist file. punctured: ascending columns, counted from 0."""
+    halves = _row_lists(parity_checks.T), _row_lists(parity_checks)
     if not all(halves):
         raise InputError(f"an alist file needs at least one row and column, got shape {parity_checks.shape}")
     degrees = [[len(indices) for indices in half] for half in halves]
@@ -188,4 +167,11 @@ def format_alist(parity_checks: scipy.sparse.csr_array) -> str:
     for half, width in zip(halves, widths, strict=True):
         lines += ([index + 1 for index in indices] + [0] * (width - len(indices)) for indices in half)
     text = "".join(" ".join(map(str, line)) + "\n" for line in lines)
-    return f"{_COLUMNS_FIRST}\n{text}" if len(halves[0]) < len(halves[1]) else text
+    if punctured:
+        runs = (
+            [column + 1 for _, column in run]
+            for _, run in groupby(enumerate(punctured), lambda p: p[1] - p[0])
+        )
+        spans = (f"{run[0]}-{run[-1]}" if len(run) > 1 else str(run[0]) for run in runs)
+        text = f"# {_PUNCTURED} {' '.join(spans)}\n{text}"
+    return f"# {_COLUMNS_FIRST}\n{text}" if len(halves[0]) < len(halves[1]) else text

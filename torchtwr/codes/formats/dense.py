@@ -1,0 +1,92 @@
+"""Zeros and ones written out in full: plain text, CSV, or a literal from MATLAB, Python or C."""
+
+import re
+
+import numpy as np
+import scipy.sparse
+
+from torchtwr.codes.formats.lines import Lines, number_in
+from torchtwr.codes.formats.matrices import ones_at, require_size, upright, why_not_a_bit
+
+_LITERAL = re.compile(r"([A-Za-z_][\w .\[\]]*=)?\s*([\w.]+\()?\s*[\[{]")
+
+
+def unwrap_literal(lines: Lines) -> bool:
+    """If the file is a bracketed literal, turns its rows into plain lines."""
+    if not lines.ahead or not (opening := _LITERAL.match(lines.ahead[0][1])):
+        return False
+    first_line, last_line = lines.ahead[0][0], lines.ahead[-1][0]
+    content = dict(lines.ahead)
+    body = "\n".join(content.get(number, "") for number in range(first_line, last_line + 1))
+    body = body[opening.end() - 1 :].translate(str.maketrans("{}", "[]")).rstrip(");, ")
+    if body.count("[") != body.count("]") or not body.endswith("]"):
+        raise lines.error("the file is truncated, or goes on after the matrix's closing bracket", last_line)
+    # Rows with brackets of their own may be wrapped over several lines.
+    pattern = r"(?<=\[)[^][]+(?=\])" if body.count("[") > 1 else r"[^][;\n]+"
+    if re.sub(pattern, "", body).strip("[],; \t\n"):
+        raise lines.error("expected one matrix, with nothing between its rows", first_line)
+    lines.ahead.clear()
+    number, position = first_line, 0
+    for row in re.finditer(pattern, body):
+        number, position = number + body.count("\n", position, row.start()), row.start()
+        if words := row[0].replace(",", " ").split():
+            lines.ahead.append((number, " ".join(words)))
+    return True
+
+
+def read_dense(lines: Lines, has_header: bool = False) -> scipy.sparse.csr_array:
+    """has_header: whether the first line gives the two sizes, in either order."""
+    sizes = lines.read("the header") if has_header else None
+    header_line = lines.number
+    if sizes:
+        require_size(lines.where, sizes)
+    first, width = lines.peek(), 0
+    if len(first) > 2 and any(first == [str(i) for i in range(a, a + len(first))] for a in (0, 1)):
+        width = len(lines.words("the column numbers"))
+    labels = int(_has_row_labels(lines))
+    rows: list[np.ndarray] = []
+    ones = 0
+    while lines.ahead or not rows:
+        words = lines.words("the first row")[labels:]
+        if len(words) == 1 and words[0].isdecimal():
+            words = list(words[0])
+        width = width or len(words)
+        rows.append(_ones_in(lines, words))
+        if len(words) != width:
+            cut = "the file is truncated: " if len(words) < width and not lines.ahead else ""
+            raise lines.error(
+                f"{cut}row {len(rows)} has {len(words)} entries, but the first line has {width}"
+            )
+        ones += len(rows[-1])
+        require_size(lines.where, (len(rows), width), ones)
+    shape = len(rows), width
+    if sizes and sorted(sizes) != sorted(shape):
+        raise lines.error(
+            f"the header says {sizes[0]} x {sizes[1]}, but {len(rows)} rows of {width} follow; the file is "
+            "truncated, or the header does not count rows and columns and should be removed",
+            header_line,
+        )
+    if min(shape) == 1:
+        raise lines.error(
+            f"a single row or column of {max(shape)} bits may be a flattened or truncated matrix"
+        )
+    matrix = ones_at(np.repeat(range(len(rows)), [len(row) for row in rows]), np.concatenate(rows), shape)
+    return upright(matrix, lines.source, lines.remedy_if_tall)
+
+
+def _has_row_labels(lines: Lines) -> bool:
+    """Whether the first column counts the rows, as pandas and R write it."""
+    count = len(lines.ahead)
+    labels = [re.split(r"[\s,;]", line.replace('"', ""), maxsplit=1)[0] for _, line in lines.ahead]
+    return count > 2 and any(labels == [str(i) for i in range(a, a + count)] for a in (0, 1))
+
+
+def _ones_in(lines: Lines, words: list[str]) -> np.ndarray:
+    values = {word: number_in(word) for word in dict.fromkeys(words)}
+    for word, value in values.items():
+        if value not in (0, 1):
+            cause = "expected 0 or 1" if value is None else why_not_a_bit(value)
+            raise lines.error(
+                f"column {words.index(word) + 1} of a dense matrix holds {word[:20]!r}; {cause}"
+            )
+    return np.flatnonzero([values[word] == 1 for word in words])
