@@ -13,9 +13,9 @@ def code(
     ],
 ) -> None:
     """Describe a code: n, k, rank, rate, degrees, girth."""
-    from torchtwr.experiments.loading import load_experiment, preset_names
+    from torchtwr.experiments.loading import find_preset, load_experiment
 
-    if source in preset_names() or source.lower().endswith(".toml"):
+    if find_preset(source) or source.lower().endswith(".toml"):
         from torchtwr.experiments.building import describe_codes
 
         descriptions = describe_codes(load_experiment(source))

@@ -48,7 +48,7 @@ def _complex(value: Any) -> complex:
         number = complex(
             value.lower().replace(" ", "").replace("i", "j") if isinstance(value, str) else value
         )
-    except (TypeError, ValueError):
+    except (TypeError, ValueError, OverflowError):
         number = complex("nan")
     if isinstance(value, bool) or not cmath.isfinite(number):
         raise ValueError(f'{value!r} is no number. Write a complex one in quotes, like "-0.67+0.75j"')

@@ -13,7 +13,7 @@ from torchtwr.experiments.combinations import refuse_impossible
 from torchtwr.experiments.documents import Document
 from torchtwr.experiments.messages import explain
 from torchtwr.experiments.schema import LINK_TABLES, Experiment
-from torchtwr.text import read_text
+from torchtwr.text import exists, is_file, read_text
 
 PRESETS = Path(__file__).parent / "presets"
 _DEFAULT_TYPES = {"code": "ldpc", "code_b": "ldpc", "modulation": "bpsk", "channel": "flat"}
@@ -23,10 +23,17 @@ def preset_names() -> list[str]:
     return sorted(path.stem for path in PRESETS.glob("*.toml"))
 
 
+def find_preset(source: str | os.PathLike[str]) -> str | None:
+    """The preset that is meant. In another letter case, a file of that very name comes first."""
+    if not isinstance(source, str) or source.lower() not in preset_names():
+        return None
+    return source.lower() if source in preset_names() or not is_file(Path(source)) else None
+
+
 def preset_text(name: str) -> str:
-    if name not in preset_names():
+    if name.lower() not in preset_names():
         raise InputError(f"There is no preset {name!r}. {nearest(name, preset_names())}")
-    return read_text(PRESETS / f"{name}.toml")
+    return read_text(PRESETS / f"{name.lower()}.toml")
 
 
 def preset_summary(name: str) -> str:
@@ -36,9 +43,9 @@ def preset_summary(name: str) -> str:
 def load_experiment(source: str | os.PathLike[str], overrides: Sequence[str] = ()) -> Experiment:
     """source: a preset's name or a TOML file. overrides: "KEY=VALUE" strings, as for `--set`."""
     path = Path(source)
-    if isinstance(source, str) and source in preset_names():
-        path = PRESETS / f"{source}.toml"
-    elif not path.exists():
+    if preset := find_preset(source):
+        path, source = PRESETS / f"{preset}.toml", preset
+    elif not exists(path):
         hint = "" if path.suffix else f" It is no preset either. {nearest(str(source), preset_names())}"
         raise InputError(f"{source}: no such file.{hint}")
     document = documents.parse(read_text(path), str(source))
@@ -56,10 +63,16 @@ def experiment_from(document: Document, overrides: Sequence[str], name: str, sou
     if isinstance(changes.get("code"), dict) and "file" in changes["code"]:
         documents.drop_constructions(document)
     try:
-        experiment = Experiment.model_validate(_with_whole_tables(documents.overlaid(document, changes)))
+        experiment = Experiment.model_validate(_with_whole_tables(documents.with_changes(document, changes)))
     except ValidationError as error:
         raise InputError(f"{source}: {explain(error, Experiment)}") from None
     experiment._name, experiment._source = name, source
+    for curve in experiment.curves:
+        for key in ("code", "code_b"):
+            if getattr(getattr(experiment.link_of(curve), key), "file", None) == "":
+                raise InputError(
+                    f"{source}: curve {curve!r}: {key}.file is empty; give the path of a matrix."
+                )
     refuse_impossible(experiment)
     return experiment
 
