@@ -5,7 +5,8 @@ import torchtwr
 
 LAYERS = [
     "errors", "text", "files", "labels", "codes", "modulation", "channels", "inference", "detectors",
-    "decoders", "receivers", "analysis", "experiments", "simulation", "reports", "training", "cli",
+    "decoders", "receivers", "analysis", "experiments", "recordings",
+    "simulation", "reports", "training", "cli",
     "__main__",
 ]  # fmt: skip
 PACKAGE = Path(torchtwr.__file__).parent

@@ -1,8 +1,10 @@
 """What becomes of drawn frames: the relay decodes, perhaps broadcasts, and the errors are counted."""
 
+import copy
 import functools
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from typing import Self
 
 import torch
 from torch import Tensor
@@ -26,7 +28,19 @@ def bit_errors(decided: Tensor, truth: Tensor) -> Tensor:
     return (decided[..., : truth.shape[-1]] ^ truth).flatten(1).sum(1, dtype=torch.int32).long()
 
 
+@dataclass(frozen=True)
+class Decided:
+    """What the relay makes of its samples alone."""
+
+    received: Received
+    message: Tensor | None  # LLRs [frames, codewords, k], CRC included; None while a frame offset remains
+    word: Tensor | None  # the decided codeword, where it is needed; aligned if there is a message
+    found: offsets.Resolution | None = None
+
+
 class Exchange:
+    watcher: Callable[[Frames, Decided], None] | None = None
+
     def __init__(
         self, experiment: Experiment, curve: Curve, link: Link, receiver: Receiver, backend: str
     ) -> None:
@@ -38,15 +52,30 @@ class Exchange:
             self.listener = InSlices(assemble_receiver(link, curve, backend, senders=1))
 
     def __call__(self, frames: Frames, generator: torch.Generator) -> Outcome:
-        received = self.relay(
-            frames.observation, codeword=self.count == "codeword" or self.forwards_decisions
-        )
+        decided = self.decide(frames.observation)
+        if self.watcher is not None:
+            self.watcher(frames, decided)
+        return self._outcome(frames, decided, generator)
+
+    def watched(self, watcher: Callable[[Frames, Decided], None]) -> Self:
+        """A twin that shows the watcher its frames and the relay's decisions."""
+        twin = copy.copy(self)
+        twin.watcher = watcher
+        return twin
+
+    def decide(self, heard: Observation) -> Decided:
+        """The relay's part, for simulated and recorded samples alike."""
+        received = self.relay(heard, codeword=self.count == "codeword" or self.forwards_decisions)
+        word = decisions(received.final) if self.forwards_decisions else None
+        return Decided(received, received.message, word)
+
+    def _outcome(self, frames: Frames, decided: Decided, generator: torch.Generator) -> Outcome:
         if not self.end_to_end:
-            return self._at_relay(frames, received)
-        decided = decisions(received.final)
-        return self._at_users(
-            frames, decided if self.forwards_decisions else self._encoded(frames, decided), generator
-        )
+            return self._at_relay(frames, decided.received)
+        word = decided.word
+        if word is None:
+            word = self._encoded(frames, decisions(decided.received.message))
+        return self._at_users(frames, word, generator)
 
     def _encoded(self, frames: Frames, message: Tensor) -> Tensor:
         return self.link.encode(message, frames.observation.permutation)
@@ -92,17 +121,31 @@ class OffsetExchange(Exchange):
                 assemble_receiver(link, curve.model_copy(update={"early_stop": False}), backend)
             )
 
-    def __call__(self, frames: Frames, generator: torch.Generator) -> Outcome:
-        assert frames.offsets is not None
-        received = self.relay(frames.observation, codeword=True, word_of_b=self.knows_b)
-        word = decisions(received.final)
+    def decide(self, heard: Observation) -> Decided:
+        received = self.relay(heard, codeword=True, word_of_b=self.knows_b)
         of_b = None if received.word_of_b is None else decisions(received.word_of_b)
-        found = self._resolve_at_relay(frames.observation, of_b)
+        found = self._resolve_at_relay(heard, of_b)
+        if found is None or received.word_of_b is None:
+            return Decided(received, None, decisions(received.final), found)
+        aligned = self._aligned(received.final, received.word_of_b, found.offsets)
+        return Decided(received, self._message(aligned), decisions(aligned), found)
+
+    def _aligned(self, mixed: Tensor, of_b: Tensor, shifts: Tensor) -> Tensor:
+        """LLRs of the XOR with B's word shifted back. Each bit is the XOR of three decisions, and as sure as
+        the weakest.
+        """
+        terms = torch.stack([mixed, of_b, self.link.delayed(of_b, -shifts)])
+        # Zero would lose the decision, which is the sign.
+        size = terms.abs().amin(0).clamp(min=torch.finfo(mixed.dtype).tiny)
+        signed = torch.where(decisions(terms).sum(0) % 2 == 1, -size, size)
+        return torch.where(shifts[:, None, None] == 0, mixed, signed)
+
+    def _outcome(self, frames: Frames, decided: Decided, generator: torch.Generator) -> Outcome:
+        word, found = decided.word, decided.found
+        assert frames.offsets is not None and word is not None
         events = {} if found is None else found.events(frames.offsets)
         if self.count == "codeword":
-            return replace(self._at_relay(frames, received), events=events)
-        if found is not None and of_b is not None:
-            word = word ^ of_b ^ self.link.delayed(of_b, -found.offsets)
+            return replace(self._at_relay(frames, decided.received), events=events)
         if not self.end_to_end:
             return Outcome(bit_errors(self._message(word), frames.xor_message), events=events)
         word = word if self.forwards_decisions else self._encoded(frames, self._message(word))

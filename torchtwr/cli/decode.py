@@ -1,0 +1,88 @@
+"""`torchtwr decode`."""
+
+from collections import Counter
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+from typer import Argument, Option
+
+from torchtwr.errors import InputError
+
+if TYPE_CHECKING:
+    from torchtwr.recordings.decisions import Decisions
+
+
+def decode(
+    source: Annotated[str, Argument(metavar="PRESET|FILE.toml", help="The experiment.")],
+    samples: Annotated[
+        Path, Argument(metavar="SAMPLES", help="A .npz, .mat or SigMF file, or a folder of saved frames.")
+    ],
+    curve: Annotated[
+        str | None, Option(metavar="NAME", help="Default: the curve that saved the frames, or the first.")
+    ] = None,
+    out: Annotated[
+        Path | None, Option(metavar="FILE", help="A .npz, .mat or .csv file. Default: NAME-decoded.npz.")
+    ] = None,
+    overrides: Annotated[
+        list[str] | None, Option("--set", metavar="KEY=VALUE", help="Change a key. Repeatable.")
+    ] = None,
+    noise_variance: Annotated[
+        float | None, Option(metavar="X", help="N0 = E|n|², in place of the file's.")
+    ] = None,
+    gains: Annotated[
+        str | None, Option(metavar="A,B", help="In place of the file's. Multipath: A's taps, then B's.")
+    ] = None,
+    axes: Annotated[
+        str | None, Option(metavar="frames-first|frames-last", help="For shapes that fit both.")
+    ] = None,
+    device: Annotated[str, Option(metavar="cpu|cuda", help="Where to decode.")] = "cpu",
+    backend: Annotated[str, Option(metavar="auto|native|torch", help="The decoders' back end.")] = "auto",
+) -> None:
+    """Run a curve's receiver on recorded relay samples."""
+    from torchtwr.cli.output import make_console, print_properties
+    from torchtwr.experiments.loading import load_experiment
+
+    parsed = None if gains is None else _parse_gains(gains)
+    experiment = load_experiment(source, overrides or [])
+
+    from torchtwr.recordings.decoding import decode_samples
+
+    out = out or Path(f"{samples.resolve().name if samples.is_dir() else samples.stem}-decoded.npz")
+    result = decode_samples(
+        experiment,
+        samples,
+        out,
+        curve=curve,
+        gains=parsed,
+        noise_variance=noise_variance,
+        axes=axes,
+        device=device,
+        backend=backend,
+    )
+    print_properties(make_console(), str(samples), _summary(result) | {"written to": str(out)})
+
+
+def _parse_gains(text: str) -> list[complex]:
+    try:
+        return [complex(part.replace(" ", "").replace("i", "j")) for part in text.split(",")]
+    except ValueError:
+        raise InputError(
+            f"--gains takes numbers between commas, as in --gains 1,0.6+0.8j; got {text!r}."
+        ) from None
+
+
+def _summary(result: "Decisions") -> dict[str, str]:
+    frames, bits = result.bits.shape
+    statuses = Counter(result.status.tolist()).most_common()
+    lines = {
+        "curve": result.curve,
+        "frames": f"{frames:,}, each with {bits:,} bits of the XOR {result.content}",
+        "status": ", ".join(f"{count:,} {status}" for status, count in statuses),
+    }
+    if result.bit_errors is not None:
+        wrong_bits, wrong_frames = int(result.bit_errors.sum()), int((result.bit_errors > 0).sum())
+        lines["bit errors"] = f"{wrong_bits:,} (BER {wrong_bits / (frames * bits):.3g})"
+        lines["frame errors"] = f"{wrong_frames:,} (FER {wrong_frames / frames:.3g})"
+    if result.changed is not None:
+        lines["against the run"] = f"{int(result.changed.sum()):,} frames decided otherwise"
+    return lines

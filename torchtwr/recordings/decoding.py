@@ -1,0 +1,113 @@
+"""A curve's receiver on recorded samples."""
+
+import itertools
+import os
+import warnings
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import ArrayLike
+
+from torchtwr.detectors.mmse import MMSEDetector
+from torchtwr.errors import InputError
+from torchtwr.experiments.loading import load_experiment
+from torchtwr.experiments.schema import Experiment
+from torchtwr.experiments.trial import Trial, build_trials
+from torchtwr.recordings.decisions import Decisions, content_of, decisions_of
+from torchtwr.recordings.reading import Contents, files_of, from_mapping, read_contents
+from torchtwr.recordings.recording import Recording, has_phase
+from torchtwr.recordings.shapes import arranged
+from torchtwr.recordings.writing import require_free, write_decisions
+
+
+def decode_samples(
+    experiment: Experiment | str | Path,
+    samples: str | os.PathLike[str] | Mapping[str, Any] | ArrayLike,
+    out: str | os.PathLike[str] | None = None,
+    *,
+    curve: str | None = None,
+    gains: ArrayLike | None = None,
+    noise_variance: ArrayLike | None = None,
+    axes: str | None = None,
+    device: str = "cpu",
+    backend: str = "auto",
+) -> Decisions:
+    """Do what `torchtwr decode` does, and write `out` if it is given.
+
+    samples: a file, a point's folder of saved frames, a mapping with a file's keys, or the samples alone.
+    gains, noise_variance and axes take the place of those keys. curve: by default the one that saved the
+    frames, or else the first. Gives .bits and .llr [frames, bits], and .status [frames].
+    """
+    if not isinstance(experiment, Experiment):
+        experiment = load_experiment(experiment)
+    if out is not None:
+        require_free(Path(out))
+    files = _all_contents(samples)
+    first = next(files)
+    if curve is None:
+        saver = first.text("curve") if first.is_saved else ""
+        curve = saver if saver in experiment.curves else next(iter(experiment.curves))
+    trial = build_trials(experiment.with_curves([curve]), device, backend)[0]
+    if first.is_saved and first.text("link") != trial.link.fingerprint:
+        warnings.warn(
+            f"{first.source} was saved on another link (code, modulation or channel) than curve {curve!r} "
+            "has. The run's own is the experiment.toml in its folder.",
+            stacklevel=2,
+        )
+    given = {"gains": gains, "noise_variance": noise_variance, "axes": axes}
+    given = {key: value for key, value in given.items() if value is not None}
+    parts = []
+    for contents in itertools.chain([first], files):
+        if any(
+            contents.text(key) != first.text(key) for key in ("fingerprint", "seed", "db") if first.is_saved
+        ):
+            raise InputError(f"{contents.source} is of another curve, seed or point than {first.source}.")
+        parts.append(_decode(Recording(replace(contents, values=contents.values | given), trial.link), trial))
+    result = parts[0]
+    if len(parts) > 1:
+        result = Decisions.joined(parts)
+        # The files of a run that was killed and resumed can overlap.
+        result = result.select(np.unique(result.frame, return_index=True)[1])
+    if out is not None:
+        write_decisions(Path(out), result)
+    return result
+
+
+def _all_contents(samples: Any) -> Iterator[Contents]:
+    if isinstance(samples, str | os.PathLike):
+        yield from map(read_contents, files_of(Path(samples)))
+    else:
+        yield from_mapping("The recording", samples if isinstance(samples, Mapping) else {"samples": samples})
+
+
+@torch.inference_mode()
+def _decode(recording: Recording, trial: Trial) -> Decisions:
+    contents, link, detector = recording.contents, trial.link, trial.receiver.detector
+    if isinstance(detector, MMSEDetector) and detector.crowding == 2 and has_phase(recording.gains):
+        raise contents.problem(
+            "gains",
+            "they are complex, but the curve's MMSE filter is built for the experiment's real taps. "
+            "Give channel.taps_a a complex tap.",
+        )
+    content = content_of(trial.exchange)
+    length = link.k if content == "message" else link.n
+    what = f"the bits of the XOR {content}, which is what the curve decides"
+    comparable = not contents.is_saved or contents.text("content") == content
+    truth = recording.bits("true_bits", length, what) if comparable and contents.has("true_bits") else None
+
+    parts, done = [], 0
+    for observation in recording.observations():
+        parts.append(decisions_of(trial.name, trial.exchange, trial.exchange.decide(observation), done))
+        done += len(observation.samples)
+    result = Decisions.joined(parts)
+    if truth is not None:
+        result = replace(result, bit_errors=(result.bits != truth).sum(1))
+    if contents.is_saved:
+        result = replace(result, frame=arranged(contents, "frame", {"per frame": (done,)}, "frame numbers"))
+    if contents.is_saved and comparable:
+        result = replace(result, changed=(result.bits != recording.bits("bits", length, what)).any(1))
+    return result

@@ -1,0 +1,88 @@
+"""Decisions as .npz, .mat or .csv files."""
+
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, BinaryIO
+
+import numpy as np
+import scipy.io
+
+from torchtwr.errors import InputError
+from torchtwr.recordings.decisions import Decisions
+from torchtwr.recordings.reading import read_contents
+
+DECISIONS_FORMAT, DECISIONS_VERSION = "torchtwr-decisions", 1
+_CSV_START = "version,content,frame,status,"
+
+
+@contextmanager
+def replacing(path: Path) -> Iterator[BinaryIO]:
+    """A file that takes the path's place once it is whole. Any thread or machine may write beside it."""
+    draft = path.with_name(f".{uuid.uuid4().hex}.draft")
+    try:
+        with draft.open("wb") as file:
+            yield file
+        draft.replace(path)
+    except OSError as error:
+        raise OSError(error.errno, error.strerror, str(path)) from error
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def require_free(path: Path) -> None:
+    """Only earlier decisions are ever replaced, so no recording is lost to a slip in --out."""
+    if path.suffix.lower() not in _WRITERS:
+        raise InputError(f"{path}: the output's name must end in {', '.join(_WRITERS)}.")
+    if path.exists() and not _holds_decisions(path):
+        raise InputError(f"{path} exists and is no output of decode, so it stays. Choose another with --out.")
+
+
+def _holds_decisions(path: Path) -> bool:
+    if path.suffix.lower() == ".csv":
+        with path.open("rb") as file:
+            return file.read(len(_CSV_START)) == _CSV_START.encode()
+    try:
+        contents = read_contents(path)
+    except InputError:
+        return False
+    return contents.text("format") == DECISIONS_FORMAT and not contents.has("samples")
+
+
+def write_decisions(path: Path, decisions: Decisions) -> None:
+    path.parent.mkdir(parents=True, exist_ok=True)
+    with replacing(path) as file:
+        _WRITERS[path.suffix.lower()](file, decisions)
+
+
+def _named(decisions: Decisions) -> dict[str, Any]:
+    header = {"format": DECISIONS_FORMAT, "version": DECISIONS_VERSION}
+    return header | {"curve": decisions.curve, "content": decisions.content} | decisions.arrays
+
+
+def _write_npz(file: BinaryIO, decisions: Decisions) -> None:
+    np.savez(file, **_named(decisions))
+
+
+def _write_mat(file: BinaryIO, decisions: Decisions) -> None:
+    if decisions.llr.nbytes >= 1 << 31:
+        raise InputError("A .mat file cannot hold 2 GB of LLRs. Give --out a name that ends in .npz.")
+    # Objects become a cell array; strings would be padded with blanks.
+    named = _named(decisions) | {"status": decisions.status.astype(object)}
+    scipy.io.savemat(file, named, oned_as="column")  # type: ignore[arg-type, unused-ignore]
+
+
+def _write_csv(file: BinaryIO, decisions: Decisions) -> None:
+    """A row per bit: a frame's bits in one cell would be a number to a spreadsheet."""
+    arrays = decisions.arrays
+    extras = [name for name in ("offset", "bit_errors") if name in arrays]
+    file.write((_CSV_START + ",".join([*extras, "position", "bit", "llr"]) + "\n").encode())
+    for at, (bits, llr) in enumerate(zip(decisions.bits, decisions.llr, strict=True)):
+        cells = [arrays[name][at] for name in ("frame", "status", *extras)]
+        start = ",".join(map(str, [DECISIONS_VERSION, decisions.content, *cells]))
+        pairs = enumerate(zip(bits.tolist(), llr.tolist(), strict=True))
+        file.write("".join(f"{start},{place},{bit},{value:.9g}\n" for place, (bit, value) in pairs).encode())
+
+
+_WRITERS = {".npz": _write_npz, ".mat": _write_mat, ".csv": _write_csv}
