@@ -52,6 +52,8 @@ receiver = "xor"
 def workplace(tmp_path, monkeypatch):
     (tmp_path / "hamming.alist").write_text(ALIST)
     (tmp_path / "tiny.toml").write_text(TINY)
+    clash = TINY.replace("[curves.joint]", '[curves."joint (constant)"]\n[curves.joint]\nconstant = 0.8')
+    (tmp_path / "clash.toml").write_text(clash)
     monkeypatch.chdir(tmp_path)
 
 
@@ -139,6 +141,8 @@ def test_the_resolved_experiment_repeats_the_run_on_other_threads(torchtwr, tmp_
         (["run", "tiny.toml", "--backend", "abacus"], "abacus"),
         (["run", "tiny.toml", "--out", "tiny.toml"], "not a folder"),
         (["run", "tiny.toml", "--out", "tiny.toml/below"], "tiny.toml"),
+        (["run", "tiny.toml", "--save-frames", "some"], "--save-frames"),
+        (["run", "clash.toml"], "'joint (constant)' has the name of a series"),
         (["show", "quickstrat"], "quickstart"),
         (["code", "missing.alist"], "missing.alist"),
     ],

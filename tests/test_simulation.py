@@ -2,6 +2,7 @@ import os
 import resource
 import shutil
 import signal
+import threading
 import tracemalloc
 from dataclasses import replace
 from pathlib import Path
@@ -83,6 +84,30 @@ def test_points_stop_by_the_rule_whatever_the_threads(tmp_path, threads, stop):
     assert counts(results) == {(t.name, db): t.expected(db, *stop) for t in trials for db in points}
     assert read_results(tmp_path).plan == results.plan
     assert timeless(read_results(tmp_path)) == timeless(results)
+
+
+def test_a_slow_block_holds_up_no_other_thread(tmp_path):
+    slow, quick, overtaken = FakeTrial("slow"), FakeTrial("quick", 1), threading.Event()
+    waits = []
+    slow.on_block = lambda _: waits.append(overtaken.wait(20))
+    quick.on_block = lambda _: quick.frames_run == 49 * BLOCK and overtaken.set()
+    curves = [
+        Curve(t.name, t.fingerprint, 0, BLOCK, 50, {}, {0.0: Stop(None, blocks * BLOCK)})
+        for t, blocks in ((slow, 1), (quick, 50))
+    ]
+    plan = Plan("fake", "", "ebn0_db", "message", "", curves)
+    recording.record_sweep(
+        plan, {t.fingerprint: t for t in (slow, quick)}, "", tmp_path, 2, recording.Observer()
+    )
+    assert waits == [True]
+
+
+def test_an_error_in_a_block_ends_the_run_and_keeps_the_counts(tmp_path):
+    trial = FakeTrial()
+    trial.on_block = lambda block: 1 / (3 - block)
+    with pytest.raises(ZeroDivisionError):
+        sweep(tmp_path, [trial], [0.0], (None, 1000))
+    assert counts(read_results(tmp_path)) == {("a", 0): trial.expected(0, None, 3 * BLOCK)}
 
 
 def test_stages_and_events_are_counted_on_the_same_frames(tmp_path):

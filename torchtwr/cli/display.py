@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Self
 
+from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskID, TextColumn, TimeElapsedColumn
 
 from torchtwr.cli.output import aligned, make_console, print_properties
@@ -22,8 +23,8 @@ _LOG_SECONDS = 30.0
 class RunDisplay(Observer):
     """Bars on a terminal. In a log, a line per finished point and one every half minute."""
 
-    def __init__(self, folder: Path) -> None:
-        self._folder = folder
+    def __init__(self, folder: Path, processes: int = 1) -> None:
+        self._folder, self._processes = folder, processes
         self._console = make_console()
         self._bars = Progress(
             TextColumn("{task.description}", markup=False),
@@ -75,9 +76,7 @@ class RunDisplay(Observer):
         self._stop_bars()
         if not results.rows:
             return
-        self._print_table(results.rows)
-        if results.gains:
-            self._print_gains(results.gains)
+        print_results(self._console, results)
         if not all(point.finished for point in self._points):
             self._console.print("\nStopped early. The same command goes on from here.")
         files = {
@@ -108,32 +107,39 @@ class RunDisplay(Observer):
         stop = f"{max_frames:,} frames"
         if frame_errors is not None:
             stop = f"{frame_errors:,} frame errors or {stop}"
-        common = shared | {"stop at": stop, "threads": str(threads)}
+        spread = f" in {self._processes} processes" if self._processes > 1 else ""
+        common = shared | {"stop at": stop, "threads": f"{threads}{spread}"}
         print_properties(self._console, plan.title or plan.name, common)
         for curve, own in zip(curves, settings, strict=True):
             print_properties(self._console, curve.name, {k: v for k, v in own.items() if k not in shared})
         self._console.print()
 
-    def _print_table(self, rows: Sequence[Row]) -> None:
-        heading = ("curve", "dB", "frames", "wrong", "FER", "BER", "BER, 95% interval", "seconds")
-        first, *lines = aligned([heading, *map(_cells, rows)])
-        self._console.print(f"\n{first}", style="bold")
-        self._console.print("\n".join(lines))
-        if not all(row.finished for row in rows):
-            self._console.print("* not finished")
-        for row in rows:
-            for name, tally in row.events.items():
-                self._console.print(
-                    f"{row.curve} at {row.db:g} dB: {name} in {tally:,} of {row.frames:,} frames"
-                )
 
-    def _print_gains(self, gains: Sequence[Gain]) -> None:
-        lines = [("curve", "over", "at", "gain (dB)", "95% interval")]
-        for curve, over, metric, level, gain, low, high in gains:
-            lines.append(
-                (curve, over, f"{metric.upper()} {level:.0e}", f"{gain:.2f}", f"{low:.2f} .. {high:.2f}")
-            )
-        self._console.print("\n" + "\n".join(aligned(lines)))
+def print_results(console: Console, results: Results) -> None:
+    _print_table(console, results.rows)
+    if results.gains:
+        _print_gains(console, results.gains)
+
+
+def _print_table(console: Console, rows: Sequence[Row]) -> None:
+    heading = ("curve", "dB", "frames", "wrong", "FER", "BER", "BER, 95% interval", "seconds")
+    first, *lines = aligned([heading, *map(_cells, rows)])
+    console.print(f"\n{first}", style="bold")
+    console.print("\n".join(lines))
+    if not all(row.finished for row in rows):
+        console.print("* not finished")
+    for row in rows:
+        for name, tally in row.events.items():
+            console.print(f"{row.curve} at {row.db:g} dB: {name} in {tally:,} of {row.frames:,} frames")
+
+
+def _print_gains(console: Console, gains: Sequence[Gain]) -> None:
+    lines = [("curve", "over", "at", "gain (dB)", "95% interval")]
+    for curve, over, metric, level, gain, low, high in gains:
+        lines.append(
+            (curve, over, f"{metric.upper()} {level:.0e}", f"{gain:.2f}", f"{low:.2f} .. {high:.2f}")
+        )
+    console.print("\n" + "\n".join(aligned(lines)))
 
 
 def _cells(row: Row) -> tuple[str, ...]:

@@ -1,6 +1,8 @@
 """`torchtwr run`."""
 
 import math
+import os
+import warnings
 from pathlib import Path
 from typing import Annotated
 
@@ -23,31 +25,52 @@ def run(
     device: Annotated[str, Option(metavar="cpu|cuda", help="Where to simulate.")] = "cpu",
     backend: Annotated[str, Option(metavar="auto|native|torch", help="The decoders' back end.")] = "auto",
     threads: Annotated[
-        int | None, Option(metavar="N", help="Blocks simulated at once. Default: the usable cores.")
+        int | None,
+        Option(
+            metavar="N",
+            help="Blocks that a process simulates at once. Default: its share of the cores; 1 on CUDA.",
+        ),
+    ] = None,
+    compile: Annotated[bool, Option("--compile", help="Put the inner steps through torch.compile.")] = False,
+    save_frames: Annotated[
+        str | None, Option(metavar="all|failed", help="Also write these frames, under DIR/frames.")
     ] = None,
 ) -> None:
-    """Simulate an experiment, or go on with it."""
+    """Simulate an experiment, or go on with it. Under torchrun, the processes share the work."""
     from torchtwr.experiments.loading import load_experiment
+    from torchtwr.experiments.schema import Experiment
 
-    points = None if db is None else _parse_points(db)
-    experiment = load_experiment(source, [*(overrides or []), *([] if seed is None else [f"seed={seed}"])])
+    def read() -> tuple[list[float] | None, Experiment]:
+        changes = [*(overrides or []), *([] if seed is None else [f"seed={seed}"])]
+        return None if db is None else _parse_points(db), load_experiment(source, changes)
+
+    # Alone, a mistake shows before the slow imports. Under torchrun the ranks meet first, to print it once.
+    known = None if "RANK" in os.environ else read()
 
     from torchtwr.cli.display import RunDisplay
     from torchtwr.reports.running import default_folder, run_experiment
+    from torchtwr.simulation.team import Follower, joined_team
 
-    folder = out or default_folder(experiment)
-    with RunDisplay(folder) as display:
-        run_experiment(
-            experiment,
-            folder,
-            curves=curve,
-            db=points,
-            frames=frames,
-            device=device,
-            backend=backend,
-            threads=threads,
-            observer=display,
-        )
+    with joined_team() as team:
+        if isinstance(team, Follower):
+            warnings.simplefilter("ignore", UserWarning)  # rank 0 gives the same ones
+        points, experiment = known or read()
+        folder = out or default_folder(experiment)
+        with RunDisplay(folder, team.size) as display:
+            run_experiment(
+                experiment,
+                folder,
+                curves=curve,
+                db=points,
+                frames=frames,
+                device=device,
+                backend=backend,
+                threads=threads,
+                compile=compile,
+                save_frames=save_frames,
+                observer=display,
+                team=team,
+            )
 
 
 def _parse_points(text: str) -> list[float]:

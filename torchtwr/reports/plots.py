@@ -124,7 +124,7 @@ def _frame(axes: Axes, results: Results, metric: Metric) -> None:
     axes.grid(which="minor", color="0.92", linewidth=0.4)
     axes.set_axisbelow(True)
     axes.set_xlabel(AXIS_LABELS.get(plan.axis, plan.axis))
-    axes.set_ylabel(f"{_COUNT_LABELS.get(plan.count, plan.count)} {metric.upper()}")
+    axes.set_ylabel(f"{_COUNT_LABELS.get(plan.count, plan.count)} {metric.upper()}".strip())
     axes.set_title(textwrap.fill(plan.title or plan.name, 72), fontsize=10, parse_math=False)
 
 

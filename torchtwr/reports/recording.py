@@ -8,12 +8,13 @@ from pathlib import Path
 from torchtwr.reports.writing import REPORTS, write_reports
 from torchtwr.simulation.folder import COUNTS, claim_folder, keep_experiment
 from torchtwr.simulation.interrupts import Interrupts
-from torchtwr.simulation.plan import Plan
+from torchtwr.simulation.plan import Plan, PointKey
 from torchtwr.simulation.points import Point, replay
 from torchtwr.simulation.results import Results, summarise
 from torchtwr.simulation.store import read_blocks, read_plans
-from torchtwr.simulation.sweep import Trial, missing_blocks
-from torchtwr.simulation.workers import ThreadWorkers
+from torchtwr.simulation.sweep import missing_blocks
+from torchtwr.simulation.team import Team
+from torchtwr.simulation.workers import Trial, working_on
 
 _REPORT_SECONDS = 60.0
 
@@ -39,13 +40,22 @@ def record_sweep(
     threads: int,
     observer: Observer,
     add_bounds: Callable[[Plan, Sequence[Plan]], Plan] = lambda plan, _: plan,
+    team: Team | None = None,
+    when_finished: Callable[[Mapping[PointKey, Point]], None] = lambda _: None,
 ) -> Results:
     """Finish the points of `asked`, with `trials` keyed by fingerprint.
 
     The reports also keep the points that the folder has from earlier runs of the same curves, so `asked`
     lists a curve without points to keep it in view. `add_bounds` gets the whole plan and the earlier ones.
+    `when_finished` is called with the folder still locked and no block running.
     """
-    with claim_folder(folder, REPORTS) as store, ThreadWorkers(threads) as workers, Interrupts() as signals:
+    team = team or Team()
+    all_threads = threads + team.remote_threads
+    with (
+        claim_folder(folder, REPORTS) as store,
+        working_on(team.queue, trials, threads),
+        Interrupts() as signals,
+    ):
         earlier = list(read_plans(folder / COUNTS))
         plan = replace(asked, experiment_file=keep_experiment(folder, experiment_text)).continuing(earlier)
         plan = add_bounds(plan, earlier)
@@ -62,9 +72,9 @@ def record_sweep(
         if earlier[-1:] != [plan]:
             store.add_plan(plan)
         try:
-            observer.started(asked, wanted, threads)
+            observer.started(asked, wanted, all_threads)
             reported = time.monotonic()
-            for point, block in missing_blocks(wanted, trials, workers):
+            for point, block in missing_blocks(wanted, team.queue, all_threads):
                 with signals.held():
                     store.add_block(block)
                     point.offer(block)
@@ -72,6 +82,7 @@ def record_sweep(
                         report()
                         reported = time.monotonic()
                 observer.advanced(point)
+            when_finished(points)
         finally:
             with signals.held():
                 results = report()

@@ -59,10 +59,20 @@ class Results:
 
 def read_results(folder: Path) -> Results:
     """The results of the folder's latest run, from its stored counts alone."""
+    return summarise(*read_run(folder))
+
+
+def read_run(folder: Path) -> tuple[Plan, dict[PointKey, Point]]:
+    if not (folder / COUNTS).is_file():
+        raise InputError(f"{folder} is no run's folder: it has no {COUNTS}.")
     plans = list(read_plans(folder / COUNTS))
     if not plans:
         raise InputError(f"{folder / COUNTS} holds no run.")
-    return summarise(plans[-1], replay(plans[-1], read_blocks(folder / COUNTS)))
+    return plans[-1], replay(plans[-1], read_blocks(folder / COUNTS))
+
+
+def series_name(curve: str, stage: str | None) -> str:
+    return f"{curve} ({stage})" if stage else curve
 
 
 def summarise(plan: Plan, points: Mapping[PointKey, Point]) -> Results:
@@ -75,7 +85,7 @@ def summarise(plan: Plan, points: Mapping[PointKey, Point]) -> Results:
                 continue
             for stage, errors in [(None, point.counts.errors), *point.counts.stages.items()]:
                 events = {} if stage else point.counts.events
-                name = f"{curve.name} ({stage})" if stage else curve.name
+                name = series_name(curve.name, stage)
                 rows.setdefault(stage, []).append(_row(name, plan.axis, point, errors, events))
         series += [Series(found[0].curve, curve, stage, found) for stage, found in rows.items()]
     return Results(plan, series, gains(plan, points))

@@ -53,7 +53,7 @@ def read_plans(path: Path) -> Iterator[Plan]:
 
 
 def read_blocks(path: Path) -> Iterator[Block]:
-    return _read(path, "block", _decode_block)
+    return _read(path, "block", decode_block)
 
 
 class StoreWriter:
@@ -73,7 +73,7 @@ class StoreWriter:
         self._append(_encode_plan(plan))
 
     def add_block(self, block: Block) -> None:
-        self._append(_encode_block(block))
+        self._append(encode_block(block))
 
     def close(self) -> None:
         with self._file:
@@ -125,7 +125,7 @@ def _read(path: Path, kind: str, decode: Callable[[Record], T]) -> Iterator[T]:
                 warnings.warn(f"{path}, line {number}: this record is damaged and is ignored.", stacklevel=1)
 
 
-def _encode_block(block: Block) -> Record:
+def encode_block(block: Block) -> Record:
     counts = block.counts
     record = {
         "type": "block",
@@ -139,7 +139,7 @@ def _encode_block(block: Block) -> Record:
     return record | {name: value for name, value in optional.items() if value}
 
 
-def _decode_block(record: Record) -> Block:
+def decode_block(record: Record) -> Block:
     counts = Counts(
         record["frames"],
         Errors._make(record["errors"]),

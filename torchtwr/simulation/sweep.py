@@ -1,65 +1,45 @@
-"""Simulating the blocks that points still lack."""
+"""Dealing out the blocks that points still lack, and putting the results back in order."""
 
-import time
-from collections.abc import Iterator, Mapping, Sequence
-from typing import NamedTuple, Protocol
+from collections.abc import Iterator, Sequence
 
-import torch
-from torch import Tensor
-
-from torchtwr.simulation.counts import Counts, Errors
+from torchtwr.simulation.counts import Counts
 from torchtwr.simulation.points import Point
 from torchtwr.simulation.store import Block
-from torchtwr.simulation.workers import Workers
+from torchtwr.simulation.workers import Job, JobQueue
+
+# Per thread. Spare jobs keep the threads busy while results are stored.
+_JOBS_OUT = 3
+_MOST_EARLY_BLOCKS = 16
 
 
-class Outcome(Protocol):
-    """Tensors of shape [frames]."""
+def missing_blocks(points: Sequence[Point], queue: JobQueue, threads: int) -> Iterator[tuple[Point, Block]]:
+    """The blocks that the points need, each point's in order. `threads` serve the queue, in all processes.
 
-    @property
-    def bit_errors(self) -> Tensor: ...
-    @property
-    def stages(self) -> Mapping[str, Tensor]: ...
-    @property
-    def events(self) -> Mapping[str, Tensor]: ...
-
-
-class Trial(Protocol):
-    def run(self, db: float, block: int, start: int = 0, stop: int | None = None) -> Outcome:
-        """Frames start:stop of a block. Deterministic and thread-safe."""
-        ...
-
-
-class _Job(NamedTuple):
-    point: Point
-    block: int
-    head: Counts  # the frames of this block that are stored already
-
-
-def missing_blocks(
-    points: Sequence[Point], trials: Mapping[str, Trial], workers: Workers
-) -> Iterator[tuple[Point, Block]]:
-    """The blocks that the points need, each point's in order. `trials` is keyed by fingerprint.
-
-    The caller offers each block to its point before it asks for the next.
+    The caller offers each block to its point before it asks for the next. A slow block holds back only the
+    later results of its own point, and no worker. When the blocks end, no job is running.
     """
-
-    def simulate(job: _Job) -> Counts:
-        point = job.point
+    by_key = {point.key: point for point in points}
+    early: dict[Point, dict[int, Counts]] = {point: {} for point in points}
+    jobs, out = _jobs(points), 0
+    while True:
+        has_room = sum(map(len, early.values())) < _MOST_EARLY_BLOCKS * threads
+        while has_room and out <= _JOBS_OUT * (threads - 1) and (job := next(jobs, None)):
+            queue.submit(job)
+            out += 1
+        if out == 0:
+            return
+        job, counts = next(queue.results())
+        out -= 1
+        point = by_key[job.key]
+        early[point][job.block] = counts
+        while not point.finished and (number := point.next_block) in early[point]:
+            yield point, Block(point.key, number, point.head + early[point].pop(number))
         if point.finished:
-            return Counts()
-        trial = trials[point.curve.fingerprint]
-        began = time.perf_counter()
-        with torch.no_grad():
-            outcome = trial.run(point.db, job.block, job.head.frames, point.frames_in(job.block))
-        return job.head + _count(outcome, began)
-
-    for job, counts in workers.map(simulate, _jobs(points)):
-        if not job.point.finished:
-            yield job.point, Block(job.point.key, job.block, counts)
+            queue.drop(point.key)
+            early[point].clear()
 
 
-def _jobs(points: Sequence[Point]) -> Iterator[_Job]:
+def _jobs(points: Sequence[Point]) -> Iterator[Job]:
     """Blocks to start, those first that are likely to be needed. The order has no effect on the counts."""
     upcoming = {point: point.next_block for point in points}
 
@@ -75,20 +55,5 @@ def _jobs(points: Sequence[Point]) -> Iterator[_Job]:
         point = next(filter(is_likely_needed, points), points[-1])
         block = upcoming[point]
         upcoming[point] += 1
-        yield _Job(point, block, point.head if block == point.next_block else Counts())
-
-
-def _count(outcome: Outcome, began: float) -> Counts:
-    errors = _sum_errors(outcome.bit_errors)
-    stages = {name: _sum_errors(bit_errors) for name, bit_errors in outcome.stages.items()}
-    events = {name: int(tally.sum()) for name, tally in outcome.events.items()}
-    products = {name: outcome.bit_errors.long() * bit_errors for name, bit_errors in outcome.stages.items()}
-    overlaps = {name: (int(each.count_nonzero()), int(each.sum())) for name, each in products.items()}
-    # Read last: the sums above wait for the device.
-    seconds = time.perf_counter() - began
-    return Counts(len(outcome.bit_errors), errors, stages, events, seconds, overlaps)
-
-
-def _sum_errors(bit_errors: Tensor) -> Errors:
-    per_frame = bit_errors.long()
-    return Errors(*torch.stack([per_frame.sign(), per_frame, per_frame.square()]).sum(-1).tolist())
+        stored = point.head.frames if block == point.next_block else 0
+        yield Job(point.key, block, stored, point.frames_in(block))

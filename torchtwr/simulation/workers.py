@@ -1,58 +1,144 @@
-"""Where blocks are simulated. The sweep needs only `map`, with its results in order."""
+"""Jobs, and the threads that simulate them. Whoever is free takes the next job."""
 
 import os
-from collections import deque
-from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
-from typing import Protocol, Self, TypeVar
+import time
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from queue import Empty, SimpleQueue
+from threading import Thread
+from typing import NamedTuple, Protocol
 
 import torch
+from torch import Tensor
 
-Job = TypeVar("Job")
-Result = TypeVar("Result")
+from torchtwr.simulation.counts import Counts, Errors
+from torchtwr.simulation.plan import PointKey
 
 
-class Workers(Protocol):
-    def map(self, work: Callable[[Job], Result], jobs: Iterable[Job]) -> Iterator[tuple[Job, Result]]:
-        """Each job with its result, in order. Jobs are drawn only a little ahead of the results."""
+class Outcome(Protocol):
+    """Tensors of shape [frames]."""
+
+    @property
+    def bit_errors(self) -> Tensor: ...
+    @property
+    def stages(self) -> Mapping[str, Tensor]: ...
+    @property
+    def events(self) -> Mapping[str, Tensor]: ...
+
+
+class Trial(Protocol):
+    def run(self, db: float, block: int, start: int = 0, stop: int | None = None) -> Outcome:
+        """Frames start:stop of a block. Deterministic and thread-safe."""
         ...
+
+
+class Job(NamedTuple):
+    """Frames start:stop of a block."""
+
+    key: PointKey
+    block: int
+    start: int
+    stop: int
+
+
+class JobQueue:
+    """Jobs on their way to the workers, and results on their way back, in any order."""
+
+    def __init__(self) -> None:
+        self._jobs: SimpleQueue[Job | None] = SimpleQueue()
+        self._results: SimpleQueue[tuple[Job, Counts] | BaseException] = SimpleQueue()
+        self._dropped: set[PointKey] = set()
+        self._closed = False
+
+    def submit(self, job: Job) -> None:
+        self._jobs.put(job)
+
+    def drop(self, key: PointKey) -> None:
+        """The jobs of this point that have not begun come back with empty counts."""
+        self._dropped.add(key)
+
+    def close(self) -> None:
+        self._closed = True
+        self._jobs.put(None)
+
+    def take(self, timeout: float | None = None) -> Job | None:
+        """None after the timeout, or once the queue is closed."""
+        try:
+            while (job := self._jobs.get(timeout=timeout)) and not self._closed:
+                if job.key not in self._dropped:
+                    return job
+                self.finish(job, Counts())
+        except Empty:
+            return None
+        self._jobs.put(None)  # wakes the next taker
+        return None
+
+    def finish(self, job: Job, counts: Counts) -> None:
+        self._results.put((job, counts))
+
+    def fail(self, error: BaseException) -> None:
+        self._results.put(error)
+
+    def results(self, timeout: float | None = None) -> Iterator[tuple[Job, Counts]]:
+        """Waits for one result, then gives those that are ready too. Raises a worker's error."""
+        while True:
+            try:
+                result = self._results.get(timeout=timeout)
+            except Empty:
+                return
+            if isinstance(result, BaseException):
+                raise result
+            yield result
+            timeout = 0
 
 
 def usable_cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-class ThreadWorkers:
-    """A thread per block. Inside the `with`, torch itself uses one thread, so sums keep their order."""
+@contextmanager
+def working_on(queue: JobQueue, trials: Mapping[str, Trial], threads: int) -> Iterator[None]:
+    """A thread per block, with `trials` keyed by fingerprint.
 
-    def __init__(self, threads: int) -> None:
-        self._threads = threads
+    Inside the `with`, torch itself uses one thread, so sums keep their order.
+    """
 
-    def __enter__(self) -> Self:
-        self._torch_threads = torch.get_num_threads()
-        torch.set_num_threads(1)
-        # OpenMP keeps the setting per thread, so each worker repeats it.
-        self._pool = ThreadPoolExecutor(self._threads, "torchtwr", torch.set_num_threads, (1,))
-        return self
-
-    def __exit__(self, *_: object) -> None:
+    def work() -> None:
+        torch.set_num_threads(1)  # OpenMP keeps the setting per thread
         try:
-            self._pool.shutdown(cancel_futures=True)
-        finally:
-            torch.set_num_threads(self._torch_threads)
+            while job := queue.take():
+                queue.finish(job, _simulate(trials[job.key.fingerprint], job))
+        except BaseException as error:
+            queue.fail(error)
 
-    def map(self, work: Callable[[Job], Result], jobs: Iterable[Job]) -> Iterator[tuple[Job, Result]]:
-        pending: deque[tuple[Job, Future[Result]]] = deque()
-        try:
-            for job in jobs:
-                pending.append((job, self._pool.submit(work, job)))
-                # The spare jobs keep the other threads busy while the oldest one is awaited.
-                if len(pending) > 3 * (self._threads - 1):
-                    oldest, future = pending.popleft()
-                    yield oldest, future.result()
-            while pending:
-                oldest, future = pending.popleft()
-                yield oldest, future.result()
-        finally:
-            for _, future in pending:
-                future.cancel()
+    torch_threads = torch.get_num_threads()
+    torch.set_num_threads(1)
+    pool = [Thread(target=work, name=f"torchtwr-{number}") for number in range(threads)]
+    try:
+        for thread in pool:
+            thread.start()
+        yield
+    finally:
+        queue.close()
+        for thread in filter(Thread.is_alive, pool):
+            thread.join()
+        torch.set_num_threads(torch_threads)
+
+
+@torch.no_grad()
+def _simulate(trial: Trial, job: Job) -> Counts:
+    began = time.perf_counter()
+    outcome = trial.run(job.key.db, job.block, job.start, job.stop)
+    errors = _sum_errors(outcome.bit_errors)
+    stages = {name: _sum_errors(bit_errors) for name, bit_errors in outcome.stages.items()}
+    events = {name: int(tally.sum()) for name, tally in outcome.events.items()}
+    products = {name: outcome.bit_errors.long() * bit_errors for name, bit_errors in outcome.stages.items()}
+    overlaps = {name: (int(each.count_nonzero()), int(each.sum())) for name, each in products.items()}
+    # Read last: the sums above wait for the device.
+    seconds = time.perf_counter() - began
+    return Counts(len(outcome.bit_errors), errors, stages, events, seconds, overlaps)
+
+
+def _sum_errors(bit_errors: Tensor) -> Errors:
+    per_frame = bit_errors.long()
+    return Errors(*torch.stack([per_frame.sign(), per_frame, per_frame.square()]).sum(-1).tolist())

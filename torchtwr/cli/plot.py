@@ -1,0 +1,25 @@
+"""`torchtwr plot`."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+
+def plot(
+    folders: Annotated[list[Path], Argument(metavar="DIR...", help="The folders of runs.")],
+    out: Annotated[
+        Path, Option(metavar="FILE.png|svg|pdf", help="The picture. Its numbers go to FILE.csv.")
+    ] = Path("plot.png"),
+    metric: Annotated[str, Option(metavar="ber|fer", help="The rate to draw.")] = "ber",
+    curve: Annotated[list[str] | None, Option(metavar="NAME", help="Only this curve. Repeatable.")] = None,
+) -> None:
+    """Overlay runs, and pool those that differ only in their seed."""
+    from torchtwr.cli.display import print_results
+    from torchtwr.cli.output import make_console, print_properties
+    from torchtwr.reports.overlay import plot_runs
+
+    results, files = plot_runs(folders, out, metric, curve or ())
+    console = make_console()
+    print_results(console, results)
+    print_properties(console, "\nFiles", {kind: str(path) for kind, path in files.items()})

@@ -1,0 +1,99 @@
+"""The results of several runs together. Counts of one curve under different seeds add up."""
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+
+from torchtwr.errors import InputError, nearest
+from torchtwr.simulation.counts import Counts
+from torchtwr.simulation.plan import Curve, Plan, Stop
+from torchtwr.simulation.points import Point
+from torchtwr.simulation.results import Results, read_run, series_name, summarise
+
+
+@dataclass
+class _Pool:
+    """The points that the folders hold of one curve."""
+
+    curve: Curve
+    count: str
+    folder: Path  # the first that has it
+    parts: dict[float, dict[int, tuple[Path, Point]]] = field(default_factory=dict)  # by dB and seed
+
+    def add(self, folder: Path, point: Point) -> None:
+        by_seed, seed = self.parts.setdefault(point.db, {}), point.curve.seed
+        if seed in by_seed:
+            raise InputError(
+                f"{by_seed[seed][0]} and {folder} hold the same frames of curve {self.curve.name!r} "
+                f"(seed {seed}, {point.db:g} dB), which must not count twice. Leave one folder out, choose "
+                "other curves with --curve, or run with another --seed."
+            )
+        by_seed[seed] = folder, point
+
+    def series_names(self, name: str) -> set[str]:
+        points = [point for by_seed in self.parts.values() for _, point in by_seed.values()]
+        return {series_name(name, stage) for point in points for stage in (None, *point.counts.stages)}
+
+    def points(self, name: str) -> list[Point]:
+        """Under a curve of their own, whose rule a point has met if all its parts have met theirs."""
+        stops, sums = {}, {}
+        for db, by_seed in self.parts.items():
+            parts = [point for _, point in by_seed.values()]
+            sums[db] = sum((part.counts for part in parts), Counts())
+            stops[db] = Stop(None, sum((p.counts.frames if p.finished else p.stop.max_frames) for p in parts))
+        curve = replace(self.curve, name=name, fingerprint=name, stops=stops)
+        return [Point(curve, db, counts) for db, counts in sums.items()]
+
+
+def pool_runs(folders: Sequence[Path], curves: Sequence[str] = ()) -> Results:
+    """The latest run of each folder. Curves with one name and fingerprint are pooled, the rest overlaid."""
+    runs = [(folder, *read_run(folder)) for folder in folders]
+    plans = [plan for _, plan, _ in runs]
+    known = dict.fromkeys(curve.name for plan in plans for curve in plan.curves)
+    for name in curves:
+        if name not in known:
+            raise InputError(f"No folder has a curve {name!r}. {nearest(name, known)}")
+    pools: dict[tuple[str, str], _Pool] = {}
+    for folder, plan, points in runs:
+        if plan.axis != plans[0].axis:
+            raise InputError(
+                f"{folders[0]} is on the axis {plans[0].axis} and {folder} on {plan.axis}. Plot them apart."
+            )
+        for curve in (curve for curve in plan.curves if not curves or curve.name in curves):
+            for point in (points[key] for key in map(curve.key, curve.stops) if points[key].counts.frames):
+                pool = pools.setdefault((curve.name, curve.fingerprint), _Pool(curve, plan.count, folder))
+                pool.add(folder, point)
+                pool.curve = max(pool.curve, curve, key=_reach_of_bounds)
+    if not pools:
+        raise InputError(f"No frames are counted yet in {', '.join(map(str, folders))}.")
+
+    found = list(pools.values())
+    pooled = [pool.points(name) for pool, name in zip(found, _distinct_names(found), strict=True)]
+    titles = {plan.title or plan.name for plan in plans}
+    title = titles.pop() if len(titles) == 1 else ", ".join(dict.fromkeys(plan.name for plan in plans))
+    count = found[0].count if len({pool.count for pool in found}) == 1 else ""
+    whole = Plan(title, title, plans[0].axis, count, "", [each[0].curve for each in pooled])
+    return summarise(whole, {point.key: point for each in pooled for point in each})
+
+
+def _reach_of_bounds(curve: Curve) -> tuple[float, int]:
+    return sum(line.db[-1] - line.db[0] for line in curve.lines), len(curve.marks)
+
+
+def _distinct_names(pools: Sequence[_Pool]) -> list[str]:
+    """Names say what is counted where that differs. Those that clash get their folder, or its whole path."""
+    is_mixed = len({pool.count for pool in pools}) > 1
+    plain = [f"{pool.curve.name}, {pool.count}" if is_mixed else pool.curve.name for pool in pools]
+    names = list(plain)
+    for labels in (
+        [pool.folder.resolve().name for pool in pools],
+        [str(pool.folder) for pool in pools],
+        [f"{pool.folder} #{number}" for number, pool in enumerate(pools, start=1)],
+    ):
+        series = [pool.series_names(name) for pool, name in zip(pools, names, strict=True)]
+        uses = Counter(name for each in series for name in each)
+        for index, each in enumerate(series):
+            if any(uses[name] > 1 for name in each):
+                names[index] = f"{plain[index]} [{labels[index]}]"
+    return names
