@@ -10,7 +10,9 @@ import typer
 from torchtwr import __version__
 from torchtwr.cli.analyse import analyse
 from torchtwr.cli.code import code
+from torchtwr.cli.decode import decode
 from torchtwr.cli.list import list_presets
+from torchtwr.cli.plot import plot
 from torchtwr.cli.run import run
 from torchtwr.cli.show import show
 from torchtwr.cli.train import train
@@ -26,8 +28,10 @@ app = typer.Typer(
 app.command("list")(list_presets)
 app.command()(show)
 app.command()(run)
+app.command()(plot)
 app.command()(code)
 app.command()(train)
+app.command()(decode)
 app.command()(analyse)
 
 
