@@ -1,4 +1,5 @@
 import csv
+import re
 import signal
 import subprocess
 import sys
@@ -181,3 +182,13 @@ def test_a_killed_run_resumes_to_the_counts_of_an_unbroken_one(tmp_path, number,
     for folder in ("cut", "whole"):
         run_experiment("tiny.toml", folder, curves=["joint"], db=[0], frames=row.frames + 1001)
     assert table(tmp_path / "cut") == table(tmp_path / "whole")
+
+
+def test_bench_times_every_suite(kernels, capsys):
+    from torchtwr.benchmark.suites import SUITES
+
+    with pytest.raises(SystemExit) as exit:
+        main(["bench", "--backend", "native", "--batch", "2", "--rounds", "1"])
+    printed = capsys.readouterr().out
+    assert exit.value.code == 0 and all(f"\n{name}: " in printed for name in SUITES)
+    assert re.search(r"G-SPA16 weighted, native +[\d,]+ +[\d.]+x +G-SPA16, native", printed)

@@ -6,7 +6,7 @@ import torchtwr
 LAYERS = [
     "errors", "text", "files", "labels", "codes", "modulation", "channels", "inference", "detectors",
     "decoders", "receivers", "analysis", "experiments", "recordings",
-    "simulation", "reports", "training", "cli",
+    "simulation", "reports", "training", "benchmark", "cli",
     "__main__",
 ]  # fmt: skip
 PACKAGE = Path(torchtwr.__file__).parent

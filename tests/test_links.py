@@ -170,7 +170,13 @@ def test_feedback_to_the_demapper_helps(curve):
 
 @pytest.mark.parametrize("algorithm", ["exact", "max-log"])
 def test_a_frame_that_stops_early_has_the_codeword_that_stopped_it(backend, algorithm):
-    setup = trial("quickstart", *SHORT, f"curves.g-jcnc.algorithm={algorithm}", "curves.g-jcnc.iterations=5", backend=backend)
+    setup = trial(
+        "quickstart",
+        *SHORT,
+        f"curves.g-jcnc.algorithm={algorithm}",
+        "curves.g-jcnc.iterations=5",
+        backend=backend,
+    )
     received = setup.receiver(setup.link(300, 4.5, seeded()).observation, codeword=True)
     words = (received.codeword[received.converged] < 0).flatten(0, 1).int().numpy()
     assert len(words) > 100 and not (setup.link.codes[0].parity_checks @ words.T % 2).any()

@@ -7,6 +7,7 @@ if TYPE_CHECKING:
     from torchtwr.codes.convolutional import ConvolutionalCode as ConvolutionalCode
     from torchtwr.codes.cyclic import euclidean_code as euclidean_code
     from torchtwr.codes.files import load_code as load_code
+    from torchtwr.codes.files import save_alist as save_alist
     from torchtwr.codes.ldpc import LDPCCode as LDPCCode
     from torchtwr.codes.ldpc_constructions import irregular_code as irregular_code
     from torchtwr.codes.ldpc_constructions import regular_code as regular_code
@@ -20,6 +21,7 @@ if TYPE_CHECKING:
     from torchtwr.experiments.loading import load_experiment as load_experiment
     from torchtwr.experiments.modules import build_modules as build_modules
     from torchtwr.experiments.weights import save_weights as save_weights
+    from torchtwr.recordings.decoding import decode_samples as decode_samples
     from torchtwr.reports.running import run_experiment as run_experiment
 
 __version__ = "0.1.0"
@@ -27,6 +29,7 @@ __version__ = "0.1.0"
 # Imported on first use, so that the command line starts without torch.
 _HOMES = {
     "load_code": "codes.files",
+    "save_alist": "codes.files",
     "LDPCCode": "codes.ldpc",
     "irregular_code": "codes.ldpc_constructions",
     "regular_code": "codes.ldpc_constructions",
@@ -43,6 +46,7 @@ _HOMES = {
     "build_modules": "experiments.modules",
     "save_weights": "experiments.weights",
     "run_experiment": "reports.running",
+    "decode_samples": "recordings.decoding",
 }
 __all__ = list(_HOMES)
 

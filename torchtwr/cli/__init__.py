@@ -9,6 +9,7 @@ import typer
 
 from torchtwr import __version__
 from torchtwr.cli.analyse import analyse
+from torchtwr.cli.bench import bench
 from torchtwr.cli.code import code
 from torchtwr.cli.decode import decode
 from torchtwr.cli.list import list_presets
@@ -31,6 +32,7 @@ app.command()(run)
 app.command()(plot)
 app.command()(code)
 app.command()(train)
+app.command()(bench)
 app.command()(decode)
 app.command()(analyse)
 

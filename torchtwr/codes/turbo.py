@@ -49,6 +49,7 @@ class TurboCode(nn.Module):
         self.register_buffer("sent_positions", kept_positions(puncture, self.unpunctured), persistent=False)
         self.n = self.unpunctured if self.sent_positions is None else len(self.sent_positions)
         self.rate = self.k / self.n
+        self.interleaver_fingerprint = digest(self.permutation)
         self.fingerprint = digest("turbo", part.fingerprint, self.permutation, self.sent_positions)
 
     def checked_permutation(self, permutation: Tensor | None) -> Tensor:

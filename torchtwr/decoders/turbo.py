@@ -64,7 +64,7 @@ class TurboDecoder(nn.Module):
             require_count(name, 1 if count is None and name == "survivors" else count)
         section = joint_trellis([each.constituent for each in codes])
         require_same_puncturing([each.sent_positions for each in codes])
-        if not torch.equal(code.permutation, codes[-1].permutation):
+        if code.interleaver_fingerprint != codes[-1].interleaver_fingerprint:
             raise InputError("Joint turbo decoding needs the same interleaver at both users.")
         # The systematic bit is the input, so its belief goes in with the prior.
         self.tables = TrellisTables(replace(section, outputs=section.outputs[..., 1:]))

@@ -41,7 +41,8 @@ def assemble_receiver(
     side_by_side = isinstance(link.codes[0], LDPCCode) and layout.words > 1 and not layout.interleaved
     fits_one_label = link.constellations[0].size ** senders <= MOST_NATIVE_LABELS
     whole_symbols = curve.receiver == "joint" and ((side_by_side and fits_one_label) or memory > 0)
-    # An LDPC decoder stops on sums over labels, also under max-log, and the decisions must be those it checked.
+    # An LDPC decoder stops on sums over labels, also under max-log, and the decisions must be those it
+    # checked.
     exact_xor = options["exact"] or isinstance(link.codes[0], LDPCCode)
     view = View(curve.receiver, senders, layout, whole_symbols=whole_symbols, exact_xor=exact_xor, **options)
     detector = _detector(link, curve, senders, learn, options)

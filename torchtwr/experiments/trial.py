@@ -1,5 +1,7 @@
 """One curve of an experiment, ready to simulate block by block."""
 
+from contextlib import nullcontext
+
 import torch
 
 from torchtwr.errors import InputError, require_choice
@@ -12,14 +14,18 @@ from torchtwr.experiments.seeds import block_generator, fingerprint
 from torchtwr.experiments.weighted import receiver_with, rivals
 from torchtwr.experiments.weights import read_weights
 from torchtwr.inference import native
+from torchtwr.inference.compiling import compiled_steps
 
-# Stored counts are sums over blocks, so these three are part of their format.
+# Stored counts are sums over blocks, so these are part of their format.
 BLOCK_BITS = 1 << 18
 FEWEST_BLOCK_FRAMES, MOST_BLOCK_FRAMES = 16, 1024
+CUDA_BLOCK_FACTOR = 32
 
 
 class Trial:
-    def __init__(self, experiment: Experiment, name: str, device: torch.device, backend: str) -> None:
+    def __init__(
+        self, experiment: Experiment, name: str, device: torch.device, backend: str, compile: bool = False
+    ) -> None:
         curve = experiment.curve(name)
         self.name, self.seed, self.count = name, experiment.seed, experiment.count
         self.link = link = Link(experiment.link_of(name), experiment.sweep.axis).to(device)
@@ -39,8 +45,12 @@ class Trial:
         )
         fitting = 1 << max(1, BLOCK_BITS // (words * link.n)).bit_length() - 1
         self.block_frames = min(max(fitting, FEWEST_BLOCK_FRAMES), MOST_BLOCK_FRAMES)
+        self.block_frames *= CUDA_BLOCK_FACTOR if device.type == "cuda" else 1
 
         runs_on = "native" if native.select(backend, link.channel.amplitudes) else "torch"
+        if compile and runs_on == "native":
+            raise InputError("--compile is for the torch back end, so add --backend torch or --device cuda.")
+        self._steps = compiled_steps if compile else nullcontext
         receiver = curve.identity(*DISPLAY_KEYS, *LINK_TABLES) | (
             {"weights": weights.digest} if weights else {}
         )
@@ -55,7 +65,7 @@ class Trial:
             "receiver": _in_words(
                 curve.model_dump(include=_keys_in_effect(spec, curve), exclude_none=True), "receiver"
             ),
-            "runs on": f"{device}, {runs_on}",
+            "runs on": f"{device}, {runs_on}" + ", compiled" * compile,
         }
 
     def generator(self, db: float, block: int, purpose: str = "test") -> torch.Generator:
@@ -69,9 +79,10 @@ class Trial:
         # A broadcast draws noise for the whole block too, and the rivals hear the same.
         early, late = (slice(None), wanted) if self.exchange.end_to_end else (wanted, slice(None))
         frames, state = frames.select(early), generator.get_state()
-        outcome = self.exchange(frames, generator)
-        for label, rival in self.rivals.items():
-            outcome.stages[label] = rival(frames, generator.set_state(state)).bit_errors
+        with self._steps():
+            outcome = self.exchange(frames, generator)
+            for label, rival in self.rivals.items():
+                outcome.stages[label] = rival(frames, generator.set_state(state)).bit_errors
         return outcome.select(late)
 
 
@@ -111,13 +122,15 @@ def checked_device(name: str | torch.device) -> torch.device:
     return device
 
 
-def build_trials(experiment: Experiment, device: str = "cpu", backend: str = "auto", compile: bool = False) -> list[Trial]:
+def build_trials(
+    experiment: Experiment, device: str = "cpu", backend: str = "auto", compile: bool = False
+) -> list[Trial]:
     require_choice("The back end", backend, native.BACKENDS)
     place = checked_device(device)
     trials = []
     for name in experiment.curves:
         try:
-            trials.append(Trial(experiment, name, place, backend))
+            trials.append(Trial(experiment, name, place, backend, compile))
         except InputError as error:
             raise InputError(f"{experiment.source}: curve {name!r}: {error}") from None
     return trials

@@ -10,6 +10,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from torchtwr.inference.compiling import inner_step
 from torchtwr.labels import label_bits, shifted, xor_of_users
 
 # A check node's transform loses smaller probabilities in float32, so no check message goes below this
@@ -23,6 +24,7 @@ MAJORITY = 0.501
 UNDECIDED = -1
 
 
+@inner_step
 def check_messages(incoming: Tensor, exact: bool) -> Tensor:
     """What checks tell their variables, from what these tell them: [degree, checks, q, frames]."""
     is_llr = incoming.shape[-2] == 1
@@ -45,9 +47,10 @@ def check_messages(incoming: Tensor, exact: bool) -> Tensor:
 
 def walsh_hadamard(values: Tensor) -> Tensor:
     """Along axis -2. Butterflies, since a matrix product would lose the floor under TF32 or autocast."""
-    for bit in range(label_bits(values.shape[-2])):
-        low, high = values.unflatten(-2, (-1, 2, 1 << bit)).unbind(-3)
-        values = torch.stack([low + high, low - high], -3).flatten(-4, -2)
+    span = 1
+    while span < values.shape[-2]:
+        low, high = values.unflatten(-2, (values.shape[-2] // (2 * span), 2, span)).unbind(-3)
+        values, span = torch.stack([low + high, low - high], -3).flatten(-4, -2), 2 * span
     return values
 
 

@@ -9,6 +9,7 @@ import math
 import torch
 from torch import Tensor
 
+from torchtwr.inference.compiling import inner_step
 from torchtwr.inference.trellis_tables import TrellisTables
 from torchtwr.labels import LOG_ZERO, log_sum, shifted
 
@@ -50,6 +51,7 @@ def bcjr(
     return extrinsics
 
 
+@inner_step
 def advance(metrics: Tensor, branches: Tensor, inputs: int, exact: bool) -> Tensor:
     """One step of either recursion, from the edges [inputs * states, frames] to [states, frames]."""
     terms = (metrics + branches).unflatten(0, (inputs, -1))
@@ -62,7 +64,7 @@ def list_viterbi(
     """Parallel list Viterbi: the edges [frames, size, steps] and scores [frames, size] of the best paths."""
     on_edges = _on_edges(tables, streams)
     branches = sum(on_edges[1:], on_edges[0])
-    steps, _, frames = branches.shape
+    steps = len(branches)
     arrivals = tables.arrivals.T.flatten()
     sources = arrivals // tables.inputs
 
@@ -70,8 +72,9 @@ def list_viterbi(
     metrics = torch.nn.functional.pad(metrics, (0, 0, 0, size - 1), value=LOG_ZERO)
     choices = []
     for step, branch in enumerate(branches.unbind()):
-        rivals = metrics.index_select(0, sources) + branch.index_select(0, arrivals)[:, None]
-        metrics, choice = _best(rivals.view(tables.states, -1, frames), size, 1)
+        metrics, choice = _select(
+            metrics.index_select(0, sources), branch.index_select(0, arrivals), tables.inputs
+        )
         best = _pruned(tables, metrics[:, 0], survivors, steps - step - 1)
         metrics = (
             (metrics - best.amax(0)).masked_fill(best[:, None] < LOG_ZERO / 2, LOG_ZERO).clamp(min=LOG_ZERO)
@@ -91,6 +94,13 @@ def list_viterbi(
     ).T
 
 
+@inner_step
+def _select(metrics: Tensor, branches: Tensor, inputs: int) -> tuple[Tensor, Tensor]:
+    """From lists on the edges [states * inputs, size, frames], each state's best and where they stood."""
+    rivals = (metrics + branches[:, None]).unflatten(0, (-1, inputs)).flatten(1, 2)
+    return _best(rivals, metrics.shape[1], 1)
+
+
 def _best(values: Tensor, count: int, dim: int) -> tuple[Tensor, Tensor]:
     return values.max(dim, keepdim=True) if count == 1 else values.topk(count, dim)
 
@@ -108,6 +118,7 @@ def _start(tables: TrellisTables, like: Tensor) -> Tensor:
     return metrics
 
 
+@inner_step
 def _rescaled(metrics: Tensor, dim: int = 0) -> Tensor:
     return shifted(metrics, dim).clamp(min=LOG_ZERO)
 
