@@ -40,6 +40,7 @@ def good_arguments(name):
             "layered": False,
             "early_stop": True,
             "xor_only": True,
+            "raw_state": False,
             "max_log": False,
             "edge_weights": zeros(2, 4),
             "channel_weights": zeros(3, 3),

@@ -86,8 +86,12 @@ def llr_of_xor(llr_a: Tensor, llr_b: Tensor) -> Tensor:
 
 def take(values: Tensor, positions: Tensor) -> Tensor:
     """Along axis 1, by whichever operation is faster on a CPU for that shape."""
+    if values.ndim > 2 and values.shape[2:].numel() > 4:
+        return values.index_select(1, positions)
+    width = values.shape[2:].numel()
+    columns = (width * positions[:, None] + torch.arange(width, device=positions.device)).flatten()
     return (
-        values.gather(1, positions.expand(len(values), -1))
-        if values.ndim == 2
-        else values.index_select(1, positions)
+        values.flatten(1)
+        .gather(1, columns.expand(len(values), -1))
+        .unflatten(1, (len(positions), *values.shape[2:]))
     )

@@ -64,10 +64,12 @@ class Bench:
     def frames(self, trial: Trial, db: float) -> Frames:
         return trial.link(self.batch, db, trial.generator(db, 0))
 
-    def receivers(self, name: str, preset: str, curve: str, db: float, versus: str) -> Iterator[Case]:
-        """A whole receiver, from the samples to the XOR bits, with no early stop."""
+    def receivers(
+        self, name: str, preset: str, curve: str, db: float, versus: str, stops: bool = False
+    ) -> Iterator[Case]:
+        """A whole receiver, from the samples to the XOR bits."""
         for backend in self.backends:
-            trial = self.trial(backend, preset, curve, f'curves."{curve}".early_stop=false')
+            trial = self.trial(backend, preset, curve, f'curves."{curve}".early_stop={str(stops).lower()}')
             work = functools.partial(trial.exchange.relay, self.frames(trial, db).observation)
             yield Case(f"{name}, {backend}", self.batch, work, versus.format(backend))
 
@@ -139,9 +141,12 @@ def detectors(bench: Bench) -> Iterator[Case]:
 
 
 def asynchronous(bench: Bench) -> Iterator[Case]:
-    """Whole receivers on the (3,6) code of length 1008"""
-    yield from bench.receivers("synchronous, 20 iterations", "wu-fig4", "sync-joint-45", 2.5, "")
-    yield from bench.receivers("asynchronous, 4 x 5", "wu-fig3", "4x5", 2.5, "synchronous, 20 iterations, {}")
+    """Whole receivers on the (3,6) code of length 1008, at 2.5 dB"""
+    for stops, how in ((False, "all iterations"), (True, "early stop")):
+        yield from bench.receivers(f"synchronous 20, {how}", "wu-fig4", "sync-joint-45", 2.5, "", stops)
+        yield from bench.receivers(
+            f"asynchronous 4 x 5, {how}", "wu-fig3", "4x5", 2.5, f"synchronous 20, {how}, {{}}", stops
+        )
 
 
 def overhead(bench: Bench) -> Iterator[Case]:

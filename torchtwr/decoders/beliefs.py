@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -17,7 +18,7 @@ class Decoded:
     posterior: Tensor
     extrinsic: Tensor  # what the code adds to the input at each position
     message: Tensor  # the posterior of the k message positions
-    state: Tensor | None = None  # to continue from, if it was asked for
+    state: Any = None  # to continue from, if it was asked for
     iterations: Tensor | None = None  # [...], how many each frame took
     converged: Tensor | None = None  # bool [...], whether the decisions are a codeword
     trace: Tensor | None = None  # for training: [..., iterations, positions], of the posterior or the message

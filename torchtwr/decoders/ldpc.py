@@ -1,6 +1,6 @@
 """Sum-product decoders of LDPC codes, for bits and for joint labels."""
 
-from typing import Any
+from typing import Any, Literal
 
 from torch import Tensor, nn
 
@@ -17,8 +17,12 @@ from torchtwr.decoders.tanner_weights import TannerWeights
 from torchtwr.errors import InputError, require_choice, require_count
 from torchtwr.inference.native import BACKENDS
 from torchtwr.inference.tanner import pass_messages
-from torchtwr.inference.tanner_graph import SCHEDULES, Settings, TannerGraph
+from torchtwr.inference.tanner_graph import SCHEDULES, KernelState, Settings, TannerGraph
 from torchtwr.labels import label_bits
+
+State = Tensor | KernelState | None
+# A receiver's loop asks for "internal": a state that only the next call reads, once.
+StateRequest = bool | Literal["internal"]
 
 
 class _TannerDecoder(nn.Module):
@@ -52,28 +56,35 @@ class _TannerDecoder(nn.Module):
         )
 
     def _decode(
-        self, beliefs: Tensor, state: Tensor | None, return_state: bool, trace: bool, xor_only: bool = False
+        self, beliefs: Tensor, state: State, return_state: StateRequest, trace: bool, xor_only: bool = False
     ) -> Decoded:
         """beliefs: [..., n, q], where q = 1 stands for LLRs."""
         require_same_device(beliefs, self.graph.order)
         shaper, sent = Shaper(beliefs), self.code.sent_positions
-        if state is not None:
+        if state is not None and not isinstance(state, KernelState):
             state = checked_beliefs(state, self.graph.edges, beliefs.shape[-1], "state")
             state = shaper.flatten(state, name="state").to(beliefs.dtype)
         result = pass_messages(
             self.graph,
             shaper.flatten(beliefs, sent, self.code.variables),
-            Settings(self.iterations, self.early_stop, xor_only, self.algorithm == "exact", trace),
+            Settings(
+                self.iterations,
+                self.early_stop,
+                xor_only,
+                self.algorithm == "exact",
+                trace,
+                return_state == "internal",
+            ),
             weights=None if self.weights is None else self.weights(beliefs.dtype),
             state=state,
-            return_state=return_state,
+            return_state=bool(return_state),
             backend=self.backend,
         )
         return Decoded(
             shaper.restore(result.posterior, sent),
             shaper.restore(result.extrinsic, sent),
             shaper.restore(result.posterior, self.code.message_positions),
-            None if result.state is None else shaper.restore(result.state),
+            shaper.restore(result.state) if isinstance(result.state, Tensor) else result.state,
             result.iterations.reshape(shaper.batch),
             result.converged.reshape(shaper.batch),
             None
@@ -94,7 +105,7 @@ class LDPCDecoder(_TannerDecoder):
     """
 
     def forward(
-        self, llr: Tensor, state: Tensor | None = None, *, return_state: bool = False, trace: bool = False
+        self, llr: Tensor, state: State = None, *, return_state: StateRequest = False, trace: bool = False
     ) -> Decoded:
         """llr: [..., n], ln P(0)/P(1). state: [..., edges], from a call with return_state=True."""
         return self._decode(checked_beliefs(llr, self.code.n, 1), state, return_state, trace)
@@ -117,9 +128,9 @@ class JointLDPCDecoder(_TannerDecoder):
     def forward(
         self,
         log_probs: Tensor,
-        state: Tensor | None = None,
+        state: State = None,
         *,
-        return_state: bool = False,
+        return_state: StateRequest = False,
         trace: bool = False,
     ) -> Decoded:
         """log_probs: [..., n, q]. state: [..., edges, q], from a call with return_state=True."""

@@ -6,13 +6,14 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchtwr.channels.asynchronous import MARGIN, AsynchronousChannel
 from torchtwr.channels.base import Observation
 from torchtwr.codes.trellis import Trellis, explore, require_few_states
 from torchtwr.detectors.base import Detector
 from torchtwr.inference import trellis
-from torchtwr.inference.demapping import fold, squared_magnitude
+from torchtwr.inference.demapping import exact_affine, fold, squared_magnitude
 from torchtwr.inference.trellis_tables import TrellisTables
 from torchtwr.inference.weighting import optional_weights, weighted
 from torchtwr.labels import LOG_ZERO, log_sum
@@ -35,7 +36,7 @@ class _Echo(NamedTuple):
 class UngerboeckDetector(Detector):
     """Works on the matched filters' outputs, so it needs no whitening filter.
 
-    The metric is a term in the present pair, and a term in two symbols for each echo. An echo's two
+    The metric is a term in the present pair, and a term in two symbols for each echo. Each term's two
     labels are one output of the trellis, whose state holds only the symbols that some echo needs: for
     rectangular pulses that is B's last one.
     """
@@ -52,7 +53,7 @@ class UngerboeckDetector(Detector):
         self.overlap = float(channel.correlation(0, 1, 0))
         self.echoes = _echoes(channel, self.users, memory)
         self.values_per_symbol = (4 + len(self.echoes)) * self.size**2
-        self.tables = TrellisTables(self._trellis()) if self.echoes else None
+        self.tables = TrellisTables(self._trellis())
         # On the prior, the present pair's term and each echo's.
         self.branch_weights = optional_weights(learn, 2 + len(self.echoes), 1)
 
@@ -68,29 +69,49 @@ class UngerboeckDetector(Detector):
         ) -> tuple[tuple[tuple[int, ...], ...], list[int]]:
             labels = [(pair // size**user % size, *past[user]) for user in users]
             outputs = [labels[echo.user][0] + size * labels[echo.other][echo.lag] for echo in self.echoes]
-            return tuple(own[:-1] for own in labels), outputs
+            return tuple(own[:-1] for own in labels), [pair, *outputs]
 
         return explore(tuple((0,) * length for length in lengths), self.pairs, size**2, step, lambda _: True)
 
     def prepare(self, observation: Observation, members: Tensor) -> list[Tensor]:
-        present = weighted(self._present_terms(observation), self.branch_weights, 1)
-        if not self.echoes:
-            return [present]
-        return [
-            present,
-            weighted(self._echo_terms(observation, present.shape[1]), self.branch_weights, slice(2, None)),
+        """The terms of the metric, [frames, symbols, 1 + echoes, size²]: a product of samples and gains, plus
+        a part that is the same at every symbol."""
+        samples, scale = observation.samples, 2 / observation.disturbance
+        sent = observation.gains * self.pair_points  # [frames, users, pairs]
+        constants = -scale * self._interference(observation.gains, sent)
+        slopes = scale * torch.view_as_real(sent).transpose(2, 3).flatten(1, 2)
+        slopes = pad(slopes, (0, constants[0].numel() - self.pairs))
+        heard = torch.view_as_real(torch.stack(samples.unbind(1), -1)).flatten(2)
+        terms = exact_affine(heard, slopes, constants.flatten(1).unsqueeze(1)).unflatten(
+            2, constants.shape[1:]
+        )
+        for index, echo in enumerate(self.echoes):
+            terms[:, : echo.lag, 1 + index] = 0  # nothing was sent before the first symbol
+        return [weighted(terms, self.branch_weights, slice(1, None))]
+
+    def _interference(self, gains: Tensor, sent: Tensor) -> Tensor:
+        """What pulses have in common, [frames, 1 + echoes, size²]: those of the present pair, then each
+        echo's.
+        """
+        present = squared_magnitude(sent).sum(1) / 2
+        if self.users == 2:
+            present = present + self.overlap * (sent[:, 0].conj() * sent[:, 1]).real
+        own = [gains[:, user] * points for user, points in enumerate(self.points)]
+        echoes = [
+            echo.correlation * (own[echo.other][:, :, None] * own[echo.user][:, None].conj()).real.flatten(1)
+            for echo in self.echoes
         ]
+        return torch.stack([pad(present, (0, self.size**2 - self.pairs)), *echoes], 1)
 
     def refine(
         self, observation: Observation, prepared: list[Tensor], members: Tensor, prior: Tensor | None
     ) -> Tensor:
         options: dict[str, Any] = {"exact": self.exact, "backend": self.backend}
-        foreign, pairs = observation.foreign, prepared[0]
-        if self.tables is not None:
-            if prior is not None and foreign is not None:
-                prior = torch.nn.functional.pad(self._without_b(prior, foreign), (0, 0, MARGIN, MARGIN))
-            known = pairs if prior is None else pairs + weighted(prior, self.branch_weights, 0)
-            pairs = pairs + trellis.bcjr(self.tables, prepared[1], known, outputs=False, **options).inputs
+        foreign = observation.foreign
+        if prior is not None:
+            prior = weighted(prior, self.branch_weights, 0)
+            prior = prior if foreign is None else pad(self._without_b(prior, foreign), (0, 0, MARGIN, MARGIN))
+        pairs = trellis.bcjr(self.tables, prepared[0], prior, outputs=False, **options).inputs
         if foreign is not None:
             pairs = self._without_b(pairs[:, MARGIN:-MARGIN], foreign)
         return fold(pairs, members, **options)
@@ -100,34 +121,6 @@ class UngerboeckDetector(Detector):
         by_user = beliefs.clamp(min=LOG_ZERO).unflatten(-1, (self.size, self.size))
         of_a = log_sum(by_user.movedim(-2, 0).contiguous(), 0, self.exact)
         return torch.where(foreign[..., None, None], of_a.unsqueeze(-2), by_user).flatten(-2)
-
-    def _present_terms(self, observation: Observation) -> Tensor:
-        """[frames, symbols, pairs]"""
-        scale = 2 / observation.disturbance
-        sent = observation.gains * self.pair_points  # [frames, users, pairs]
-        energies = squared_magnitude(sent).sum(1) / 2
-        if self.users == 2:
-            energies = energies + self.overlap * (sent[:, 0].conj() * sent[:, 1]).real
-        # A matrix product in float64, which TF32 and autocast leave alone.
-        heard = torch.view_as_real(
-            observation.samples.transpose(1, 2).to(torch.complex128, memory_format=torch.contiguous_format)
-        ).flatten(2)
-        weights = torch.view_as_real(sent).transpose(2, 3).flatten(1, 2).double()
-        return torch.baddbmm(energies[:, None].double(), heard, weights, beta=-scale, alpha=scale).to(
-            energies.dtype
-        )
-
-    def _echo_terms(self, observation: Observation, symbols: int) -> Tensor:
-        """[frames, symbols, echoes, size²]. An echo from before the first symbol is silent."""
-        sent = [observation.gains[:, user] * points for user, points in enumerate(self.points)]
-        scale, terms = -2 / observation.disturbance, []
-        for echo in self.echoes:
-            products = sent[echo.other][:, :, None] * sent[echo.user][:, None].conj()
-            terms.append(scale * echo.correlation * products.real.flatten(1))
-        result = torch.stack(terms, 1).flatten(1).repeat(1, symbols).unflatten(1, (symbols, len(terms), -1))
-        for index, echo in enumerate(self.echoes):
-            result[:, : echo.lag, index] = 0
-        return result
 
 
 def _echoes(channel: AsynchronousChannel, users: int, memory: int | None) -> list[_Echo]:

@@ -11,6 +11,14 @@ def squared_magnitude(values: Tensor) -> Tensor:
     return values.real.square() + values.imag.square()
 
 
+def exact_affine(left: Tensor, right: Tensor, offset: Tensor) -> Tensor:
+    """offset + left @ right for batches of matrices, in float64 wherever TF32 or autocast might round it."""
+    precision = torch.backends.mkldnn.matmul.fp32_precision  # type: ignore[attr-defined]
+    if left.device.type == "cpu" and precision in ("none", "ieee") and not torch.is_autocast_enabled("cpu"):
+        return torch.baddbmm(offset, left, right)
+    return torch.baddbmm(offset.double(), left.double(), right.double()).to(left.dtype)
+
+
 def fold(beliefs: Tensor, members: Tensor, *, exact: bool = True, backend: str = "auto") -> Tensor:
     """Beliefs [..., labels] to beliefs [..., classes], for classes of labels given as [classes, size]."""
     if kernels := native.select(backend, beliefs):

@@ -5,7 +5,7 @@ import torch
 from torch import Tensor
 
 from torchtwr.inference import native, tanner_torch
-from torchtwr.inference.tanner_graph import Marginals, Settings, TannerGraph, Weights
+from torchtwr.inference.tanner_graph import KernelState, Marginals, Settings, TannerGraph, Weights
 from torchtwr.inference.weighting import WEIGHTED_LIMIT
 
 MOST_NATIVE_LABELS = 256
@@ -20,7 +20,7 @@ def pass_messages(
     settings: Settings,
     *,
     weights: Weights | None = None,
-    state: Tensor | None = None,
+    state: Tensor | KernelState | None = None,
     return_state: bool = False,
     backend: str = "auto",
 ) -> Marginals:
@@ -30,23 +30,39 @@ def pass_messages(
         channel = channel.clamp(-WEIGHTED_LIMIT, WEIGHTED_LIMIT)
     limit = f"takes at most {MOST_NATIVE_LABELS} labels, but got {q}" if q > MOST_NATIVE_LABELS else None
     limit = "keeps no trace of the iterations" if settings.trace else limit
-    if kernels := native.select(backend, channel, state, *(weights or ()), limit=limit):
+    given = state.messages if isinstance(state, KernelState) else state
+    if kernels := native.select(backend, channel, given, *(weights or ()), limit=limit):
+        is_raw = isinstance(state, KernelState) or (state is None and settings.kernel_state)
+        new_state = None
+        if return_state:
+            new_state = given if isinstance(state, KernelState) else native.empty(frames, graph.edges, q)
         result = Marginals(
             native.empty(*channel.shape),
             native.empty(*channel.shape),
-            native.empty(frames, graph.edges, q) if return_state else None,
+            KernelState(new_state) if is_raw and new_state is not None else new_state,
             native.empty(frames, dtype=np.int32),
             native.empty(frames, dtype=np.bool_),
         )
         kernels.pass_messages(
-            *map(native.buffer, (graph.check_start, graph.edge_variable, channel, state)),
-            *(settings.iterations, graph.layered, settings.early_stop, settings.xor_only, not settings.exact),
+            *map(native.buffer, (graph.check_start, graph.edge_variable, channel, given)),
+            *(
+                settings.iterations,
+                graph.layered,
+                settings.early_stop,
+                settings.xor_only,
+                is_raw,
+                not settings.exact,
+            ),
             *map(native.buffer, weights or (None, None, None)),
-            *map(native.buffer, result[:5]),
+            *map(
+                native.buffer,
+                (result.posterior, result.extrinsic, new_state, result.iterations, result.converged),
+            ),
             torch.get_num_threads(),
         )
         return result
 
+    assert not isinstance(state, KernelState)
     size = max(32, CPU_SLICE_VALUES // max(1, graph.edges * q) // 32 * 32)
     if channel.device.type != "cpu" or graph.layered or frames <= size:
         return tanner_torch.pass_messages(graph, channel, settings, weights, state, return_state)

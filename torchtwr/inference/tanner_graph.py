@@ -27,12 +27,24 @@ class Settings:
     xor_only: bool = False  # stop once the XOR of the label's two halves is a codeword
     exact: bool = True
     trace: bool = False
+    kernel_state: bool = False  # the native back end may return one
+
+
+@dataclass(frozen=True)
+class KernelState:
+    """Check messages [frames, edges, q] in the native kernel's own form. The call that takes them overwrites
+    them, which spares a loop the conversions, checks and fresh memory of a state that users can read."""
+
+    messages: Tensor
+
+    def index_select(self, dim: int, frames: Tensor) -> "KernelState":
+        return KernelState(self.messages.index_select(dim, frames))
 
 
 class Marginals(NamedTuple):
     posterior: Tensor  # [frames, variables, q]
     extrinsic: Tensor  # [frames, variables, q]
-    state: Tensor | None  # the check messages, [frames, edges, q]
+    state: Tensor | KernelState | None  # the check messages, [frames, edges, q]
     iterations: Tensor  # int32 [frames]
     converged: Tensor  # bool [frames]
     trace: Tensor | None = None  # the posterior after each iteration, [frames, iterations, variables, q]

@@ -50,7 +50,10 @@ class Together(_Passes):
             )
             return _merge(of_a, of_b, lambda a, b: torch.cat([a, b], 1))
         if self.iterative:
-            options |= {"state": None if last is None else last.state, "return_state": goes_on}
+            # A kernel's state has a row per word, so it follows a selection of frames only with one word
+            # each.
+            wanted = "internal" if goes_on and beliefs.shape[1] == 1 else goes_on
+            options |= {"state": None if last is None else last.state, "return_state": wanted}
         return self.decoders[0](beliefs, **options)
 
 

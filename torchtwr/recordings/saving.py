@@ -19,9 +19,9 @@ from torchtwr.experiments.exchange import Decided
 from torchtwr.experiments.link import Frames
 from torchtwr.experiments.outcome import Outcome
 from torchtwr.experiments.trial import Trial
+from torchtwr.files import replacing
 from torchtwr.recordings.decisions import decisions_of
 from torchtwr.recordings.reading import FRAMES_FORMAT, FRAMES_VERSION, SAVED_NAME
-from torchtwr.recordings.writing import replacing
 
 _PER_FRAME = (
     "frame", "samples", "gains", "permutation", "true_bits", "true_offset", "bits", "status", "offset",

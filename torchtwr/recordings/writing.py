@@ -1,8 +1,5 @@
 """Decisions as .npz, .mat or .csv files."""
 
-import uuid
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -10,25 +7,12 @@ import numpy as np
 import scipy.io
 
 from torchtwr.errors import InputError
+from torchtwr.files import replacing
 from torchtwr.recordings.decisions import Decisions
 from torchtwr.recordings.reading import read_contents
 
 DECISIONS_FORMAT, DECISIONS_VERSION = "torchtwr-decisions", 1
 _CSV_START = "version,content,frame,status,"
-
-
-@contextmanager
-def replacing(path: Path) -> Iterator[BinaryIO]:
-    """A file that takes the path's place once it is whole. Any thread or machine may write beside it."""
-    draft = path.with_name(f".{uuid.uuid4().hex}.draft")
-    try:
-        with draft.open("wb") as file:
-            yield file
-        draft.replace(path)
-    except OSError as error:
-        raise OSError(error.errno, error.strerror, str(path)) from error
-    finally:
-        draft.unlink(missing_ok=True)
 
 
 def require_free(path: Path) -> None:

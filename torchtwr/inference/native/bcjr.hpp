@@ -23,28 +23,27 @@ struct PaddedTable {
     }
 };
 
-// INPUTS is the number of inputs where that is worth compiling in, or else 0.
-template <bool EXACT, int INPUTS>
+template <bool EXACT, class Sizes>
 class BcjrWorker : public TrellisWorker {
 public:
     explicit BcjrWorker(const BcjrJob& job) : TrellisWorker(job), job(job) {
-        through_edges[edges] = others[section.kinds * streams] = splat(LOG_ZERO);
+        through_edges[edges] = others[section.kinds * section.streams()] = splat(LOG_ZERO);
     }
 
     void operator()(Frames tile) {
-        const Index inputs = INPUTS ? INPUTS : section.inputs;
+        const Index inputs = Sizes::inputs(section);
         const Section::Arrival* in = section.arrivals.data();
         const int32_t *next = section.next_state.data(), *kind = section.edge_kind.data();
         Vec* branch = branches.data();
         load(tile);
         begin(forward.data());
         for (Index step = 0; step < steps; ++step) {
-            weigh_branches(step, branch);
+            weigh_branches<Sizes>(step, branch);
             Vec *before = &forward[step * states], *after = before + states;
             log_sums<EXACT>(states, inputs, after, [&](Index s, Index j) {
                 return before[in[s * inputs + j].state] + branch[in[s * inputs + j].kind];
             });
-            prune(after, steps - step - 1);
+            if (survivors < states) prune(after, steps - step - 1);
             subtract_largest(after, states);
         }
 
@@ -56,7 +55,7 @@ public:
                 after[s] = reached[states + s] > LOG_ZERO / 2 ? after[s] : splat(LOG_ZERO);
             }
             subtract_largest(after, states);
-            weigh_branches(step, branch);
+            weigh_branches<Sizes>(step, branch);
             for (Index s = 0, e = 0; s < states; ++s) {
                 for (Index i = 0; i < inputs; ++i, ++e) through_edges[e] = reached[s] + after[next[e]];
             }
@@ -71,14 +70,15 @@ public:
 
 private:
     const BcjrJob& job;
-    const Index edges = states * section.inputs, streams = section.streams();
+    const Index edges = states * section.inputs;
+    const int32_t spare_other = section.kinds * section.streams();
     const Index output_features = job.output_extrinsics ? section.outputs * section.q : 0;
     Scratch<Vec> forward{(steps + 1) * states}, backward{2 * states}, through_edges{edges + 1}, through_kinds{section.kinds};
-    Scratch<Vec> others{section.kinds * streams + 1}, extrinsics{section.features()};
+    Scratch<Vec> others{section.kinds * section.streams() + 1}, extrinsics{section.features()};
     const Buckets by_feature{section.kind_features, section.features()};
     const PaddedTable of_kinds{Buckets(section.edge_kind, section.kinds), 0, section.kinds, int32_t(edges)};
-    const PaddedTable of_inputs{by_feature, 0, section.inputs, int32_t(section.kinds * streams)};
-    const PaddedTable of_outputs{by_feature, section.inputs, output_features, int32_t(section.kinds * streams)};
+    const PaddedTable of_inputs{by_feature, 0, section.inputs, spare_other};
+    const PaddedTable of_outputs{by_feature, section.inputs, output_features, spare_other};
 
     static void sum_members(const PaddedTable& table, Index count, const Vec* values, Vec* sums) {
         const int32_t* items = table.items.data();
@@ -88,25 +88,36 @@ private:
 
     // They replace the step's priors and beliefs, which `features` holds by now.
     INLINE void write_extrinsics(Index step) {
-        sum_members(of_kinds, section.kinds, through_edges.data(), through_kinds.data());
+        const Index inputs = Sizes::inputs(section), streams = 1 + Sizes::outputs(section);
+        const Vec* __restrict through = of_kinds.size > 1 ? through_kinds.data() : through_edges.data();
+        const int32_t* only_edge = of_kinds.size > 1 ? nullptr : of_kinds.items.data();
+        if (!only_edge) sum_members(of_kinds, section.kinds, through_edges.data(), through_kinds.data());
         // A stream's own belief is left out, not subtracted, since it may be log 0.
-        for (Index kind = 0; kind < section.kinds; ++kind) {
-            const int32_t* feature = &section.kind_features[kind * streams];
-            Vec *without = &others[kind * streams], left = through_kinds[kind], right{};
-            for (Index stream = 0; stream < streams; ++stream) without[stream] = left, left += features[feature[stream]];
-            for (Index stream = streams - 1; stream >= 0; --stream) without[stream] += right, right += features[feature[stream]];
+        const Vec* __restrict known = features.data();
+        const int32_t* feature = section.kind_features.data();
+        Vec* __restrict without = others.data();
+        for (Index kind = 0, kinds = section.kinds; kind < kinds; ++kind, feature += streams, without += streams) {
+            Vec left = through[only_edge ? only_edge[kind] : kind], right = known[feature[streams - 1]];
+            if (output_features == 0) {
+                for (Index stream = 1; stream < streams; ++stream) left += known[feature[stream]];
+                without[0] = left;
+                continue;
+            }
+            for (Index stream = 0; stream < streams; ++stream) without[stream] = left, left += known[feature[stream]];
+            for (Index stream = streams - 2; stream >= 0; --stream) without[stream] += right, right += known[feature[stream]];
         }
-        sum_members(of_inputs, section.inputs, others.data(), extrinsics.data());
-        sum_members(of_outputs, output_features, others.data(), &extrinsics[section.inputs]);
-        write(extrinsics.data(), section.inputs, section.inputs, &priors[step * prior_width]);
-        write(&extrinsics[section.inputs], output_features, section.q, &beliefs[step * belief_width]);
+        sum_members(of_inputs, inputs, others.data(), extrinsics.data());
+        write(extrinsics.data(), inputs, inputs, &priors[step * prior_width]);
+        if (output_features == 0) return;
+        sum_members(of_outputs, output_features, others.data(), &extrinsics[inputs]);
+        write(&extrinsics[inputs], (streams - 1) * Sizes::q(section), Sizes::q(section), &beliefs[step * belief_width]);
     }
 
     INLINE void write(Vec* sums, Index count, Index q, Vec* target) const {
         for (Vec* belief = sums; belief < sums + count; belief += q) {
             subtract_largest(belief, q);
-            if (llr) *target++ = belief[0] - belief[1];
-            else target = std::copy_n(belief, q, target);
+            if (q == 2 && llr) *target++ = belief[0] - belief[1];
+            else for (Index label = 0; label < q; ++label) *target++ = belief[label];
         }
     }
 };

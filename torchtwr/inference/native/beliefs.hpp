@@ -106,6 +106,7 @@ struct Labels {
 
     // The likeliest label starts at 2^90, which leaves room for eight messages at the floor.
     static constexpr int LINEAR_DEGREE = 8;
+    static constexpr float LINEAR_SCALE_INVERSE = 0x1p-90f;
 
     template <int MASK>
     struct Flip {

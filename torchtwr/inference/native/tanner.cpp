@@ -40,7 +40,7 @@ constexpr int MOST_LABEL_BITS = 8;
 // channel is [frames, variables, q], where q = 1 stands for LLRs.
 void pass_messages(In<int64_t, 1> check_start, In<int64_t, 1> edge_variable, In<float, 3> channel,
                    std::optional<In<float, 3>> state, int iterations, bool layered, bool early_stop, bool xor_only,
-                   bool max_log, std::optional<In<float, 2>> edge_weights, std::optional<In<float, 2>> channel_weights,
+                   bool raw_state, bool max_log, std::optional<In<float, 2>> edge_weights, std::optional<In<float, 2>> channel_weights,
                    std::optional<In<float, 2>> damping, Out<float, 3> posterior, Out<float, 3> extrinsic,
                    std::optional<Out<float, 3>> new_state, Out<int32_t, 1> iterations_run, Out<bool, 1> converged,
                    int threads) {
@@ -56,7 +56,7 @@ void pass_messages(In<int64_t, 1> check_start, In<int64_t, 1> edge_variable, In<
     if (state) require_shape(*state, {frames, edges, q}, "state");
     if (new_state) require_shape(*new_state, {frames, edges, q}, "new_state");
     const TannerJob job{make_graph(check_start, edge_variable, variables),
-                        iterations, layered, early_stop, xor_only,
+                        iterations, layered, early_stop, xor_only, raw_state,
                         make_weights(edge_weights, ONE, iterations, edges),
                         make_weights(channel_weights, ONE, Index(iterations) + 1, variables),
                         make_weights(damping, ZERO, iterations, edges),
@@ -75,8 +75,8 @@ void pass_messages(In<int64_t, 1> check_start, In<int64_t, 1> edge_variable, In<
 void bind_tanner(nb::module_& module) {
     using nb::arg;
     module.def("pass_messages", pass_messages, arg("check_start"), arg("edge_variable"), arg("channel"),
-               arg("state").none(), arg("iterations"), arg("layered"), arg("early_stop"), arg("xor_only"), arg("max_log"),
-               arg("edge_weights").none(), arg("channel_weights").none(), arg("damping").none(), output("posterior"),
+               arg("state").none(), arg("iterations"), arg("layered"), arg("early_stop"), arg("xor_only"), arg("raw_state"),
+               arg("max_log"),                arg("edge_weights").none(), arg("channel_weights").none(), arg("damping").none(), output("posterior"),
                output("extrinsic"), output("new_state").none(), output("iterations_run"), output("converged"),
                arg("threads"));
 }

@@ -22,6 +22,7 @@ struct TannerJob {
     Graph graph;
     int iterations;
     bool layered, early_stop, xor_only;
+    bool raw_state;  // the states hold the messages as this kernel keeps them, and not their logarithms
     Weights edge_weights, channel_weights, damping;
     const float *channel, *state;  // state may be null
     float *posterior, *extrinsic, *new_state;  // and so may new_state
@@ -72,6 +73,7 @@ public:
 private:
     using Belief = typename Form::Belief;
     static constexpr bool IS_LINEAR = RULE == Rule::LINEAR;
+    static constexpr int MESSAGES_PER_PRODUCT = 5;  // that many at the floor still fit float32
 
     const TannerJob& job;
     const Graph& graph;
@@ -79,6 +81,8 @@ private:
     Scratch<Ints> decisions;
 
     static Vec* vectors(Scratch<Belief>& beliefs) { return reinterpret_cast<Vec*>(beliefs.data()); }
+
+    bool converts_state() const { return IS_LINEAR && !job.raw_state; }
 
     void start(Frames tile) {
         tile.load(job.channel, graph.variables * Form::VALUES, vectors(log_channel));
@@ -90,7 +94,7 @@ private:
             std::fill_n(messages.data(), graph.edges, Belief::all(IS_LINEAR ? 1 : 0));
         } else {
             tile.load(job.state, graph.edges * Form::VALUES, vectors(messages));
-            for (Index e = 0; IS_LINEAR && e < graph.edges; ++e) {
+            for (Index e = 0; converts_state() && e < graph.edges; ++e) {
                 messages[e] = Form::floored(messages[e]).map([](Vec x) { return exp(x); });
             }
         }
@@ -100,6 +104,9 @@ private:
     void finish(Frames tile) {
         const Index length = graph.variables * Form::VALUES;
         for (Index v = 0; v < graph.variables; ++v) {
+            if constexpr (IS_LINEAR && Form::VALUES > 1) {
+                if (finish_without_exp(v)) continue;
+            }
             const Belief extrinsic = log_extrinsic(v);
             totals[v] = Form::normalised(IS_LINEAR ? log_channel[v] + extrinsic : totals[v]);
             log_channel[v] = Form::normalised(extrinsic);
@@ -107,8 +114,21 @@ private:
         tile.store(vectors(totals), job.posterior, length);
         tile.store(vectors(log_channel), job.extrinsic, length);
         if (!job.new_state) return;
-        for (Index e = 0; IS_LINEAR && e < graph.edges; ++e) messages[e] = messages[e].logarithm();
+        for (Index e = 0; converts_state() && e < graph.edges; ++e) messages[e] = messages[e].logarithm();
         tile.store(vectors(messages), job.new_state, graph.edges * Form::VALUES);
+    }
+
+    // At a low degree the linear domain already has both sums that normalise.
+    INLINE bool finish_without_exp(Index v) {
+        const int begin = graph.variable_start[v], end = graph.variable_start[v + 1];
+        if (end - begin > MESSAGES_PER_PRODUCT) return false;
+        Belief product = Belief::all(1);
+        for (int i = begin; i < end; ++i) product = product * messages[graph.variable_edges[i]];
+        const Belief extrinsic = product.logarithm();
+        const Vec log_total = log(Form::sum(totals[v]) * Form::LINEAR_SCALE_INVERSE), log_product = log(Form::sum(product));
+        totals[v] = (log_channel[v] + extrinsic).map([&](Vec x) { return x - log_total; });
+        log_channel[v] = extrinsic.map([&](Vec x) { return x - log_product; });
+        return true;
     }
 
     INLINE Belief log_extrinsic(Index v) const {
@@ -117,8 +137,8 @@ private:
         for (int i = graph.variable_start[v]; i < end;) {
             Belief term = messages[graph.variable_edges[i++]];
             if constexpr (IS_LINEAR) {
-                // Five messages at the floor still fit float32, so they share one logarithm.
-                for (const int stop = std::min(i + 4, end); i < stop; ++i) term = term * messages[graph.variable_edges[i]];
+                const int stop = std::min(i - 1 + MESSAGES_PER_PRODUCT, end);
+                for (; i < stop; ++i) term = term * messages[graph.variable_edges[i]];
                 term = term.logarithm();
             }
             sum = sum + term;

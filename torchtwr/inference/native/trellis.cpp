@@ -41,11 +41,11 @@ TrellisJob make_job(const In<int64_t, 2>& next_state, const In<int64_t, 2>& edge
     return {std::move(section), steps, survivors, llr, priors ? priors->data() : nullptr, beliefs.data()};
 }
 
+// Rate 1/2 and turbo constituents, of one user and of two.
 template <class Body>
-void with_inputs(Index inputs, Body&& body) {
-    if (inputs == 2) body(std::integral_constant<int, 2>{});
-    else if (inputs == 4) body(std::integral_constant<int, 4>{});
-    else body(std::integral_constant<int, 0>{});
+void with_shape(const Section& section, Body&& body) {
+    auto first_that_fits = [&](auto... shapes) { (... || (shapes.fits(section) && (body(shapes), true))); };
+    first_that_fits(Shape<2, 2, 2>{}, Shape<2, 1, 2>{}, Shape<4, 2, 4>{}, Shape<4, 1, 4>{}, Shape<>{});
 }
 
 void bcjr(In<int64_t, 2> next_state, In<int64_t, 2> edge_kind, In<int64_t, 2> kind_labels, In<int64_t, 1> steps_to_end,
@@ -58,9 +58,9 @@ void bcjr(In<int64_t, 2> next_state, In<int64_t, 2> edge_kind, In<int64_t, 2> ki
     if (output_extrinsics) {
         require_shape(*output_extrinsics, {frames, job.steps, job.section.outputs, Index(beliefs.shape(3))}, "output_extrinsics");
     }
-    with_inputs(job.section.inputs, [&](auto inputs) {
-        if (exact) run_without_gil<BcjrWorker<true, inputs>>(job, frames, threads);
-        else run_without_gil<BcjrWorker<false, inputs>>(job, frames, threads);
+    with_shape(job.section, [&](auto shape) {
+        if (exact) run_without_gil<BcjrWorker<true, decltype(shape)>>(job, frames, threads);
+        else run_without_gil<BcjrWorker<false, decltype(shape)>>(job, frames, threads);
     });
 }
 
@@ -73,7 +73,7 @@ void viterbi(In<int64_t, 2> next_state, In<int64_t, 2> edge_kind, In<int64_t, 2>
     require(job.list_size >= 1, "the list is empty");
     require_shape(edges, {frames, job.list_size, job.steps}, "edges");
     require_shape(scores, {frames, job.list_size}, "scores");
-    with_inputs(job.section.inputs, [&](auto inputs) { run_without_gil<ViterbiWorker<inputs>>(job, frames, threads); });
+    with_shape(job.section, [&](auto shape) { run_without_gil<ViterbiWorker<decltype(shape)>>(job, frames, threads); });
 }
 
 }  // namespace

@@ -30,6 +30,15 @@ struct TrellisJob {
     const float *priors, *beliefs;  // [frames, steps, inputs], which may be null, and [frames, steps, outputs, q]
 };
 
+// The sizes of a common kind of section, compiled in so that the short loops over them unroll. 0 is any size.
+template <int INPUTS = 0, int OUTPUTS = 0, int Q = 0>
+struct Shape {
+    static bool fits(const Section& s) { return INPUTS == 0 || (s.inputs == INPUTS && s.outputs == OUTPUTS && s.q == Q); }
+    static INLINE Index inputs(const Section& s) { return INPUTS ? INPUTS : s.inputs; }
+    static INLINE Index outputs(const Section& s) { return OUTPUTS ? OUTPUTS : s.outputs; }
+    static INLINE Index q(const Section& s) { return Q ? Q : s.q; }
+};
+
 class TrellisWorker {
 public:
     using Frames = Tile<>;
@@ -58,22 +67,23 @@ protected:
     }
 
     // Fills `features`, each stream's likeliest at 0, and the metric of each kind of branch.
-    INLINE void weigh_branches(Index step, Vec* metrics) {
-        if (job.priors) expand(&priors[step * prior_width], 1, section.inputs, features.data());
-        else std::fill_n(features.data(), section.inputs, Vec{});
-        expand(&beliefs[step * belief_width], section.outputs, section.q, &features[section.inputs]);
-        const Index streams = section.streams();
+    template <class Sizes>
+    INLINE void weigh_branches(Index step, Vec* __restrict metrics) {
+        const Index inputs = Sizes::inputs(section), outputs = Sizes::outputs(section);
+        Vec* __restrict known = features.data();
+        if (job.priors) expand(&priors[step * prior_width], 1, inputs, known);
+        else std::fill_n(known, inputs, Vec{});
+        expand(&beliefs[step * belief_width], outputs, Sizes::q(section), known + inputs);
         const int32_t* feature = section.kind_features.data();
-        for (Index kind = 0; kind < section.kinds; ++kind, feature += streams) {
-            Vec sum = features[feature[0]];
-            for (Index stream = 1; stream < streams; ++stream) sum += features[feature[stream]];
+        for (Index kind = 0, kinds = section.kinds; kind < kinds; ++kind, feature += 1 + outputs) {
+            Vec sum = known[feature[0]];
+            for (Index stream = 1; stream <= outputs; ++stream) sum += known[feature[stream]];
             metrics[kind] = sum;
         }
     }
 
     // The M-algorithm. It keeps the best of the states that can still reach the end, and their equals.
     void prune(Vec* metrics, Index steps_left) {
-        if (survivors == states) return;
         std::fill_n(best.data(), survivors, splat(LOG_ZERO));
         for (Index s = 0; s < states; ++s) {
             if (section.steps_to_end[s] > steps_left) metrics[s] = splat(LOG_ZERO);
@@ -92,7 +102,7 @@ private:
 
     INLINE void expand(const Vec* given, Index streams, Index q, Vec* expanded) const {
         for (Index stream = 0; stream < streams; ++stream, expanded += q) {
-            if (llr) {
+            if (q == 2 && llr) {
                 expanded[0] = clamp(given[stream], LOG_ZERO, 0);
                 expanded[1] = clamp(-given[stream], LOG_ZERO, 0);
             } else {

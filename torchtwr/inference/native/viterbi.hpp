@@ -16,7 +16,7 @@ struct ViterbiJob : TrellisJob {
     float* scores;   // [frames, list_size], relative to the best path
 };
 
-template <int INPUTS>
+template <class Sizes>
 class ViterbiWorker : public TrellisWorker {
 public:
     explicit ViterbiWorker(const ViterbiJob& job)
@@ -50,12 +50,12 @@ private:
     Vec* metrics_before(Index step) const { return &forward[slot(step) * states]; }
 
     INLINE void select_survivors(Index step) {
-        const Index fan_in = INPUTS ? INPUTS : inputs;
+        const Index fan_in = Sizes::inputs(section);
         Vec *branch = &kept_branches[slot(step) * section.kinds], *after = metrics_before(step + 1);
         const Vec* before = metrics_before(step);
         const Section::Arrival* in = section.arrivals.data();
         Choices* choice = &choices[step * states];
-        weigh_branches(step, branch);
+        weigh_branches<Sizes>(step, branch);
         for (Index s = 0, count = states; s < count; ++s, in += fan_in) {
             Vec winner = before[in[0].state] + branch[in[0].kind];
             Ints which{};
@@ -67,13 +67,13 @@ private:
             after[s] = winner;
             choice[s] = __builtin_convertvector(which, Choices);
         }
-        prune(after, steps - step - 1);
+        if (survivors < states) prune(after, steps - step - 1);
         subtract_largest(after, states);
     }
 
     const Section::Arrival& survivor(Index step, Index state, int lane) const {
         const uint8_t choice = reinterpret_cast<const uint8_t*>(&choices[step * states + state])[lane];
-        return section.arrivals[state * (INPUTS ? INPUTS : inputs) + choice];
+        return section.arrivals[state * Sizes::inputs(section) + choice];
     }
 
     Index best_end(int lane) const {
