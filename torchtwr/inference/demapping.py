@@ -12,10 +12,7 @@ def squared_magnitude(values: Tensor) -> Tensor:
 
 
 def exact_affine(left: Tensor, right: Tensor, offset: Tensor) -> Tensor:
-    """offset + left @ right for batches of matrices, in float64 wherever TF32 or autocast might round it."""
-    precision = torch.backends.mkldnn.matmul.fp32_precision  # type: ignore[attr-defined]
-    if left.device.type == "cpu" and precision in ("none", "ieee") and not torch.is_autocast_enabled("cpu"):
-        return torch.baddbmm(offset, left, right)
+    """offset + left @ right for batches of matrices. Float64 is what TF32 and autocast leave alone."""
     return torch.baddbmm(offset.double(), left.double(), right.double()).to(left.dtype)
 
 

@@ -1,0 +1,28 @@
+#!/usr/bin/env bash
+# Builds the sdist and from it the wheel, installs that outside the checkout, and runs two presets on the
+# native path. Then does the same with no compiler, on torch. The argument is a Python that has the dependencies.
+set -euo pipefail
+python=$(cd "$(dirname "$1")" && pwd)/$(basename "$1")
+source=$(cd "$(dirname "$0")/.." && pwd)
+work=$(mktemp -d)
+trap 'rm -rf "$work"' EXIT
+cd "$work"
+
+# The new environment borrows the dependencies. It skips the lender's .pth files, so it cannot see the checkout.
+"$python" -m venv env
+site='import sysconfig; print(sysconfig.get_path("purelib"))'
+"$python" -c "$site" > "$(env/bin/python -c "$site")/dependencies.pth"
+
+check() {
+  env/bin/pip install --quiet --no-deps --ignore-installed "$1"
+  env/bin/python -c "import sys, torchtwr; sys.exit(not torchtwr.__file__.startswith(sys.prefix))"
+  for preset in quickstart learned-gspa4; do
+    env/bin/torchtwr run "$preset" --db 4 --frames 32 --out "$2/$preset" > log
+    grep "runs on *cpu, $2" log
+  done
+  env/bin/pip uninstall --quiet --yes torchtwr
+}
+
+"$python" -m build --outdir dist "$source" > log || { cat log; exit 1; }
+check dist/*.whl native
+CXX=/no/compiler check dist/*.tar.gz torch
