@@ -84,3 +84,13 @@ def test_fer_1e_2_is_near_where_an_independent_simulation_has_it(preset, curve, 
 def test_joint_decoding_works_where_the_papers_receiver_fails(curve):
     assert fer(trial("bicm-joint", curve=curve), 15, 32) < 0.1
     assert fer(trial("bicm-joint", curve="xor-msew"), 15, 32) > 0.9
+
+
+def test_a_turbo_decoders_one_path_does_not_end_the_loop():
+    changes = ["users=1", "code={type='turbo', generators=['5'], feedback='7', message_bits=100}"]
+    changes += ["curves.msew={algorithm='viterbi', iterations=2, outer_iterations=5}"]
+    early, full = (
+        errors(trial("chen-fig3", *changes, f"curves.msew.early_stop={stop}"), 7, 64)
+        for stop in ("true", "false")
+    )
+    assert 0 < full.count_nonzero() < 30 and torch.equal(early > 0, full > 0)

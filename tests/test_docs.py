@@ -22,19 +22,30 @@ def test_the_examples_of_the_api_page_run():
 
 def test_the_examples_in_docstrings_run():
     names = [each.name for each in pkgutil.walk_packages(torchtwr.__path__, "torchtwr.")]
-    results = [doctest.testmod(importlib.import_module(name)) for name in names if re.search(r"\.(de)?code(r)?s\.", name)]
+    results = [
+        doctest.testmod(importlib.import_module(name))
+        for name in names
+        if re.search(r"\.(de)?code(r)?s\.", name)
+    ]
     assert sum(each.attempted for each in results) > 5 and not any(each.failed for each in results)
 
 
 def test_the_manual_has_every_key_and_every_public_name():
     text = "".join(page.read_text(encoding="utf-8") for page in PAGES)
     tables = [each for module in (schema, link_schema, training_schema) for each in vars(module).values()]
-    keys = {key for table in tables if isinstance(table, type) and issubclass(table, BaseModel) for key in table.model_fields}
+    keys = {
+        key
+        for table in tables
+        if isinstance(table, type) and issubclass(table, BaseModel)
+        for key in table.model_fields
+    }
     assert [name for name in {*keys, *torchtwr.__all__} if not re.search(rf"[`\[.]{name}\b", text)] == []
 
 
 def test_the_example_of_an_experiment_is_one():
-    example = re.search(r"```toml\n(.*?)```", (ROOT / "docs" / "experiments.md").read_text(encoding="utf-8"), re.DOTALL)
+    example = re.search(
+        r"```toml\n(.*?)```", (ROOT / "docs" / "experiments.md").read_text(encoding="utf-8"), re.DOTALL
+    )
     assert list(experiment(example[1]).curves) == ["g-jcnc", "jcnc"]
 
 
@@ -45,4 +56,6 @@ def test_links_lead_somewhere(page):
         assert linked.exists(), target
         if anchor:
             headings = re.findall(r"^#+ (.*)", linked.read_text(encoding="utf-8"), re.MULTILINE)
-            assert anchor in [re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings]
+            assert anchor in [
+                re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings
+            ]

@@ -3,7 +3,7 @@ import math
 import numpy as np
 import pytest
 import torch
-from support import all_words, ber, experiment, fer, marginals, randn, scores_of, seeded, trial
+from support import all_words, ber, errors, experiment, fer, marginals, randn, scores_of, seeded, trial
 from torch.testing import assert_close
 
 from torchtwr.channels.multipath import MultipathChannel
@@ -218,3 +218,35 @@ def test_codes_of_different_memory_share_one_tail_length():
 def test_what_cannot_work_is_refused(changes, reason):
     with pytest.raises(InputError, match=reason):
         trial("bhat-long-channel", *changes)
+
+
+def test_mmse_knows_the_mean_of_a_constellation():
+    on_off = 'modulation={type="custom", points=[0, 1], labeling=[0, 1]}'
+    changes = [
+        on_off,
+        "channel.taps_a=[0.7, -0.7]",
+        "channel.taps_b=['0.7j', '0.3j']",
+        "curves.mmse-9.mmse_filters=per-user",
+    ]
+    assert ber(trial("bhat-long-channel", *changes), 25, 100) < 1e-3
+
+
+def test_receivers_that_decode_each_user_get_a_filter_for_each():
+    assert (
+        ber(trial("bhat-long-channel", "curves.mmse-15.receiver=successive", curve="mmse-15"), 25, 100) < 0.02
+    )
+
+
+def test_mmse_keys_without_the_detector_are_refused():
+    with pytest.raises(InputError, match='need detector = "mmse"'):
+        trial("bhat-fig2", "curves.map.mmse_causal=2")
+
+
+def test_decisions_fed_back_as_certain_do_not_end_the_loop():
+    changes = ["channel.taps_a=[0.407, 0.815, 0.407]", "channel.taps_b=['0.6j', 0.5, '-0.6j']"]
+    changes += ["curves.mmse-9={receiver='successive', outer_iterations=4}"]
+    early, full = (
+        errors(trial("bhat-long-channel", *changes, f"curves.mmse-9.early_stop={stop}"), 14, 256)
+        for stop in ("true", "false")
+    )
+    assert full.any() and torch.equal(early, full)

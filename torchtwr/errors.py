@@ -22,5 +22,5 @@ def require_choice(name: str, value: object, choices: Sequence[str]) -> None:
 
 
 def require_count(name: str, value: object, least: int = 1) -> None:
-    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
-        raise InputError(f"{name} must be a whole number of at least {least}, but got {value!r}.")
+    if isinstance(value, bool) or not isinstance(value, Integral) or not least <= int(value) < 2**31:
+        raise InputError(f"{name} must be a whole number from {least} to 2³¹ - 1, but got {value!r}.")

@@ -45,6 +45,8 @@ class ConvolutionalCode(nn.Module):
                 f'generators must be a list of octal strings like ["5", "7"], but got {generators!r}.'
             )
         require_count("message_bits", message_bits)
+        if terminate not in (True, False):
+            raise InputError(f"terminate must be True or False, but got {terminate!r}.")
         self.generators, self.feedback, self.terminate = list(generators), feedback, bool(terminate)
         masks = [_parse_octal(text) for text in ([] if feedback is None else [feedback]) + self.generators]
         needed = max(masks).bit_length() - 1

@@ -7,8 +7,8 @@ from numpy.typing import ArrayLike
 from torch import Tensor, nn
 
 from torchtwr.codes.convolutional import ConvolutionalCode, digest, kept_positions
-from torchtwr.codes.messages import encode_batch
-from torchtwr.errors import InputError
+from torchtwr.codes.messages import encode_batch, numeric_array
+from torchtwr.errors import InputError, require_count
 
 
 class TurboCode(nn.Module):
@@ -41,8 +41,11 @@ class TurboCode(nn.Module):
         )
         self.k = part.k
         if permutation is None:
+            require_count("seed", seed, 0)
             permutation = torch.randperm(self.k, generator=torch.Generator().manual_seed(seed))
-        self.register_buffer("permutation", torch.as_tensor(permutation).clone(), persistent=False)
+        if not isinstance(permutation, Tensor):
+            permutation = torch.from_numpy(numeric_array(permutation, "the permutation"))
+        self.register_buffer("permutation", permutation.clone(), persistent=False)
         if self.checked_permutation(self.permutation).ndim != 1:
             raise InputError(f"The code's permutation must have shape [{self.k}].")
         self.unpunctured = 2 * part.unpunctured - self.k

@@ -20,7 +20,7 @@ class Decoded:
     message: Tensor  # the posterior of the k message positions
     state: Any = None  # to continue from, if it was asked for
     iterations: Tensor | None = None  # [...], how many each frame took
-    converged: Tensor | None = None  # bool [...], whether the decisions are a codeword
+    converged: Tensor | None = None  # bool [...], whether the stopping rule is met
     trace: Tensor | None = None  # for training: [..., iterations, positions], of the posterior or the message
 
     def select(self, frames: Tensor) -> "Decoded":

@@ -32,8 +32,8 @@ class TurboDecoder(nn.Module):
     two constituent decoders pass 4-ary extrinsics.
 
     algorithm: "exact" or "max-log"; or "list" or "viterbi", which close exact iterations with a search
-    for the best paths on the first trellis. With early_stop a frame stops once every message bit, or
-    for two users every XOR bit, is sure.
+    for the best paths on the first trellis, which decides `message` alone. With early_stop a frame
+    stops once every message bit, or for two users every XOR bit, is sure.
     """
 
     iterative = True
@@ -108,6 +108,7 @@ class TurboDecoder(nn.Module):
         of_steps[0][:, : code.k, 0] = from_first + from_second
         extrinsic = code.multiplex(*of_steps)
         message = parts.systematic + from_first + from_second
+        converged = self._is_sure(message)  # before the search, whose one path would always seem sure
         if self.list_size is not None:
             priors = self._priors(parts, 0, from_second)
             edges, scores = trellis.best_paths(
@@ -127,6 +128,7 @@ class TurboDecoder(nn.Module):
             shaper.restore(normalised(message)),
             shaper.restore(from_second) if return_state else None,
             iterations.reshape(shaper.batch),
+            converged.reshape(shaper.batch),
             trace=shaper.restore(torch.stack([parts.systematic + each[1] + each[2] for each in steps], 1))
             if trace
             else None,

@@ -97,9 +97,10 @@ class MMSEDetector(Detector):
     def _moments(self, prior: Tensor | None, symbols: int) -> tuple[Tensor | None, Tensor]:
         """The symbols' means [frames, users, symbols] and covariances [frames, users, users, symbols]."""
         points = self.pair_points
-        if prior is None:
+        if prior is None and all(each.is_centred for each in self.constellations):
             identity = torch.eye(self.users, dtype=points.dtype, device=points.device)
             return None, identity[None, :, :, None].expand(-1, -1, -1, symbols)
+        prior = points.real.new_zeros(1, symbols, self.pairs) if prior is None else prior
         probabilities = prior.permute(2, 0, 1).contiguous().softmax(0).to(points.dtype)
         means = points.new_zeros(len(prior), self.users, symbols)
         products = points.new_zeros(len(prior), self.users, self.users, symbols)

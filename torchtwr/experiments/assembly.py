@@ -54,7 +54,11 @@ def assemble_receiver(
     else:
         decoders = [_decoder([code], curve, view.q, learn, backend) for code in link.codes[:senders]]
     decoding = InTurn(decoders) if curve.receiver == "successive" and senders == 2 else Together(decoders)
-    receiver = Receiver(detector, view, decoding, curve.outer_iterations, curve.early_stop, learn.loop)
+    # Decisions that are fed back as certain make a wrong frame sure too. Only parity checks can tell.
+    can_tell = isinstance(decoding, Together) or all(isinstance(code, LDPCCode) for code in link.codes)
+    receiver = Receiver(
+        detector, view, decoding, curve.outer_iterations, curve.early_stop and can_tell, learn.loop
+    )
     _require_every_part(receiver, learn)
     receiver.identity = _identity(link, curve, view.q) | {
         "learn": learn.model_dump_json(exclude_defaults=True)
@@ -108,7 +112,8 @@ def _detector(link: Link, curve: Curve, senders: int, learn: Learn, options: dic
     if curve.detector == "mmse":
         is_real = channel.is_real and not link.spec.channel.estimation_error
         is_real &= all(each.is_real for each in constellations)
-        per_user = curve.mmse_filters == "per-user" if curve.mmse_filters else curve.outer_iterations > 1
+        tells_users_apart = curve.outer_iterations > 1 or curve.receiver in ("parallel", "successive")
+        per_user = curve.mmse_filters == "per-user" if curve.mmse_filters else tells_users_apart
         reach = (curve.mmse_causal, curve.mmse_noncausal)
         return MMSEDetector(
             constellations,

@@ -3,6 +3,7 @@
 import copy
 import functools
 import math
+from pathlib import Path
 
 import numpy as np
 
@@ -18,6 +19,7 @@ from torchtwr.codes.ldpc import LDPCCode
 from torchtwr.codes.ldpc_constructions import irregular_code, regular_code
 from torchtwr.codes.properties import describe
 from torchtwr.codes.turbo import TurboCode
+from torchtwr.errors import InputError
 from torchtwr.experiments.link_schema import (
     CONSTRUCTION_KEYS,
     AsynchronousSpec,
@@ -64,6 +66,8 @@ def _build_code(spec: CodeSpec, memory: int | None = None) -> Code:
             **spec.model_dump(exclude={"type", "interleaver"}), permutation=permutation, memory=memory
         )
     if spec.file is not None:
+        if not Path(spec.file).exists():
+            raise InputError(f"code.file: {spec.file}: no such file.")
         return load_code(spec.file)
     # A copy, since moving a module to a device changes it.
     return copy.deepcopy(_construct(spec.model_dump_json(exclude={"crc"})))

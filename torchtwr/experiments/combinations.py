@@ -63,12 +63,13 @@ def _code_problems(experiment: Experiment, link: LinkSpec, curve: Curve) -> Iter
 
 
 def _algorithm_problems(experiment: Experiment, link: LinkSpec, curve: Curve) -> Iterator[str]:
-    has_trellis = all(code.type in TRELLIS_CODES for code in (link.code, link.code_b) if code)
+    kinds = {code.type for code in (link.code, link.code_b) if code}
+    has_trellis = kinds <= set(TRELLIS_CODES)
     searches = curve.algorithm in ("viterbi", "list")
     if not has_trellis and (searches or curve.survivors):
         key = f'algorithm = "{curve.algorithm}"' if searches else "survivors"
         yield f"{key} needs the trellis of a convolutional or turbo code"
-    if searches and curve.outer_iterations > 1 and link.code.type == "convolutional":
+    if searches and curve.outer_iterations > 1 and "convolutional" in kinds:
         yield f'algorithm = "{curve.algorithm}" has no extrinsics to feed back; use "exact" or "max-log"'
     if curve.reported_iterations and experiment.count == "end-to-end":
         yield 'report_iterations counts at the relay, so it needs count = "message" or "codeword"'
@@ -79,7 +80,16 @@ def _algorithm_problems(experiment: Experiment, link: LinkSpec, curve: Curve) ->
         yield f"report_iterations goes past outer_iterations = {curve.outer_iterations}"
     if curve.algorithm != "list" and curve.list_size != Curve().list_size:
         yield 'list_size needs algorithm = "list"'
-    if link.code.type == "convolutional" and curve.iterations != Curve().iterations:
+    reads_codeword = experiment.count == "codeword" or (experiment.count, experiment.broadcast) == (
+        "end-to-end",
+        "decided",
+    )
+    if searches and reads_codeword and "turbo" in kinds:
+        yield (
+            f'algorithm = "{curve.algorithm}" decides a turbo code\'s message only, so count or '
+            "re-encode that"
+        )
+    if kinds == {"convolutional"} and curve.iterations != Curve().iterations:
         yield "a convolutional code is decoded in one pass; for feedback to the detector set outer_iterations"
     if has_trellis and curve.schedule != "flooding":
         yield "schedule is for LDPC codes"
@@ -89,6 +99,8 @@ def _detector_problems(experiment: Experiment, link: LinkSpec, curve: Curve) -> 
     is_asynchronous = isinstance(link.channel, AsynchronousSpec)
     if curve.detector_memory is not None and not is_asynchronous:
         yield "detector_memory is for asynchronous channels"
+    if curve.detector is None and any(key.startswith("mmse_") for key in curve.identity()):
+        yield 'the mmse_ keys need detector = "mmse"'
     if not isinstance(link.channel, MultipathSpec):
         if curve.detector is not None and not (is_asynchronous and curve.detector == "bcjr"):
             yield f'detector = "{curve.detector}" is for multipath channels'

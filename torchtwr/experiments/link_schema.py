@@ -95,10 +95,11 @@ class ModulationSpec(Table):
         return self
 
 
+Power = Annotated[Number, Field(ge=1e-12, le=1e12)]
+
+
 class _Channel(Table):
-    powers: Annotated[list[Positive], BeforeValidator(as_list), Field(min_length=1, max_length=2)] | None = (
-        None
-    )
+    powers: Annotated[list[Power], BeforeValidator(as_list), Field(min_length=1, max_length=2)] | None = None
     estimation_error: Annotated[Number, Field(ge=0, le=100)] = 0.0
 
 

@@ -58,6 +58,7 @@ class Constellation(nn.Module):
         self.size, self.bits = len(points), label_bits(len(points))
         self.is_real = not any(point.imag for point in points)
         scale = math.sqrt(sum(abs(point) ** 2 for point in points) / self.size)
+        self.is_centred = abs(sum(points)) < 1e-9 * scale
         by_label = dict(zip(labeling, points, strict=True))
         ordered = [by_label[int(f"{label:0{self.bits}b}"[::-1], 2)] / scale for label in range(self.size)]
         # Real pairs, since Module.to(float64) would drop the imaginary part of a complex buffer.

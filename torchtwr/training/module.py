@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 from torch.utils.data import DataLoader
 
+from torchtwr.codes.ldpc import LDPCCode
 from torchtwr.errors import InputError
 from torchtwr.experiments.link import Frames
 from torchtwr.experiments.modules import build_modules
@@ -47,9 +48,9 @@ class ReceiverTraining(pl.LightningModule):
 
     def loss(self, frames: Frames) -> Tensor:
         llr = self.receiver.trace(frames.observation)
-        if llr.shape[-1] == self.link.n:
-            return loss_over_iterations(self.plan.loss, llr, frames.xor_codeword, self.plan.discount)
-        return loss_over_iterations(self.plan.loss, llr, frames.xor_message, self.plan.discount)
+        has_checks = all(isinstance(code, LDPCCode) for code in self.link.codes)
+        truth = frames.xor_codeword if has_checks else frames.xor_message
+        return loss_over_iterations(self.plan.loss, llr[..., : truth.shape[-1]], truth, self.plan.discount)
 
     def training_frames(self, block: int) -> Frames:
         low, high = self.plan.db[0], self.plan.db[-1]
