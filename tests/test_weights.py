@@ -1,6 +1,7 @@
 """Weighted modules: their starting point, their gradients, the native path, and their files."""
 
 import pickle
+from pathlib import Path
 
 import pytest
 import safetensors.torch
@@ -14,6 +15,7 @@ import torchtwr
 from torchtwr.errors import InputError
 from torchtwr.experiments.seeds import PURPOSES, block_generator
 from torchtwr.experiments.weights import read_weights
+from torchtwr.training.running import load_recipe
 
 
 @each_case
@@ -186,3 +188,17 @@ def test_beliefs_stay_calibrated_with_estimated_gains(modulation):
     assert (frames.gains - frames.observation.gains).abs().square().mean().item() == pytest.approx(
         0.1 / 1.1, rel=0.02
     )
+
+
+def test_weights_of_format_1_open_and_still_gain():
+    sample = Path(__file__).parent / "samples" / "weights-v1" / "experiment.toml"
+    outcome = trial(str(sample)).run(3.5, 0, 0, 64)
+    assert outcome.bit_errors.sum() < outcome.stages["unweighted"].sum() / 4
+
+
+@pytest.mark.parametrize("name", ["gspa16", "gspa4", "async", "bicm", "turbo", "mmse"])
+def test_shipped_weights_fit_their_preset_and_hold_their_recipe(name):
+    name = f"learned-{name}"
+    recipe = torchtwr.load_experiment(Path(__file__).parents[1] / "training" / f"{name}.toml")
+    assert load_recipe(name).model_dump() == recipe.model_dump()
+    assert "unweighted" in trial(name).run(experiment(name).sweep.points[0], 0, 0, 4).stages
