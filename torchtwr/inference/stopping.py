@@ -8,6 +8,9 @@ from torch import Tensor
 # A frame without parity checks has converged when no bit is likelier than this to be wrong.
 SURE_LLR = -math.log(1e-7)
 
+# Or when a pass moves no bit's probability by more than this: the loop is at its fixed point.
+SETTLED_CHANGE = 1e-3
+
 # Asking which frames have stopped makes an accelerator wait, so it is asked only this often.
 ACCELERATOR_LOOK_EVERY = 4
 
@@ -22,6 +25,11 @@ def may_look(values: Tensor, iteration: int) -> bool:
 def is_sure(llr: Tensor) -> Tensor:
     """[frames, ...] to bool [frames]."""
     return llr.detach().abs().flatten(1).amin(1) > SURE_LLR
+
+
+def has_settled(before: Tensor, after: Tensor) -> Tensor:
+    """LLRs [frames, ...] of two passes to bool [frames]."""
+    return (before.detach().sigmoid() - after.detach().sigmoid()).abs().flatten(1).amax(1) < SETTLED_CHANGE
 
 
 class Results:

@@ -76,6 +76,7 @@ class Receiver(nn.Module):
         """
         prepared = self.detector.prepare(observation, self.view.members)
         decoded: Decoded | None = None
+        message: Tensor | None = None
         results, stages = stopping.Results(), []
         for outer in range(self.outer_iterations):
             goes_on = outer + 1 < self.outer_iterations
@@ -84,14 +85,15 @@ class Receiver(nn.Module):
             assert decoded is not None
             if goes_on and not (self.early_stop or history):
                 continue
-            values = self._read(decoded, codeword, word_of_b)
+            values = self._read(decoded, message, codeword, word_of_b)
+            message = values[1]
             results.update(values, values[0] if goes_on and self.early_stop else None)
             stages += [results.values[1 + codeword]] if history else []
             if goes_on and (remaining := results.remaining(outer)) is not None:
                 if len(remaining) == 0:
                     break
                 observation, decoded = observation.select(remaining), decoded.select(remaining)
-                prepared = [values.index_select(0, remaining) for values in prepared]
+                message, *prepared = (each.index_select(0, remaining) for each in (message, *prepared))
         return Received(stages + stages[-1:] * (self.outer_iterations - len(stages)), *results.values)
 
     def trace(self, observation: Observation) -> Tensor:
@@ -125,9 +127,13 @@ class Receiver(nn.Module):
     def _by_digit(self, weights: Tensor | None) -> Tensor | None:
         return weights.repeat(1, 2, 1) if weights is not None and self.view.separate else weights
 
-    def _read(self, decoded: Decoded, codeword: bool, word_of_b: bool) -> list[Tensor]:
-        """The fields of Received that follow the history."""
+    def _read(
+        self, decoded: Decoded, earlier: Tensor | None, codeword: bool, word_of_b: bool
+    ) -> list[Tensor]:
+        """The fields of Received that follow the history. earlier: the message of the pass before."""
         message = self.view.xor_llr(decoded.message)
         converged = stopping.is_sure(message) if decoded.converged is None else decoded.converged.all(1)
+        if decoded.converged is None and earlier is not None:
+            converged = converged | stopping.has_settled(earlier, message)
         readers = [self.view.xor_llr, self.view.llr_of_b][: codeword * (1 + word_of_b)]
         return [converged, message, *(read(decoded.posterior) for read in readers)]
