@@ -75,13 +75,19 @@ struct Bits {
 
     // The spectrum of a bit is P(0) - P(1).
     static constexpr float SPECTRUM_SCALE = 1;
-    static INLINE Belief spectrum(Belief ratio) { return spectrum_without(bounded(ratio), Belief::all(1)); }
+    static INLINE Belief spectrum_of_log(Belief llr) {
+        return spectrum_without({bounded_exp(min(llr.part[0], splat(40)))}, Belief::all(1));
+    }
     static INLINE Belief spectrum_without(Belief total, Belief message) {
         return {divide(total.part[0] - message.part[0], total.part[0] + message.part[0])};
     }
     static INLINE Belief from_spectrum(Belief spectrum) {
         const Vec t = spectrum.part[0], floor = splat(2 * FLOOR);
         return {divide(max(1 + t, floor), max(1 - t, floor))};
+    }
+    static INLINE Belief log_from_spectrum(Belief spectrum) {
+        const Vec t = spectrum.part[0], floor = splat(2 * FLOOR);
+        return {log_ratio(max(1 + t, floor), max(1 - t, floor))};
     }
 
     static INLINE Belief certain_zero() { return Belief::all(-LOG_FLOOR); }
@@ -183,6 +189,11 @@ struct Labels {
     static INLINE Belief from_spectrum(const Belief& spectrum) {
         return walsh_hadamard(spectrum).map([](Vec x) { return max(x, splat(FLOOR)); });
     }
+
+    static INLINE Belief spectrum_of_log(const Belief& log_belief) {
+        return spectrum(shifted(log_belief).map([](Vec x) { return bounded_exp(x); }));
+    }
+    static INLINE Belief log_from_spectrum(const Belief& spectrum) { return from_spectrum(spectrum).logarithm(); }
 
     static INLINE Ints labels_of(int part) { return (LANES & (RUN - 1)) + part * RUN; }
     static INLINE Belief certain_zero() {

@@ -115,15 +115,14 @@ INLINE Vec exp(Vec x) {
     return x < (-125 - SHIFT) * LN2 ? Vec{} : bounded_exp<SHIFT>(x);
 }
 
-// ln x for positive normal x, to about 1e-7.
-INLINE Vec log(Vec x) {
-    constexpr int32_t SQRT_HALF = 0x3f3504f3;
-    const Ints offset = Ints(x) - SQRT_HALF;
-    const Vec mantissa = Vec((offset & 0x7fffff) + SQRT_HALF);
-    const Vec s = divide(mantissa - 1, mantissa + 1), s2 = s * s;
-    const Vec octaves = __builtin_convertvector(offset >> 23, Vec);
-    return octaves * LN2 + s * (2 + s2 * (2.f / 3 + s2 * (2.f / 5 + s2 * (2.f / 7))));
+// ln(a / b) for positive normal a and b, to about 1e-7. The bits of a float are roughly its logarithm, which
+// gives the octaves between them; the rest is the series of 2 atanh.
+INLINE Vec log_ratio(Vec a, Vec b) {
+    const Ints octaves = (Ints(a) - Ints(b) + (1 << 22)) >> 23;
+    const Vec near = Vec(Ints(b) + octaves * (1 << 23)), s = divide(a - near, a + near), s2 = s * s;
+    return __builtin_convertvector(octaves, Vec) * LN2 + s * (2 + s2 * (2.f / 3 + s2 * (2.f / 5 + s2 * (2.f / 7))));
 }
+INLINE Vec log(Vec x) { return log_ratio(x, splat(1)); }
 
 // ln(e^a + e^b) for finite a and b. The polynomial is a minimax fit to ln(1 + z) on [0, 1], good to 2e-7.
 INLINE Vec log_add(Vec a, Vec b) {

@@ -16,6 +16,7 @@ struct Weights {
     const float* values = nullptr;
     Index row_stride = 0, column_stride = 0;
     float at(Index row, Index column) const { return values[row * row_stride + column * column_stride]; }
+    Weights from(Index row, Index column) const { return {values + row * row_stride + column * column_stride, 0, column_stride}; }
 };
 
 struct TannerJob {
@@ -163,7 +164,7 @@ private:
 
     static INLINE Belief enter(const Belief& total, const Belief& message) {
         if constexpr (IS_LINEAR) return Form::spectrum_without(total, message);
-        else if constexpr (RULE == Rule::LOG) return Form::spectrum(Form::linear(total - message));
+        else if constexpr (RULE == Rule::LOG) return Form::spectrum_of_log(total - message);
         else return Form::floored(Form::shifted(total - message));
     }
     static INLINE Belief combine(const Belief& a, const Belief& b) {
@@ -172,16 +173,29 @@ private:
     }
     static INLINE Belief leave(const Belief& others) {
         if constexpr (IS_LINEAR) return Form::from_spectrum(others);
-        else if constexpr (RULE == Rule::LOG) return Form::from_spectrum(others).logarithm();
+        else if constexpr (RULE == Rule::LOG) return Form::log_from_spectrum(others);
         else return others;
     }
 
-    // Each edge hears all the others: products from the left and from the right need no division.
+    // A bit's arithmetic is one long chain. With the degree compiled in, the edges' chains overlap.
     INLINE void update_check(Index check, int iteration, Ints active) {
         const int begin = graph.check_start[check], degree = graph.check_start[check + 1] - begin;
+        constexpr int LOWEST = 4, COMPILED = Form::VALUES == 1 && RULE != Rule::MAX_LOG ? 5 : 0;
+        if (degree < LOWEST || degree >= LOWEST + COMPILED) return update_edges<0>(begin, degree, iteration, active);
+        for_constants<COMPILED>([&](auto more) {
+            if (degree == LOWEST + more) update_edges<LOWEST + more>(begin, degree, iteration, active);
+        });
+    }
+
+    // Each edge hears all the others: products from the left and from the right need no division.
+    template <int DEGREE>
+    INLINE void update_edges(int begin, int any_degree, int iteration, Ints active) {
+        const int degree = DEGREE ? DEGREE : any_degree;
+        Belief own_in[DEGREE + 1], own_left[DEGREE + 1];
         const int32_t* variable = graph.edge_variable.data() + begin;
-        Belief *__restrict message = messages.data() + begin, *__restrict in = incoming.data();
-        Belief *__restrict left = from_left.data(), *__restrict total = totals.data();
+        Belief *__restrict message = messages.data() + begin, *__restrict in = DEGREE ? own_in : incoming.data();
+        Belief *__restrict left = DEGREE ? own_left : from_left.data(), *__restrict total = totals.data();
+        const Weights weights = job.edge_weights.from(iteration, begin), dampings = job.damping.from(iteration, begin);
         Belief running = RULE == Rule::MAX_LOG ? Form::certain_zero() : Belief::all(Form::SPECTRUM_SCALE);
         for (int j = 0; j < degree; ++j) {
             left[j] = running;
@@ -192,8 +206,8 @@ private:
         for (int j = degree - 1; j >= 0; --j) {
             Belief fresh = leave(combine(left[j], running));
             if constexpr (!IS_LINEAR) {
-                const float damping = job.damping.at(iteration, begin + j);
-                fresh = fresh * (job.edge_weights.at(iteration, begin + j) * (1 - damping)) + message[j] * damping;
+                const float damping = dampings.at(0, j);
+                fresh = fresh * (weights.at(0, j) * (1 - damping)) + message[j] * damping;
             }
             message[j] = fresh.where(active, message[j]);
             running = combine(running, in[j]);
