@@ -11,7 +11,7 @@ demo: install
 	$(BIN)/torchtwr run quickstart
 
 test: install
-	$(BIN)/pytest
+	$(BIN)/pytest --numprocesses auto --maxprocesses 8
 
 lint: install
 	$(BIN)/ruff check .

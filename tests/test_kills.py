@@ -45,7 +45,7 @@ def test_a_kill_within_any_write_of_a_whole_file_leaves_a_folder_that_resumes(tm
     def dying_at(moment):
         def sync(_):
             nonlocal moment
-            moment -= sys._getframe(1).f_code.co_name == "write_atomically"
+            moment -= sys._getframe(1).f_code.co_name == "replacing"
             if moment == 0:
                 os.kill(os.getpid(), signal.SIGKILL)
 
