@@ -36,9 +36,11 @@ def pass_messages(
         new_state = None
         if return_state:
             new_state = given if isinstance(state, KernelState) else native.empty(frames, graph.edges, q)
+        # As one block, which the allocator keeps between calls. Two would be faulted in afresh each time.
+        posterior, extrinsic = map(torch.from_numpy, np.empty((2, *channel.shape), np.float32))
         result = Marginals(
-            native.empty(*channel.shape),
-            native.empty(*channel.shape),
+            posterior,
+            extrinsic,
             KernelState(new_state) if is_raw and new_state is not None else new_state,
             native.empty(frames, dtype=np.int32),
             native.empty(frames, dtype=np.bool_),
