@@ -32,7 +32,7 @@ def is_version_4(data: bytes) -> bool:
 
 def read_version_4(data: bytes, source: str) -> scipy.sparse.csr_array:
     with reporting_damage(source, "MATLAB"):
-        listing = scipy.io.whosmat(io.BytesIO(data))  # type: ignore[arg-type]
+        listing = scipy.io.whosmat(io.BytesIO(data))
         shapes = {name: None if kind == "char" else shape for name, shape, kind in listing}
         name = choose(shapes, source)
         require_size(f"{source}, variable {name}", shapes[name] or ())
@@ -74,7 +74,7 @@ def read_mat(data: bytes, source: str) -> scipy.sparse.csr_array:
 
 
 def _load(data: bytes, name: str, source: str) -> scipy.sparse.csr_array:
-    array = scipy.io.loadmat(io.BytesIO(data), variable_names=[name])[name]  # type: ignore[arg-type]
+    array = scipy.io.loadmat(io.BytesIO(data), variable_names=[name])[name]
     return from_array(array, f"{source}, variable {name}")
 
 
