@@ -102,3 +102,13 @@ def wait_for_lines(folder, lines, process):
 
 def timeless(folder):
     return [replace(row, seconds=0) for row in read_results(folder).rows]
+
+
+def plain_run(place):
+    """Runs EXPERIMENT, as place/tiny.toml, on one thread into place/run."""
+    (place / "tiny.toml").write_text(EXPERIMENT)
+    with forked(
+        ["run", place / "tiny.toml", "--out", place / "run", "--threads", 1], place / "log"
+    ) as process:
+        assert status(process) == 0
+    return place

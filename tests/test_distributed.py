@@ -8,7 +8,15 @@ from datetime import timedelta
 from itertools import count
 
 import pytest
-from processes import EXPERIMENT, as_rank, forked, status, timeless, wait_for_lines, without_reports
+from processes import (
+    as_rank,
+    forked,
+    plain_run,
+    status,
+    timeless,
+    wait_for_lines,
+    without_reports,
+)
 
 from torchtwr.experiments.trial import Trial
 from torchtwr.simulation import team
@@ -20,13 +28,7 @@ ENDLESS = ["--frames", 10**12]
 
 @pytest.fixture(scope="module")
 def alone(tmp_path_factory):
-    place = tmp_path_factory.mktemp("alone")
-    (place / "tiny.toml").write_text(EXPERIMENT)
-    with forked(
-        ["run", place / "tiny.toml", "--out", place / "run", "--threads", 1], place / "log"
-    ) as process:
-        assert status(process) == 0
-    return place
+    return plain_run(tmp_path_factory.mktemp("alone"))
 
 
 @pytest.fixture

@@ -5,20 +5,14 @@ import sys
 import time
 
 import pytest
-from processes import EXPERIMENT, forked, status, stored, timeless, wait_for_lines
+from processes import forked, plain_run, status, stored, timeless, wait_for_lines
 
 from torchtwr.reports import recording, writing
 
 
 @pytest.fixture(scope="module")
 def unbroken(tmp_path_factory):
-    place = tmp_path_factory.mktemp("unbroken")
-    (place / "tiny.toml").write_text(EXPERIMENT)
-    with forked(
-        ["run", place / "tiny.toml", "--out", place / "run", "--threads", 1], place / "log"
-    ) as process:
-        assert status(process) == 0
-    return place
+    return plain_run(tmp_path_factory.mktemp("unbroken"))
 
 
 @pytest.mark.parametrize("seed", [0, 1])

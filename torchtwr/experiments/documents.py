@@ -9,12 +9,12 @@ from typing import Any
 
 from torchtwr.errors import InputError
 from torchtwr.experiments.link_schema import CONSTRUCTION_KEYS
+from torchtwr.experiments.schema import AXES
 from torchtwr.text import exists, is_file
 
 Document = dict[str, Any]
 
 _CONSTRUCTION = {"construction", "seed", *(key for keys in CONSTRUCTION_KEYS.values() for key in keys)}
-_AXES = {"ebn0_db", "esn0_db", "snr_db"}
 _MAX_DEPTH = 12
 # Comments and strings are matched too, so that nothing inside them is taken for a key or value.
 _TOKEN = re.compile(
@@ -154,8 +154,8 @@ def overlaid(base: Document, changes: Document) -> Document:
         outdated |= {"profile", "gains"} - changes.keys() if "taps_a" in changes else {"taps_a", "taps_b"}
     if "pulse" in changes:
         outdated |= {"rolloff", "samples_per_symbol"} if differs("pulse") else set()
-    if _AXES & changes.keys():
-        outdated |= _AXES
+    if changes.keys() & AXES:
+        outdated.update(AXES)
     result = {key: value for key, value in base.items() if key not in outdated}
     for key, value in changes.items():
         result[key] = _merged(result.get(key), value)
