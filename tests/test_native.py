@@ -26,8 +26,23 @@ TRELLIS = {
 }
 
 
-def good_arguments(name):
+def good_arguments():
     return {
+        "affine": {"rows": zeros(3, 5, 2), "maps": zeros(3, 4, 3), "result": zeros(3, 5, 4)},
+        "closeness": {"samples": zeros(3, 5, 2), "means": zeros(3, 4, 2), "result": zeros(3, 5, 4)},
+        "correlate": {
+            "signals": zeros(3, 5, 2),
+            "weights": zeros(3, 4, 2),
+            "lead": 3,
+            "result": zeros(3, 6, 2),
+        },
+        "normalise": {"beliefs": zeros(3, 4), "result": zeros(3, 4)},
+        "list_sums": {
+            "paths": zeros(3, 4, 5, dtype=np.int32) + 1,
+            "weights": zeros(3, 4),
+            "edge_labels": np.array([[0, 1], [1, 0]]),
+            "sums": zeros(3, 5, 2, 2),
+        },
         "bcjr": TRELLIS
         | {"exact": True, "input_extrinsics": zeros(3, 5, 2), "output_extrinsics": zeros(3, 5, 1, 2)},
         "viterbi": TRELLIS | {"edges": zeros(3, 4, 5, dtype=np.int32), "scores": zeros(3, 4)},
@@ -36,6 +51,7 @@ def good_arguments(name):
             "edge_variable": np.array([0, 1, 1, 2]),
             "channel": zeros(3, 3, 4),
             "state": zeros(3, 4, 4),
+            "state_rows": np.array([2, 0, 1]),
             "iterations": 2,
             "layered": False,
             "early_stop": True,
@@ -45,7 +61,8 @@ def good_arguments(name):
             "edge_weights": zeros(2, 4),
             "channel_weights": zeros(3, 3),
             "damping": zeros(2, 4),
-            "posterior": zeros(3, 3, 4),
+            "reported": np.array([2, 0]),
+            "posterior": zeros(3, 2, 4),
             "extrinsic": zeros(3, 3, 4),
             "new_state": zeros(3, 4, 4),
             "iterations_run": zeros(3, dtype=np.int32),
@@ -74,21 +91,21 @@ def good_arguments(name):
             "exact": True,
             "result": zeros(3, 3, 2),
         },
-    }[name] | {"threads": 2}
+    }
 
 
-@pytest.mark.parametrize(
-    "name", ["pass_messages", "pair_likelihoods", "fold", "digit_extrinsics", "bcjr", "viterbi"]
-)
+@pytest.mark.parametrize("name", good_arguments())
 def test_kernels_refuse_wrong_sizes_and_indices(kernels, name):
-    function, good = getattr(kernels, name), good_arguments(name)
+    function, good = getattr(kernels, name), good_arguments()[name] | {"threads": 2}
     function(**good)
     for key, value in good.items():
         if not isinstance(value, np.ndarray):
             continue
         wrong = [value[:0], np.concatenate([value, value]), value[None], "text"]
-        if value.dtype == np.int64:
-            wrong += [value + 1000, value - 1000, value + 2**40]
+        if key == "edge_labels":  # more edges than the paths use do no harm
+            del wrong[1]
+        if value.dtype == np.int64 or key == "paths":
+            wrong += [value + 1000, value - 1000, value + (np.iinfo(value.dtype).max - 9)]
         for bad in wrong:
             with pytest.raises((ValueError, TypeError)):
                 function(**good | {key: bad})

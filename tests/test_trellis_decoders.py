@@ -200,3 +200,25 @@ def test_long_frames_agree_across_back_ends_and_chunks(kernels, monkeypatch):
 def test_gradients(decoder, shape):
     beliefs = randn(*shape, dtype=torch.float64).requires_grad_()
     assert torch.autograd.gradcheck(lambda values: decoder(values).message, beliefs, fast_mode=True)
+
+
+@pytest.mark.parametrize("size", [1e-3, 30, 1e3, 1e7])
+@pytest.mark.parametrize("generators", [["23", "35"], ["5", "7"] * 11, ["5", "7", "3"] * 10])
+def test_bcjr_has_no_limit_on_its_llrs(backend, generators, size):
+    code = ConvolutionalCode(generators, 9)
+    llr, messages = size * randn(19, code.n), all_words(2, code.k)
+    expected = marginals(scores_of(as_pairs(llr), code.encode(messages)), messages, 2)
+    found = BCJRDecoder(code, backend=backend)(llr).message
+    assert_close(found, (expected[..., 0] - expected[..., 1]).float(), rtol=0, atol=2e-6 + 2e-5 * size)
+
+
+@pytest.mark.parametrize("survivors", [None, 40])
+@pytest.mark.parametrize("algorithm", ["exact", "max-log"])
+def test_a_trellis_too_large_to_hold_is_decoded_in_segments(backend, algorithm, survivors):
+    code = ConvolutionalCode(["2473", "3217"], 150)
+    llr = 2 * (1 - 2 * code.encode(random_bits(2, code.k))) + 2 * randn(2, code.n)
+    options = {"algorithm": algorithm, "survivors": survivors}
+    expected = BCJRDecoder(code, **options)(llr.double()).posterior
+    assert_close(
+        BCJRDecoder(code, backend=backend, **options)(llr).posterior, expected.float(), atol=2e-4, rtol=0
+    )

@@ -7,6 +7,8 @@ from torch import Tensor
 
 # Stands for log 0 inside sums and differences, where an infinity would give NaN.
 LOG_ZERO = -1e30
+# Beside 1, e to the minus this is lost even in float64.
+_STRONG_LLR = 38
 
 
 def pack(bits: Tensor) -> Tensor:
@@ -65,33 +67,34 @@ def shifted(log_probs: Tensor, dim: int = -1) -> Tensor:
     return log_probs - log_probs.amax(dim, keepdim=True)
 
 
-def normalised(beliefs: Tensor) -> Tensor:
-    """Log-probabilities [..., q] that add up to one. LLRs, which have q = 1, stay as they are."""
-    if beliefs.shape[-1] == 1:
-        return beliefs
-    # With the labels first, a CPU works along whole rows and is several times faster.
-    return beliefs.movedim(-1, 0).contiguous().log_softmax(0).movedim(0, -1).contiguous()
-
-
 def llr_of_xor(llr_a: Tensor, llr_b: Tensor) -> Tensor:
     """The LLR of the XOR of two independent bits. Its sign is exact, however small it is."""
-    a, b = llr_a.clamp(LOG_ZERO, -LOG_ZERO), llr_b.clamp(LOG_ZERO, -LOG_ZERO)
-    softplus = torch.nn.functional.softplus
-    low, high = torch.minimum(a.abs(), b.abs()), torch.maximum(a.abs(), b.abs())
-    strong = low + softplus(-high - low) - softplus(low - high)
-    # The form above cancels for weak bits, and this one saturates for strong ones.
-    weak = 2 * torch.atanh(torch.tanh(low.clamp(max=1) / 2) * torch.tanh(high / 2))
-    return torch.where(low < 1, weak, strong) * a.sign() * b.sign()
+    a, b = (llr.abs().clamp(max=-LOG_ZERO) for llr in (llr_a, llr_b))
+    low, high = torch.minimum(a, b), torch.maximum(a, b)
+    # Between strong bits only the gap matters. Moving both down keeps the exponentials in range.
+    weaker = low.clamp(max=_STRONG_LLR)
+    stronger = weaker + (high - low).clamp(max=_STRONG_LLR)
+    odds = torch.expm1(-weaker) * torch.expm1(-stronger) / (torch.exp(-weaker) + torch.exp(-stronger))
+    return (odds.log1p() + (low - weaker)) * llr_a.sign() * llr_b.sign()
 
 
 def take(values: Tensor, positions: Tensor) -> Tensor:
-    """Along axis 1, by whichever operation is faster on a CPU for that shape."""
-    if values.ndim > 2 and values.shape[2:].numel() > 4:
-        return values.index_select(1, positions)
+    """Along axis 1, by whichever operation is fastest on a CPU for that shape."""
     width = values.shape[2:].numel()
-    columns = (width * positions[:, None] + torch.arange(width, device=positions.device)).flatten()
-    return (
-        values.flatten(1)
-        .gather(1, columns.expand(len(values), -1))
-        .unflatten(1, (len(positions), *values.shape[2:]))
-    )
+    if width > 4:
+        return values.index_select(1, positions)
+    if width > 1 and values.is_cpu and torch.is_inference_mode_enabled():
+        return torch.from_numpy(values.numpy(force=True).take(positions.numpy(), 1))
+    if width > 1:
+        positions = (width * positions[:, None] + torch.arange(width, device=positions.device)).flatten()
+    taken = values.flatten(1).gather(1, positions.expand(values.shape[0], -1))
+    return taken.unflatten(1, (positions.shape[0] // width, *values.shape[2:]))
+
+
+def take_per_frame(values: Tensor, positions: Tensor) -> Tensor:
+    """result[f, i] = values[f, positions[f, i]], for values [frames, length, width]."""
+    frames, length, width = values.shape
+    if width == 1:
+        return values.gather(1, positions.unsqueeze(2))
+    rows = positions + length * torch.arange(frames, device=positions.device)[:, None]
+    return take(values.flatten(0, 1)[None], rows.flatten()).view(*positions.shape, width)

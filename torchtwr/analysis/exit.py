@@ -15,6 +15,7 @@ from scipy.optimize import minimize_scalar
 from torch import Tensor, nn
 
 from torchtwr.channels.base import Observation
+from torchtwr.decoders.beliefs import EVERYTHING
 from torchtwr.errors import InputError
 from torchtwr.labels import from_llr, pack, shifted, to_llr
 from torchtwr.receivers.loop import Receiver
@@ -132,4 +133,4 @@ class ExitProbe:
             self._note(beliefs := detect(feedback))
             return beliefs
 
-        return (overheard, *arguments[1:])
+        return (overheard, *arguments[1:-1], EVERYTHING)

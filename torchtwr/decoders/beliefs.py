@@ -2,13 +2,24 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchtwr.errors import InputError
 from torchtwr.labels import take
+
+
+class Needs(NamedTuple):
+    """The beliefs that a receiver will read. A decoder may leave the others without positions."""
+
+    posterior: bool = True
+    extrinsic: bool = True
+    message: bool = True
+
+
+EVERYTHING = Needs()
 
 
 @dataclass(frozen=True)
@@ -115,7 +126,7 @@ class Shaper:
         )
 
     def restore(self, beliefs: Tensor, positions: Tensor | None = None) -> Tensor:
-        """Picks the positions, and drops the last axis of LLRs."""
+        """Picks the positions, unless the beliefs were left out, and drops the last axis of LLRs."""
         beliefs = beliefs.squeeze(-1)
-        beliefs = beliefs if positions is None else take(beliefs, positions)
+        beliefs = beliefs if positions is None or beliefs.shape[1] == 0 else take(beliefs, positions)
         return beliefs.reshape((*self.batch, *beliefs.shape[1:]))

@@ -2,25 +2,31 @@
 
 import functools
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from torchtwr.codes.convolutional import ConvolutionalCode
 from torchtwr.codes.trellis import Trellis, product, with_memory
-from torchtwr.decoders.beliefs import Decoded, InputTypeError, Shaper, checked_beliefs, require_same_device
+from torchtwr.decoders.beliefs import (
+    EVERYTHING,
+    Decoded,
+    InputTypeError,
+    Needs,
+    Shaper,
+    checked_beliefs,
+    require_same_device,
+)
 from torchtwr.errors import InputError, require_choice, require_count
 from torchtwr.inference import trellis
-from torchtwr.inference.demapping import fold
+from torchtwr.inference.demapping import fold, normalised
 from torchtwr.inference.native import BACKENDS
 from torchtwr.inference.trellis_tables import TrellisTables
 from torchtwr.inference.weighting import optional_weights, weighted
-from torchtwr.labels import normalised, to_llr
+from torchtwr.labels import to_llr
 
 ALGORITHMS = ("exact", "max-log", "viterbi", "list")
-
-# The probability of a label that is on no path of a list.
-UNLISTED = 1e-30
 
 
 def joint_trellis(codes: Sequence[ConvolutionalCode]) -> Trellis:
@@ -39,14 +45,6 @@ def joint_trellis(codes: Sequence[ConvolutionalCode]) -> Trellis:
 def require_same_puncturing(sent: Sequence[Tensor | None]) -> None:
     if len({None if positions is None else tuple(positions.tolist()) for positions in sent}) > 1:
         raise InputError("A joint decoder needs the same puncturing at both users.")
-
-
-def list_marginals(labels: Tensor, scores: Tensor, q: int, llr: bool) -> Tensor:
-    """Beliefs [frames, positions, q or 1] from the labels [frames, size, positions] and scores of a list."""
-    weights = scores.softmax(1)[:, None].expand(-1, labels.shape[2], -1)
-    sums = scores.new_zeros(*weights.shape[:2], q).scatter_add(2, labels.transpose(1, 2).long(), weights)
-    beliefs = sums.clamp(min=UNLISTED).log()
-    return to_llr(beliefs).unsqueeze(-1) if llr else beliefs
 
 
 class TrellisDecoder(nn.Module):
@@ -77,7 +75,7 @@ class TrellisDecoder(nn.Module):
             require_count("survivors", survivors)
         section = joint_trellis(codes)
         require_same_puncturing([code.sent_positions for code in codes])
-        self.code, self.q = codes[0], section.q
+        self.code, self.q, self.is_merged = codes[0], section.q, channel_memory > 0
         self.tables = TrellisTables(with_memory(section, channel_memory) if channel_memory else section)
         self.register_buffer(
             "by_current_label", torch.arange(self.tables.q).view(-1, self.q).T, persistent=False
@@ -87,37 +85,54 @@ class TrellisDecoder(nn.Module):
         # On the branch metric's terms: the prior, then each output.
         self.branch_weights = optional_weights(learn, 1 + self.tables.outputs, 1)
 
-    def forward(self, beliefs: Tensor, *, prior: Tensor | None = None) -> Decoded:
+    def forward(self, beliefs: Tensor, *, prior: Tensor | None = None, needs: Needs = EVERYTHING) -> Decoded:
         """beliefs: [..., n] or [..., n, q]. prior: of the message, [..., k] or [..., k, q]."""
         shaper, channel, priors = self._steps(beliefs, prior)
-        code, llr = self.code, self.q == 2
-        channel_at_bits, merged = channel.flatten(1, 2), self.tables.q > self.q
-        if self.algorithm in ("viterbi", "list"):
-            edges, scores = self._paths(channel, priors)
-            labels = (self.tables.edge_labels % self.q).to(torch.uint8).index_select(0, edges.flatten())
-            labels = labels.unflatten(0, edges.shape)
-            message = list_marginals(labels[:, :, : code.k, 0], scores, self.q, llr)
-            posterior = list_marginals(labels[..., 1:].flatten(2), scores, self.q, llr)
-            extrinsic = posterior if merged else normalised(posterior - channel_at_bits.clamp(-1e4, 1e4))
-        else:
-            exact = self.algorithm == "exact"
-            of_inputs, of_outputs = trellis.bcjr(
-                self.tables, channel, priors, exact=exact, survivors=self.survivors, backend=self.backend
-            )
-            assert of_outputs is not None
-            message = (of_inputs if priors is None else of_inputs + priors)[:, : code.k]
-            extrinsic = of_outputs.flatten(1, 2)
-            posterior = extrinsic + channel_at_bits
-            if merged:
-                posterior = fold(posterior, self.by_current_label, exact=exact, backend=self.backend)
-                if llr:
-                    message, posterior = to_llr(message).unsqueeze(-1), to_llr(posterior).unsqueeze(-1)
-                extrinsic = posterior
-            message, posterior, extrinsic = map(normalised, (message, posterior, extrinsic))
-        sent = code.sent_positions
+        decode = self._from_list if self.algorithm in ("viterbi", "list") else self._from_bcjr
+        posterior, extrinsic, message = decode(channel, priors, needs)
+        sent = self.code.sent_positions
         return Decoded(
             shaper.restore(posterior, sent), shaper.restore(extrinsic, sent), shaper.restore(message)
         )
+
+    def _from_list(
+        self, channel: Tensor, priors: Tensor | None, needs: Needs
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        paths = trellis.best_paths(
+            self.tables, channel, priors, size=self.list_size, survivors=self.survivors, backend=self.backend
+        )
+        labels = self.tables.edge_labels[:, : None if needs.posterior or needs.extrinsic else 1] % self.q
+        beliefs = trellis.list_marginals(paths, labels, 1 if self.q == 2 else self.q, self.backend)
+        extrinsic = posterior = beliefs[:, :, 1:].flatten(1, 2)
+        if needs.extrinsic and not self.is_merged:
+            extrinsic = normalised(posterior - channel.flatten(1, 2).clamp(-1e4, 1e4), self.backend)
+        return posterior, extrinsic, beliefs[:, : self.code.k, 0].contiguous()
+
+    def _from_bcjr(
+        self, channel: Tensor, priors: Tensor | None, needs: Needs
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        options: dict[str, Any] = {"exact": self.algorithm == "exact", "backend": self.backend}
+        of_inputs, of_outputs = trellis.bcjr(
+            self.tables,
+            channel,
+            priors,
+            survivors=self.survivors,
+            outputs=needs.posterior or needs.extrinsic,
+            **options,
+        )
+        message = self._output((of_inputs if priors is None else of_inputs + priors)[:, : self.code.k])
+        posterior = extrinsic = message[:, :0]
+        if of_outputs is not None and self.is_merged:
+            windows = (of_outputs + channel).flatten(1, 2)
+            posterior = extrinsic = self._output(fold(windows, self.by_current_label, **options))
+        elif of_outputs is not None:
+            posterior = self._output((of_outputs + channel).flatten(1, 2)) if needs.posterior else posterior
+            extrinsic = self._output(of_outputs.flatten(1, 2)) if needs.extrinsic else extrinsic
+        return posterior, extrinsic, message
+
+    def _output(self, beliefs: Tensor) -> Tensor:
+        """A merged trellis has log-probabilities of bits too, where the caller expects LLRs."""
+        return to_llr(beliefs).unsqueeze(-1) if beliefs.shape[-1] == 2 else normalised(beliefs, self.backend)
 
     def _steps(self, beliefs: Tensor, prior: Tensor | None) -> tuple[Shaper, Tensor, Tensor | None]:
         """The input as the recursions take it: [frames, steps, outputs, q] and [frames, steps, q]."""
@@ -140,11 +155,6 @@ class TrellisDecoder(nn.Module):
             nn.functional.pad(
                 weighted(prior.to(channel.dtype), self.branch_weights, 0), (0, 0, 0, code.steps - code.k)
             ),
-        )
-
-    def _paths(self, channel: Tensor, priors: Tensor | None) -> trellis.Paths:
-        return trellis.best_paths(
-            self.tables, channel, priors, size=self.list_size, survivors=self.survivors, backend=self.backend
         )
 
 

@@ -6,8 +6,10 @@ from torch import Tensor, nn
 
 from torchtwr.codes.ldpc import LDPCCode
 from torchtwr.decoders.beliefs import (
+    EVERYTHING,
     Decoded,
     InputTypeError,
+    Needs,
     Shaper,
     checked_beliefs,
     checked_log_probs,
@@ -56,7 +58,13 @@ class _TannerDecoder(nn.Module):
         )
 
     def _decode(
-        self, beliefs: Tensor, state: State, return_state: StateRequest, trace: bool, xor_only: bool = False
+        self,
+        beliefs: Tensor,
+        state: State,
+        return_state: StateRequest,
+        trace: bool,
+        needs: Needs,
+        xor_only: bool = False,
     ) -> Decoded:
         """beliefs: [..., n, q], where q = 1 stands for LLRs."""
         require_same_device(beliefs, self.graph.order)
@@ -64,6 +72,7 @@ class _TannerDecoder(nn.Module):
         if state is not None and not isinstance(state, KernelState):
             state = checked_beliefs(state, self.graph.edges, beliefs.shape[-1], "state")
             state = shaper.flatten(state, name="state").to(beliefs.dtype)
+        of_message = self.code.message_positions
         result = pass_messages(
             self.graph,
             shaper.flatten(beliefs, sent, self.code.variables),
@@ -74,16 +83,18 @@ class _TannerDecoder(nn.Module):
                 self.algorithm == "exact",
                 trace,
                 return_state == "internal",
+                needs.extrinsic,
             ),
             weights=None if self.weights is None else self.weights(beliefs.dtype),
             state=state,
             return_state=bool(return_state),
+            reported=None if needs.posterior else of_message[: self.code.k * needs.message],
             backend=self.backend,
         )
         return Decoded(
-            shaper.restore(result.posterior, sent),
+            shaper.restore(result.posterior if needs.posterior else result.posterior[:, :0], sent),
             shaper.restore(result.extrinsic, sent),
-            shaper.restore(result.posterior, self.code.message_positions),
+            shaper.restore(result.posterior, of_message if needs.posterior else None),
             shaper.restore(result.state) if isinstance(result.state, Tensor) else result.state,
             result.iterations.reshape(shaper.batch),
             result.converged.reshape(shaper.batch),
@@ -105,10 +116,16 @@ class LDPCDecoder(_TannerDecoder):
     """
 
     def forward(
-        self, llr: Tensor, state: State = None, *, return_state: StateRequest = False, trace: bool = False
+        self,
+        llr: Tensor,
+        state: State = None,
+        *,
+        return_state: StateRequest = False,
+        trace: bool = False,
+        needs: Needs = EVERYTHING,
     ) -> Decoded:
         """llr: [..., n], ln P(0)/P(1). state: [..., edges], from a call with return_state=True."""
-        return self._decode(checked_beliefs(llr, self.code.n, 1), state, return_state, trace)
+        return self._decode(checked_beliefs(llr, self.code.n, 1), state, return_state, trace, needs)
 
 
 class JointLDPCDecoder(_TannerDecoder):
@@ -132,10 +149,11 @@ class JointLDPCDecoder(_TannerDecoder):
         *,
         return_state: StateRequest = False,
         trace: bool = False,
+        needs: Needs = EVERYTHING,
     ) -> Decoded:
         """log_probs: [..., n, q]. state: [..., edges, q], from a call with return_state=True."""
         log_probs = checked_log_probs(log_probs, self.code.n)
         q = log_probs.shape[-1]
         if self.xor_only and label_bits(q) % 2:
             raise InputError(f"stop_on='xor' needs as many bits of A as of B, but q is {q}.")
-        return self._decode(log_probs, state, return_state, trace, self.xor_only)
+        return self._decode(log_probs, state, return_state, trace, needs, self.xor_only)

@@ -7,14 +7,23 @@ import torch
 from torch import Tensor, nn
 
 from torchtwr.codes.turbo import TurboCode
-from torchtwr.decoders.beliefs import Decoded, InputTypeError, Shaper, checked_beliefs, require_same_device
-from torchtwr.decoders.convolutional import ALGORITHMS, joint_trellis, list_marginals, require_same_puncturing
+from torchtwr.decoders.beliefs import (
+    EVERYTHING,
+    Decoded,
+    InputTypeError,
+    Needs,
+    Shaper,
+    checked_beliefs,
+    require_same_device,
+)
+from torchtwr.decoders.convolutional import ALGORITHMS, joint_trellis, require_same_puncturing
 from torchtwr.errors import InputError, require_choice, require_count
 from torchtwr.inference import stopping, trellis
+from torchtwr.inference.demapping import normalised
 from torchtwr.inference.native import BACKENDS
 from torchtwr.inference.trellis_tables import TrellisTables
 from torchtwr.inference.weighting import optional_weights, weighted
-from torchtwr.labels import LOG_ZERO, normalised
+from torchtwr.labels import LOG_ZERO, take_per_frame
 
 
 class _Parts(NamedTuple):
@@ -22,8 +31,9 @@ class _Parts(NamedTuple):
 
     systematic: Tensor  # [frames, k, q]
     tails: Tensor  # [frames, 2, tail steps, q], of each encoder's input
-    parities: Tensor  # [frames, 2, steps, parities, q]
-    order: Tensor  # [frames, k, q], the permutation
+    first_parities: Tensor  # [frames, steps, parities, q]
+    second_parities: Tensor
+    order: Tensor  # [frames, k], the permutation
     inverse: Tensor
 
 
@@ -84,6 +94,7 @@ class TurboDecoder(nn.Module):
         return_state: bool = False,
         permutation: Tensor | None = None,
         trace: bool = False,
+        needs: Needs = EVERYTHING,
     ) -> Decoded:
         """state: the second decoder's extrinsics, shaped as the message. permutation: as for `encode`."""
         code = self.code
@@ -98,34 +109,18 @@ class TurboDecoder(nn.Module):
 
         steps = self._iterate(parts, from_second.to(channel.dtype), trace)
         told_first, from_first, from_second, iterations = steps[-1]
-        # The parities' extrinsics are needed only now, so the last pass is run again for them.
-        first, second = self._decode(parts, 0, told_first, True), self._decode(parts, 1, from_first, True)
-        of_steps = [
-            torch.cat([each.inputs.unsqueeze(2), each.outputs], 2)
-            for each in (first, second)
-            if each.outputs is not None
-        ]
-        of_steps[0][:, : code.k, 0] = from_first + from_second
-        extrinsic = code.multiplex(*of_steps)
         message = parts.systematic + from_first + from_second
         converged = self._is_sure(message)  # before the search, whose one path would always seem sure
         if self.list_size is not None:
-            priors = self._priors(parts, 0, from_second)
-            edges, scores = trellis.best_paths(
-                self.tables,
-                parts.parities[:, 0],
-                priors,
-                size=self.list_size,
-                survivors=self.survivors,
-                backend=self.backend,
-            )
-            message = list_marginals(
-                edges[..., : code.k] % self.tables.inputs, scores, self.tables.inputs, self.width == 1
-            )
+            message = self._from_list(parts, from_second, self.list_size)
+        posterior = extrinsic = message[:, :0]
+        if needs.posterior or needs.extrinsic:
+            of_word = self._extrinsic_of_word(parts, told_first, from_first, from_second)
+            posterior, extrinsic = (normalised(each, self.backend) for each in (channel + of_word, of_word))
         return Decoded(
-            shaper.restore(normalised(channel + extrinsic), code.sent_positions),
-            shaper.restore(normalised(extrinsic), code.sent_positions),
-            shaper.restore(normalised(message)),
+            shaper.restore(posterior, code.sent_positions),
+            shaper.restore(extrinsic, code.sent_positions),
+            shaper.restore(normalised(message, self.backend)),
             shaper.restore(from_second) if return_state else None,
             iterations.reshape(shaper.batch),
             converged.reshape(shaper.batch),
@@ -137,12 +132,12 @@ class TurboDecoder(nn.Module):
     def _iterate(self, parts: _Parts, from_second: Tensor, trace: bool) -> list[list[Tensor]]:
         """The first decoder's prior, both extrinsics and the iteration's number: after each iteration for a
         trace, or else after each frame's last."""
-        results, steps, k = stopping.Results(), [], self.code.k
+        results, steps, k = stopping.Results(history=trace), [], self.code.k
         for iteration in range(self.iterations):
             told_first = from_second
             from_first = self._decode(parts, 0, told_first).inputs[:, :k]
             from_first = weighted(from_first, self.extrinsic_weights, (iteration, 0))
-            from_second = self._decode(parts, 1, from_first).inputs[:, :k].gather(1, parts.inverse)
+            from_second = take_per_frame(self._decode(parts, 1, from_first).inputs, parts.inverse)
             from_second = weighted(from_second, self.extrinsic_weights, (iteration, 1))
             count = torch.full((len(from_first),), iteration + 1, dtype=torch.int32, device=from_first.device)
             converged = (
@@ -157,6 +152,30 @@ class TurboDecoder(nn.Module):
                 from_second = from_second.index_select(0, remaining)
         return steps or [results.values]
 
+    def _extrinsic_of_word(
+        self, parts: _Parts, told_first: Tensor, from_first: Tensor, from_second: Tensor
+    ) -> Tensor:
+        """The iterations do without the parities' extrinsics, so the last one is run again for them."""
+        passes = self._decode(parts, 0, told_first, True), self._decode(parts, 1, from_first, True)
+        of_steps = [
+            torch.cat([inputs.unsqueeze(2), outputs], 2) for inputs, outputs in passes if outputs is not None
+        ]
+        of_steps[0][:, : self.code.k, 0] = from_first + from_second
+        return self.code.multiplex(*of_steps)
+
+    def _from_list(self, parts: _Parts, from_second: Tensor, size: int) -> Tensor:
+        priors = self._priors(parts, 0, from_second)
+        paths = trellis.best_paths(
+            self.tables,
+            parts.first_parities,
+            priors,
+            size=size,
+            survivors=self.survivors,
+            backend=self.backend,
+        )
+        inputs = self.tables.edge_labels[:, :1]
+        return trellis.list_marginals(paths, inputs, self.width, self.backend)[:, : self.code.k, 0]
+
     def _is_sure(self, message: Tensor) -> Tensor:
         if self.width > 1:
             same, differ = (
@@ -168,14 +187,15 @@ class TurboDecoder(nn.Module):
 
     def _priors(self, parts: _Parts, encoder: int, extrinsic: Tensor) -> Tensor:
         known = parts.systematic + extrinsic
-        return torch.cat([known.gather(1, parts.order) if encoder else known, parts.tails[:, encoder]], 1)
+        known = take_per_frame(known, parts.order) if encoder else known
+        return torch.cat([known, parts.tails[:, encoder]], 1) if parts.tails.shape[2] else known
 
     def _decode(
         self, parts: _Parts, encoder: int, extrinsic: Tensor, outputs: bool = False
     ) -> trellis.Extrinsics:
         return trellis.bcjr(
             self.tables,
-            parts.parities[:, encoder],
+            parts.second_parities if encoder else parts.first_parities,
             self._priors(parts, encoder, extrinsic),
             exact=self.algorithm != "max-log",
             survivors=self.survivors,
@@ -191,13 +211,15 @@ class TurboDecoder(nn.Module):
         parities = torch.cat([body[:, :, 1:].unflatten(2, (2, -1)).transpose(1, 2), tails[..., 1:, :]], 2)
         positions = torch.arange(part.k, device=channel.device).expand(frames, -1)
         inverse = torch.empty_like(positions).scatter(1, permutation, positions)
-        orders = (order.unsqueeze(-1).expand(-1, -1, q) for order in (permutation, inverse))
         systematic, tail_inputs = (
             weighted(each, self.branch_weights, 0) for each in (body[:, :, 0], tails[..., 0, :])
         )
+        parities = weighted(parities, self.branch_weights, slice(1, None))
         return _Parts(
             systematic.contiguous(),
             tail_inputs,
-            weighted(parities, self.branch_weights, slice(1, None)),
-            *orders,
+            parities[:, 0].contiguous(),
+            parities[:, 1].contiguous(),
+            permutation,
+            inverse,
         )

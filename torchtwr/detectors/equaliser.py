@@ -14,7 +14,8 @@ from torchtwr.codes.trellis import shift_register
 from torchtwr.detectors.base import Detector
 from torchtwr.errors import InputError
 from torchtwr.inference import trellis
-from torchtwr.inference.demapping import exact_affine, fold, joint_prior
+from torchtwr.inference.demapping import fold, joint_prior
+from torchtwr.inference.linear import closeness
 from torchtwr.inference.trellis_tables import TrellisTables
 from torchtwr.inference.weighting import optional_weights, weighted
 from torchtwr.modulation.constellations import Constellation
@@ -48,12 +49,7 @@ class WindowDemapper(Detector):
             means = joint_prior(
                 torch.nn.functional.pad(echoes[:, first:last], (0, 0, 0, taps - last + first))
             )
-            # -|heard - mean|² as one matrix product, in float64 since its terms cancel.
-            heard, means = (torch.view_as_real(each).double() for each in (heard, means))
-            left = torch.cat([2 * heard, -heard.square().sum(2, keepdim=True)], 2) / observation.disturbance
-            right = torch.nn.functional.pad(means, (0, 1), value=1).mT
-            energies = means.square().sum(2).unsqueeze(1) / observation.disturbance
-            return exact_affine(left, right, -energies).to(samples.real.dtype)
+            return closeness(heard, means, observation.disturbance, self.backend)
 
         result = likelihoods(samples[:, :symbols], 0, taps)
         for early in range(min(taps - 1, symbols)):  # nothing was sent before the frame

@@ -10,7 +10,8 @@ from torch.nn.functional import pad
 
 from torchtwr.channels.base import Observation
 from torchtwr.detectors.base import Detector
-from torchtwr.inference.demapping import fold, squared_magnitude
+from torchtwr.inference.demapping import fold, normalised, squared_magnitude
+from torchtwr.inference.linear import affine, correlate
 from torchtwr.inference.weighting import optional_weights
 from torchtwr.modulation.constellations import Constellation
 
@@ -51,15 +52,26 @@ class MMSEDetector(Detector):
         self.values_per_symbol = max(self.pairs, 32)
         self.register_buffer("amplitudes", torch.tensor(powers, dtype=torch.float32).sqrt(), persistent=False)
 
+    def prepare(self, observation: Observation, members: Tensor) -> list[Tensor]:
+        """What the filters depend on: how the present symbol reaches the filter's samples, [frames, length,
+        users], and the correlations of the users' taps, [frames, users, users, lags].
+
+        High SNR needs float64, which TF32 and autocast leave alone too.
+        """
+        taps = observation.gains.to(torch.complex128)
+        own = pad(taps, (self.causal, self.noncausal + 1 - taps.shape[2]))
+        reach = self.causal + self.noncausal
+        return [own.mT, correlate(taps[:, :, None], taps[:, None].conj(), reach, 2 * reach + 1, "torch")]
+
     def refine(
         self, observation: Observation, prepared: list[Tensor], members: Tensor, prior: Tensor | None
     ) -> Tensor:
         samples, taps = observation.samples, observation.gains
-        symbols, centre = samples.shape[1] - taps.shape[2] + 1, self.causal + taps.shape[2] - 1
+        memory = taps.shape[2] - 1
+        symbols, centre = samples.shape[1] - memory, self.causal + memory
         means, covariances = self._moments(prior, symbols)
         noise = observation.disturbance / self.crowding
-        matrices = self._convolution_matrices(taps)
-        filters = self._filters(matrices, covariances.mean(-1), noise, centre).conj()
+        filters = self._filters(prepared[0], prepared[1], covariances.mean(-1), noise).conj().to(taps.dtype)
         crowding: Tensor | int = self.crowding
         if self.tap_weights is not None and self.variance_weight is not None:
             # A real channel's filter stays real, or the noise would not be halved.
@@ -68,26 +80,28 @@ class MMSEDetector(Detector):
             )
             filters = filters + corrections * squared_magnitude(filters).sum(2, keepdim=True).sqrt()
             crowding = crowding * self.variance_weight.exp()
-        responses = (filters[:, :, None, :, None] * matrices[:, None]).sum(
-            3
-        )  # [frames, filters, users, positions]
+        # Of each filter to each user's symbols around the present one, [frames, filters, users, positions].
+        responses = correlate(
+            filters[:, :, None], taps[:, None], memory, filters.shape[2] + memory, self.backend
+        )
         own = responses[..., centre]
         leaks = responses * (torch.arange(responses.shape[-1], device=taps.device) != centre)
-        estimates = _correlate(samples[:, None], filters, self.causal, symbols)
+        estimates = correlate(samples[:, None], filters, self.causal, symbols, self.backend)
         if means is not None:
-            estimates = estimates - _correlate(means[:, None], leaks, centre, symbols).sum(2)
+            estimates = estimates - correlate(means[:, None], leaks, centre, symbols, self.backend).sum(2)
 
         if self.per_user:
             # The filters whiten and match, so for a pair u: ln p = 2 Re(uᴴ estimates) - uᴴ own u.
             points = self.pair_points
             energies = (points.conj()[:, None] * own[..., None] * points).sum((1, 2)).real
-            matches = sum(
-                (estimates[:, user, :, None] * points[user].conj()).real for user in range(self.users)
-            )
-            pairs = (2 * matches - energies[:, None]) / crowding
+            heard = torch.view_as_real(estimates.mT.contiguous()).flatten(2)
+            slopes = 2 * torch.view_as_real(points).transpose(1, 2).flatten(0, 1)
+            pairs = affine(heard, slopes[None] / crowding, -energies[:, None] / crowding, self.backend)
             return fold(pairs, members, exact=self.exact, backend=self.backend)
         leak_powers = leaks[:, 0, :, None] * leaks[:, 0, None].conj()
-        variances = _correlate(covariances, leak_powers, centre, symbols).sum((1, 2)).real.clamp(min=0)
+        variances = (
+            correlate(covariances, leak_powers, centre, symbols, self.backend).sum((1, 2)).real.clamp(min=0)
+        )
         variances = variances + noise * squared_magnitude(filters).sum(2)
         scale = (variances * crowding).clamp(min=1e-30).rsqrt()
         return self.demap(
@@ -101,38 +115,24 @@ class MMSEDetector(Detector):
             identity = torch.eye(self.users, dtype=points.dtype, device=points.device)
             return None, identity[None, :, :, None].expand(-1, -1, -1, symbols)
         prior = points.real.new_zeros(1, symbols, self.pairs) if prior is None else prior
-        probabilities = prior.permute(2, 0, 1).contiguous().softmax(0).to(points.dtype)
-        means = points.new_zeros(len(prior), self.users, symbols)
-        products = points.new_zeros(len(prior), self.users, self.users, symbols)
-        for probability, pair in zip(probabilities, points.T, strict=True):
-            means = means.addcmul(probability[:, None], pair[:, None])
-            products = products.addcmul(
-                probability[:, None, None], pair[:, None, None] * pair[:, None].conj()
-            )
+        products = (points[:, None] * points.conj()).flatten(0, 1)
+        table = torch.view_as_real(torch.cat([points, products]).T.contiguous()).flatten(1)[None]
+        parts = affine(
+            normalised(prior, self.backend).exp(), table, torch.zeros_like(table[:, :1]), self.backend
+        )
+        moments = torch.view_as_complex(parts.unflatten(2, (-1, 2))).mT.contiguous()
+        means, products = moments[:, : self.users], moments[:, self.users :].unflatten(1, (self.users, -1))
         return means, products - means[:, :, None] * means[:, None].conj()
 
-    def _convolution_matrices(self, taps: Tensor) -> Tensor:
-        """[frames, users, filter length, positions]: the paper's eq. 21."""
-        length = self.causal + self.noncausal + 1
-        return pad(taps.flip(-1), (length - 1, length - 1)).unfold(-1, length + taps.shape[-1] - 1, 1).flip(2)
-
-    def _filters(self, matrices: Tensor, covariance: Tensor, noise: float, centre: int) -> Tensor:
-        """[frames, filters, length]. High SNR needs float64, which TF32 and autocast leave alone too."""
-        wide = matrices.to(torch.complex128)
-        own, others = wide[..., centre], wide * (torch.arange(wide.shape[-1], device=wide.device) != centre)
-        mixed = torch.einsum("fuv,fuij->fvij", covariance.to(wide.dtype).expand(len(wide), -1, -1), others)
-        total = torch.einsum("fvij,fvkj->fik", mixed, others.conj())
-        total = total + noise * torch.eye(wide.shape[2], device=wide.device, dtype=torch.float64)
-        targets = own.mT
-        if not self.per_user:
-            total, targets = total + targets @ targets.mH, (targets * self.amplitudes).sum(2, keepdim=True)
-        return torch.linalg.solve_ex(total, targets).result.mT.to(matrices.dtype)
-
-
-def _correlate(signal: Tensor, weights: Tensor, lead: int, count: int) -> Tensor:
-    """result[..., t] = Σ weights[..., j] signal[..., t + j - lead], with zeros outside the signal."""
-    padded = pad(signal, (lead, max(0, count + weights.shape[-1] - 1 - lead - signal.shape[-1])))
-    result = padded[..., :count] * weights[..., :1]
-    for shift in range(1, weights.shape[-1]):
-        result = result.addcmul(padded[..., shift : shift + count], weights[..., shift, None])
-    return result
+    def _filters(self, own: Tensor, correlations: Tensor, covariance: Tensor, noise: float) -> Tensor:
+        """[frames, filters, length]. By the paper's eq. 21 the samples' covariance is a Toeplitz matrix. The
+        present symbol's own prior is taken out of it."""
+        length, covariance = own.shape[1], covariance.to(own.dtype)
+        by_lag = (covariance[..., None] * correlations).sum((1, 2))
+        by_lag = by_lag + noise * (torch.arange(2 * length - 1, device=own.device) == length - 1).double()
+        total = by_lag.unfold(1, length, 1).flip(2)
+        # The paper's filter counts the present symbol too, at its full power.
+        share = -covariance if self.per_user else torch.eye(self.users, device=own.device) - covariance
+        total = torch.baddbmm(total, own @ share, own.mH)
+        targets = own if self.per_user else (own * self.amplitudes).sum(2, keepdim=True)
+        return torch.linalg.solve_ex(total, targets).result.mT

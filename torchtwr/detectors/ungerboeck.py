@@ -13,7 +13,8 @@ from torchtwr.channels.base import Observation
 from torchtwr.codes.trellis import Trellis, explore, require_few_states
 from torchtwr.detectors.base import Detector
 from torchtwr.inference import trellis
-from torchtwr.inference.demapping import exact_affine, fold, squared_magnitude
+from torchtwr.inference.demapping import fold, squared_magnitude
+from torchtwr.inference.linear import affine
 from torchtwr.inference.trellis_tables import TrellisTables
 from torchtwr.inference.weighting import optional_weights, weighted
 from torchtwr.labels import LOG_ZERO, log_sum
@@ -82,7 +83,7 @@ class UngerboeckDetector(Detector):
         slopes = scale * torch.view_as_real(sent).transpose(2, 3).flatten(1, 2)
         slopes = pad(slopes, (0, constants[0].numel() - self.pairs))
         heard = torch.view_as_real(torch.stack(samples.unbind(1), -1)).flatten(2)
-        terms = exact_affine(heard, slopes, constants.flatten(1).unsqueeze(1)).unflatten(
+        terms = affine(heard, slopes, constants.flatten(1).unsqueeze(1), self.backend).unflatten(
             2, constants.shape[1:]
         )
         for index, echo in enumerate(self.echoes):
@@ -118,9 +119,17 @@ class UngerboeckDetector(Detector):
 
     def _without_b(self, beliefs: Tensor, foreign: Tensor) -> Tensor:
         """Where B's symbol may be another frame's, the belief is flat in it and keeps what it says of A."""
-        by_user = beliefs.clamp(min=LOG_ZERO).unflatten(-1, (self.size, self.size))
+        # Those are a few positions at the ends. Finding them would make an accelerator wait.
+        on_cpu = foreign.device.type == "cpu"
+        ends = (
+            foreign.any(0).nonzero()[:, 0]
+            if on_cpu
+            else torch.arange(foreign.shape[1], device=foreign.device)
+        )
+        by_user = beliefs[:, ends].clamp(min=LOG_ZERO).unflatten(-1, (self.size, self.size))
         of_a = log_sum(by_user.movedim(-2, 0).contiguous(), 0, self.exact)
-        return torch.where(foreign[..., None, None], of_a.unsqueeze(-2), by_user).flatten(-2)
+        erased = torch.where(foreign[:, ends, None, None], of_a.unsqueeze(-2), by_user)
+        return beliefs.index_copy(1, ends, erased.flatten(-2))
 
 
 def _echoes(channel: AsynchronousChannel, users: int, memory: int | None) -> list[_Echo]:

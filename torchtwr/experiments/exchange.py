@@ -154,7 +154,9 @@ class OffsetExchange(Exchange):
         return self._resolve_at_users(frames, word, found, generator)
 
     def _message(self, word: Tensor) -> Tensor:
-        return word[..., self.link.codes[0].get_buffer("message_positions")]
+        return word.gather(
+            -1, self.link.codes[0].get_buffer("message_positions").expand(*word.shape[:-1], -1)
+        )
 
     def _by_crc(self, word_under: Callable[[Tensor], Tensor], frames: int) -> offsets.Resolution:
         def passes(offset: int) -> Tensor:

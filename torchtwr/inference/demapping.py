@@ -11,9 +11,16 @@ def squared_magnitude(values: Tensor) -> Tensor:
     return values.real.square() + values.imag.square()
 
 
-def exact_affine(left: Tensor, right: Tensor, offset: Tensor) -> Tensor:
-    """offset + left @ right for batches of matrices. Float64 is what TF32 and autocast leave alone."""
-    return torch.baddbmm(offset.double(), left.double(), right.double()).to(left.dtype)
+def normalised(beliefs: Tensor, backend: str = "auto") -> Tensor:
+    """Log-probabilities [..., q] that add up to one. LLRs, which have q = 1, stay as they are."""
+    if beliefs.shape[-1] == 1:
+        return beliefs
+    if kernels := native.select(backend, beliefs):
+        result = native.empty(*beliefs.shape)
+        native.call(kernels.normalise, beliefs.flatten(0, -2), result.flatten(0, -2))
+        return result
+    # With the labels first, a CPU works along whole rows and is several times faster.
+    return beliefs.movedim(-1, 0).contiguous().log_softmax(0).movedim(0, -1).contiguous()
 
 
 def fold(beliefs: Tensor, members: Tensor, *, exact: bool = True, backend: str = "auto") -> Tensor:
@@ -21,10 +28,9 @@ def fold(beliefs: Tensor, members: Tensor, *, exact: bool = True, backend: str =
     if kernels := native.select(backend, beliefs):
         if torch.equal(members, torch.arange(beliefs.shape[-1])[:, None]):
             return beliefs
-        rows = native.buffer(beliefs.flatten(0, -2))
-        result = native.empty(len(rows), len(members))
-        kernels.fold(rows, native.buffer(members), exact, result.numpy(), torch.get_num_threads())
-        return result.view(*beliefs.shape[:-1], len(members))
+        result = native.empty(*beliefs.shape[:-1], len(members))
+        native.call(kernels.fold, beliefs.flatten(0, -2), members, exact, result.flatten(0, -2))
+        return result
     gathered = beliefs.clamp(min=LOG_ZERO).index_select(-1, members.flatten())
     return gathered if members.shape[1] == 1 else log_sum(gathered.unflatten(-1, members.shape), -1, exact)
 
@@ -48,8 +54,9 @@ def pair_likelihoods(
     precision, offset = 1 / variances, (variances[:1] / variances).log()
     if kernels := native.select(backend, samples, gains, *points, variances):
         result = native.empty(*samples.shape, len(members))
-        inputs = map(native.buffer, (samples, gains, *points, precision, offset, members))
-        kernels.pair_likelihoods(*inputs, exact, result.numpy(), torch.get_num_threads())
+        native.call(
+            kernels.pair_likelihoods, samples, gains, *points, precision, offset, members, exact, result
+        )
         return result
     without_a = samples[..., None] - gains[:, 0, :, None] * points[0]
     heard_b = gains[:, 1, :, None] * points[1]
@@ -78,10 +85,10 @@ def digit_extrinsics(
     if digits == 1:
         return to_llr(beliefs)[..., None, None] if q == 1 else beliefs.unsqueeze(-2)
     if kernels := native.select(backend, beliefs, priors):
-        rows = native.buffer(beliefs.reshape(-1, labels))
+        rows = beliefs.reshape(-1, labels)
         result = native.empty(len(rows), digits, q)
-        flat_priors = None if priors is None else native.buffer(priors.reshape(-1, digits, q))
-        kernels.digit_extrinsics(rows, flat_priors, exact, result.numpy(), torch.get_num_threads())
+        flat_priors = None if priors is None else priors.reshape(-1, digits, q)
+        native.call(kernels.digit_extrinsics, rows, flat_priors, exact, result)
         return result.view(*batch, digits, q)
     priors = beliefs.new_zeros(digits, q) if priors is None else priors
     priors = (from_llr(priors[..., 0]) if q == 1 else priors).clamp(min=LOG_ZERO)

@@ -33,9 +33,13 @@ def has_settled(before: Tensor, after: Tensor) -> Tensor:
 
 
 class Results:
-    """The results of all frames, while only those that have not converged are worked on."""
+    """The results of all frames, while only those that have not converged are worked on.
 
-    def __init__(self) -> None:
+    history: the caller keeps the values of earlier updates, so they must not be overwritten.
+    """
+
+    def __init__(self, history: bool) -> None:
+        self._may_overwrite, self._owns_values = not history and not torch.is_grad_enabled(), False
         self.values: list[Tensor] = []
         self._active: Tensor | None = None
         self._done: Tensor | None = None  # of the active frames, those that converged since the last look
@@ -46,9 +50,9 @@ class Results:
             kept = [old if self._active is None else old[self._active] for old in self.values]
             values = [where(self._done, old, new) for old, new in zip(kept, values, strict=True)]
         if self._active is not None:
-            values = [
-                old.index_copy(0, self._active, new) for old, new in zip(self.values, values, strict=True)
-            ]
+            merge = Tensor.index_copy_ if self._owns_values else Tensor.index_copy
+            values = [merge(old, 0, self._active, new) for old, new in zip(self.values, values, strict=True)]
+            self._owns_values = self._may_overwrite
         self.values = values
         if converged is not None:
             self._done = converged if self._done is None else self._done | converged

@@ -1,5 +1,7 @@
 """Sum-product over 2^m labels, on whichever back end fits."""
 
+from types import ModuleType
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -7,6 +9,7 @@ from torch import Tensor
 from torchtwr.inference import native, tanner_torch
 from torchtwr.inference.tanner_graph import KernelState, Marginals, Settings, TannerGraph, Weights
 from torchtwr.inference.weighting import WEIGHTED_LIMIT
+from torchtwr.labels import take
 
 MOST_NATIVE_LABELS = 256
 
@@ -22,49 +25,76 @@ def pass_messages(
     weights: Weights | None = None,
     state: Tensor | KernelState | None = None,
     return_state: bool = False,
+    reported: Tensor | None = None,
     backend: str = "auto",
 ) -> Marginals:
-    """channel: [frames, variables, q] log-probabilities, where q = 1 stands for LLRs."""
-    frames, _, q = channel.shape
+    """channel: [frames, variables, q] log-probabilities, where q = 1 stands for LLRs.
+
+    reported: the variables whose posterior is needed, if not all.
+    """
+    q = channel.shape[2]
     if weights is not None:
         channel = channel.clamp(-WEIGHTED_LIMIT, WEIGHTED_LIMIT)
     limit = f"takes at most {MOST_NATIVE_LABELS} labels, but got {q}" if q > MOST_NATIVE_LABELS else None
     limit = "keeps no trace of the iterations" if settings.trace else limit
     given = state.messages if isinstance(state, KernelState) else state
     if kernels := native.select(backend, channel, given, *(weights or ()), limit=limit):
-        is_raw = isinstance(state, KernelState) or (state is None and settings.kernel_state)
-        new_state = None
-        if return_state:
-            new_state = given if isinstance(state, KernelState) else native.empty(frames, graph.edges, q)
-        # As one block, which the allocator keeps between calls. Two would be faulted in afresh each time.
-        posterior, extrinsic = map(torch.from_numpy, np.empty((2, *channel.shape), np.float32))
-        result = Marginals(
-            posterior,
-            extrinsic,
-            KernelState(new_state) if is_raw and new_state is not None else new_state,
-            native.empty(frames, dtype=np.int32),
-            native.empty(frames, dtype=np.bool_),
-        )
-        kernels.pass_messages(
-            *map(native.buffer, (graph.check_start, graph.edge_variable, channel, given)),
-            *(
-                settings.iterations,
-                graph.layered,
-                settings.early_stop,
-                settings.xor_only,
-                is_raw,
-                not settings.exact,
-            ),
-            *map(native.buffer, weights or (None, None, None)),
-            *map(
-                native.buffer,
-                (result.posterior, result.extrinsic, new_state, result.iterations, result.converged),
-            ),
-            torch.get_num_threads(),
-        )
-        return result
-
+        return _on_kernels(kernels, graph, channel, settings, weights, state, return_state, reported)
     assert not isinstance(state, KernelState)
+    result = _on_torch(graph, channel, settings, weights, state, return_state)
+    return result if reported is None else result._replace(posterior=take(result.posterior, reported))
+
+
+def _on_kernels(
+    kernels: ModuleType,
+    graph: TannerGraph,
+    channel: Tensor,
+    settings: Settings,
+    weights: Weights | None,
+    state: Tensor | KernelState | None,
+    return_state: bool,
+    reported: Tensor | None,
+) -> Marginals:
+    frames, variables, q = channel.shape
+    reported = torch.arange(variables) if reported is None else reported
+    # As one block, which the allocator keeps between calls. Two would be faulted in afresh each time.
+    lengths = [len(reported), variables * settings.extrinsic]
+    block = native.empty(frames * sum(lengths) * q).split([frames * length * q for length in lengths])
+    posterior, extrinsic = (part.view(frames, length, q) for part, length in zip(block, lengths, strict=True))
+    iterations, converged = native.empty(frames, dtype=np.int32), native.empty(frames, dtype=np.bool_)
+
+    is_raw = isinstance(state, KernelState) or (state is None and settings.kernel_state)
+    old, rows = (state.messages, state.rows) if isinstance(state, KernelState) else (state, None)
+    new = None
+    if return_state:
+        new = old if isinstance(state, KernelState) else native.empty(frames, graph.edges, q)
+    native.call(
+        kernels.pass_messages,
+        *(graph.check_start, graph.edge_variable, channel, old, rows),
+        *(
+            settings.iterations,
+            graph.layered,
+            settings.early_stop,
+            settings.xor_only,
+            is_raw,
+            not settings.exact,
+        ),
+        *(weights or (None, None, None)),
+        *(reported, posterior, extrinsic if settings.extrinsic else None, new, iterations, converged),
+    )
+    new_state = KernelState(new, rows) if is_raw and new is not None else new
+    return Marginals(posterior, extrinsic, new_state, iterations, converged)
+
+
+def _on_torch(
+    graph: TannerGraph,
+    channel: Tensor,
+    settings: Settings,
+    weights: Weights | None,
+    state: Tensor | None,
+    return_state: bool,
+) -> Marginals:
+    frames, _, q = channel.shape
     size = max(32, CPU_SLICE_VALUES // max(1, graph.edges * q) // 32 * 32)
     if channel.device.type != "cpu" or graph.layered or frames <= size:
         return tanner_torch.pass_messages(graph, channel, settings, weights, state, return_state)

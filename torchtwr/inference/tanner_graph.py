@@ -28,6 +28,7 @@ class Settings:
     exact: bool = True
     trace: bool = False
     kernel_state: bool = False  # the native back end may return one
+    extrinsic: bool = True  # whether it is needed
 
 
 @dataclass(frozen=True)
@@ -36,14 +37,15 @@ class KernelState:
     them, which spares a loop the conversions, checks and fresh memory of a state that users can read."""
 
     messages: Tensor
+    rows: Tensor | None = None  # of the frames that are left, if some have stopped
 
     def index_select(self, dim: int, frames: Tensor) -> "KernelState":
-        return KernelState(self.messages.index_select(dim, frames))
+        return KernelState(self.messages, frames if self.rows is None else self.rows[frames])
 
 
 class Marginals(NamedTuple):
-    posterior: Tensor  # [frames, variables, q]
-    extrinsic: Tensor  # [frames, variables, q]
+    posterior: Tensor  # [frames, reported variables, q]
+    extrinsic: Tensor  # [frames, variables, q]; it may have no variables unless it is needed
     state: Tensor | KernelState | None  # the check messages, [frames, edges, q]
     iterations: Tensor  # int32 [frames]
     converged: Tensor  # bool [frames]

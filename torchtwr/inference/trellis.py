@@ -6,7 +6,7 @@ survivors: keep only so many states at each step (the M-algorithm).
 """
 
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -20,6 +20,9 @@ from torchtwr.labels import from_llr, to_llr
 # The torch back end takes so many edge metrics at a time, and holds about ten tensors of that size.
 CHUNK_VALUES = {"cpu": 1 << 23}
 ACCELERATOR_CHUNK_VALUES = 1 << 26
+
+# The probability of a label that is on no path of a list.
+UNLISTED = 1e-30
 
 
 class Extrinsics(NamedTuple):
@@ -50,8 +53,7 @@ def bcjr(
     if kernels := native.select(backend, beliefs, priors):
         of_inputs = native.empty(frames, steps, 1 if q == 1 else tables.inputs)
         result = Extrinsics(of_inputs, native.empty(*beliefs.shape) if outputs else None)
-        given = _buffers(tables, beliefs, priors)
-        kernels.bcjr(*given, survivors, exact, *map(native.buffer, result), torch.get_num_threads())
+        native.call(kernels.bcjr, *_section(tables), priors, beliefs, survivors, exact, *result)
     else:
         wanted = 1 + tables.outputs * outputs
         chunks = [
@@ -84,12 +86,7 @@ def best_paths(
         return Paths(beliefs.new_empty(0, size, steps, dtype=torch.int32), beliefs.new_empty(0, size))
     if kernels := native.select(backend, beliefs, priors):
         result = Paths(native.empty(frames, size, steps, dtype=np.int32), native.empty(frames, size))
-        kernels.viterbi(
-            *_buffers(tables, beliefs, priors),
-            survivors,
-            *map(native.buffer, result),
-            torch.get_num_threads(),
-        )
+        native.call(kernels.viterbi, *_section(tables), priors, beliefs, survivors, *result)
         return result
     chunks = [
         trellis_torch.list_viterbi(tables, each, size, survivors)
@@ -98,11 +95,25 @@ def best_paths(
     return Paths._make(map(torch.cat, zip(*chunks, strict=True)))
 
 
-def _buffers(tables: TrellisTables, beliefs: Tensor, priors: Tensor | None) -> Iterator[Any]:
-    return map(
-        native.buffer,
-        (tables.next_state, tables.edge_kind, tables.kind_labels, tables.steps_to_end, priors, beliefs),
-    )
+def list_marginals(paths: Paths, edge_labels: Tensor, q: int, backend: str = "auto") -> Tensor:
+    """Beliefs [frames, steps, streams, q] over the paths of a list, about the labels [edges, streams] that
+    they pass. With q = 1 the labels are bits, and the beliefs LLRs."""
+    (frames, size, steps), weights = paths.edges.shape, paths.scores.softmax(1)
+    shape = (frames, steps, edge_labels.shape[1], max(q, 2))
+    if kernels := native.select(backend, weights):
+        sums = native.empty(*shape)
+        native.call(kernels.list_sums, paths.edges, weights, edge_labels, sums)
+    else:
+        labels = edge_labels[paths.edges].movedim(1, -1)
+        sums = weights.new_zeros(shape).scatter_add(
+            3, labels, weights[:, None, None].expand(*shape[:3], size)
+        )
+    beliefs = sums.clamp(min=UNLISTED).log()
+    return to_llr(beliefs).unsqueeze(-1) if q == 1 else beliefs
+
+
+def _section(tables: TrellisTables) -> tuple[Tensor, ...]:
+    return tables.next_state, tables.edge_kind, tables.kind_labels, tables.steps_to_end
 
 
 def _chunks(

@@ -15,6 +15,7 @@ class BitLayout(nn.Module):
 
     bit_of_slot: Tensor
     slot_of_bit: Tensor
+    slot_of_either_bit: Tensor
 
     def __init__(
         self, n: int, levels: int, per_bit: bool = False, interleaver: torch.Generator | None = None
@@ -33,6 +34,8 @@ class BitLayout(nn.Module):
         self._in_order = torch.equal(table.flatten(), bits)
         self.register_buffer("bit_of_slot", table.flatten(), persistent=False)
         self.register_buffer("slot_of_bit", table.flatten().argsort()[: self.words * n], persistent=False)
+        of_a = self.slot_of_bit + self.slot_of_bit // levels * levels
+        self.register_buffer("slot_of_either_bit", torch.cat([of_a, of_a + levels]), persistent=False)
 
     def to_symbols(self, values: Tensor, pad: Tensor | None = None) -> Tensor:
         """[frames, words, n, ...] to [frames, symbols, levels, ...]. Padding gets pad [...], or zero."""
@@ -43,6 +46,10 @@ class BitLayout(nn.Module):
         if not self._in_order:
             flat = take(flat, self.bit_of_slot)
         return flat.unflatten(1, (self.symbols, self.levels))
+
+    def to_words_of_both(self, values: Tensor) -> Tensor:
+        """[frames, symbols, 2 * levels], with A's levels first, to [frames, 2 * words, n]."""
+        return take(values.flatten(1), self.slot_of_either_bit).unflatten(1, (2 * self.words, self.n))
 
     def to_words(self, values: Tensor) -> Tensor:
         """[frames, symbols, levels, ...] to [frames, words, n, ...]."""

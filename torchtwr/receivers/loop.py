@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from torchtwr.channels.base import Observation
-from torchtwr.decoders.beliefs import Decoded
+from torchtwr.decoders.beliefs import Decoded, Needs
 from torchtwr.detectors.base import Detector
 from torchtwr.inference import stopping
 from torchtwr.inference.weighting import optional_weights, weighted
@@ -77,13 +77,15 @@ class Receiver(nn.Module):
         prepared = self.detector.prepare(observation, self.view.members)
         decoded: Decoded | None = None
         message: Tensor | None = None
-        results, stages = stopping.Results(), []
+        results, stages = stopping.Results(history), []
         for outer in range(self.outer_iterations):
             goes_on = outer + 1 < self.outer_iterations
             detect = functools.partial(self._detect, observation, prepared, outer)
-            decoded = self.decoding(detect, observation, decoded, goes_on)
+            is_read = self.early_stop or history or not goes_on
+            needs = Needs(posterior=is_read and codeword, extrinsic=False, message=is_read)
+            decoded = self.decoding(detect, observation, decoded, goes_on, needs)
             assert decoded is not None
-            if goes_on and not (self.early_stop or history):
+            if not is_read:
                 continue
             values = self._read(decoded, message, codeword, word_of_b)
             message = values[1]

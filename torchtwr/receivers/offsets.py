@@ -29,8 +29,8 @@ def delayed(words: Tensor, shifts: Tensor) -> Tensor:
     mod n].
     """
     n = words.shape[-1]
-    sources = (torch.arange(n, device=words.device) - shifts[:, None, None]) % n
-    return words.gather(-1, sources.expand_as(words))
+    rotations = torch.cat([words, words], -1).unfold(-1, n, 1)
+    return rotations[torch.arange(len(words), device=words.device), :, -shifts % n]
 
 
 def resolve(offsets: tuple[int, int], score: Callable[[int], Tensor]) -> Resolution:

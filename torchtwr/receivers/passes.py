@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from torchtwr.channels.base import Observation
-from torchtwr.decoders.beliefs import Decoded
+from torchtwr.decoders.beliefs import EVERYTHING, Decoded, Needs
 from torchtwr.inference.demapping import squared_magnitude
 from torchtwr.inference.stopping import where
 from torchtwr.labels import LOG_ZERO
@@ -24,8 +24,8 @@ class _Passes(nn.Module):
         self.decoders = nn.ModuleList(decoders)
         self.iterative = all(getattr(decoder, "iterative", False) for decoder in decoders)
 
-    def _options(self, observation: Observation, trace: bool) -> dict[str, Any]:
-        options: dict[str, Any] = {"trace": True} if trace and self.iterative else {}
+    def _options(self, observation: Observation, needs: Needs, trace: bool) -> dict[str, Any]:
+        options: dict[str, Any] = {"needs": needs} | ({"trace": True} if trace and self.iterative else {})
         return (
             options if observation.permutation is None else options | {"permutation": observation.permutation}
         )
@@ -40,9 +40,11 @@ class Together(_Passes):
         observation: Observation,
         last: Decoded | None,
         goes_on: bool,
+        needs: Needs = EVERYTHING,
         trace: bool = False,
     ) -> Decoded:
-        beliefs, options = detect(None if last is None else last.extrinsic), self._options(observation, trace)
+        beliefs = detect(None if last is None else last.extrinsic)
+        options = self._options(observation, needs._replace(extrinsic=needs.extrinsic or goes_on), trace)
         if len(self.decoders) == 2:
             # Two codes have states of two sizes, so each of their passes starts afresh.
             of_a, of_b = (
@@ -66,9 +68,11 @@ class InTurn(_Passes):
         observation: Observation,
         last: Decoded | None,
         goes_on: bool,
+        needs: Needs = EVERYTHING,
         trace: bool = False,
     ) -> Decoded:
-        strength, options = squared_magnitude(observation.gains).sum(2), self._options(observation, trace)
+        strength = squared_magnitude(observation.gains).sum(2)
+        options = self._options(observation, needs._replace(posterior=True), trace)
         # Equal powers must tie whatever the rounding of the phase; A then goes first.
         b_first = strength[:, 1] > strength[:, 0] * (1 + 1e-5)
 
@@ -80,9 +84,9 @@ class InTurn(_Passes):
         return _merge(first, second, lambda one, other: _by_user(b_first, one, other))
 
     def _decode(self, beliefs: Tensor, is_b: Tensor, options: dict[str, Any]) -> Decoded:
-        of_a, of_b = beliefs.chunk(2, 1)
         if len(self.decoders) == 1:
-            return self.decoders[0](where(is_b, of_b, of_a), **options)
+            return self.decoders[0](_halves(beliefs, is_b[:, None]), **options)
+        of_a, of_b = beliefs.chunk(2, 1)
         by_a, by_b = self.decoders[0](of_a, **options), self.decoders[1](of_b, **options)
         return _merge(by_a, by_b, lambda a, b: where(is_b, b, a))
 
@@ -92,7 +96,14 @@ def _certain(llr: Tensor) -> Tensor:
 
 
 def _by_user(b_first: Tensor, first: Tensor, second: Tensor) -> Tensor:
-    return torch.cat([where(b_first, second, first), where(b_first, first, second)], 1)
+    return _halves(torch.cat([first, second], 1), torch.stack([b_first, ~b_first], 1))
+
+
+def _halves(words: Tensor, upper: Tensor) -> Tensor:
+    """Of words [frames, 2 * codewords, ...] the halves that bool upper [frames, halves] names, in a row."""
+    rows = upper + 2 * torch.arange(len(upper), device=upper.device)[:, None]
+    halves = words.unflatten(1, (2, words.shape[1] // 2)).flatten(0, 1)
+    return halves.index_select(0, rows.flatten()).unflatten(0, rows.shape).flatten(1, 2)
 
 
 def _merge(one: Decoded, other: Decoded, join: Callable[[Tensor, Tensor], Tensor]) -> Decoded:

@@ -5,8 +5,10 @@ import torch
 from torchtwr.channels.base import Observation
 from torchtwr.receivers.loop import Received, Receiver
 
-# The detector's likelihoods of one slice. On a CPU small slices also keep to the cache.
+# The detector's likelihoods of one slice.
 CPU_VALUES = 1 << 23
+# Smaller slices keep to the cache, but below so many frames the calls into torch cost more than that saves.
+CACHED_VALUES, FEWEST_CACHED_FRAMES = 1 << 21, 64
 # A receiver holds about this many bytes for each of those values.
 BYTES_PER_VALUE = 256
 LANES = 16
@@ -33,8 +35,9 @@ class InSlices:
                 self.most_frames = min(size, frames) // 2
 
     def _fitting(self, device: torch.device) -> int:
-        budget = (
-            torch.cuda.mem_get_info(device)[1] // BYTES_PER_VALUE if device.type == "cuda" else CPU_VALUES
-        )
         per_frame = self.receiver.view.layout.symbols * self.receiver.detector.values_per_symbol
-        return max(1, budget // per_frame // LANES) * LANES
+        if device.type == "cuda":
+            frames = torch.cuda.mem_get_info(device)[1] // BYTES_PER_VALUE // per_frame
+        else:
+            frames = min(CPU_VALUES // per_frame, max(CACHED_VALUES // per_frame, FEWEST_CACHED_FRAMES))
+        return max(1, frames // LANES) * LANES

@@ -76,9 +76,7 @@ class View(nn.Module):
         width = 1 if self.q == 2 else self.q
         digits = digit_extrinsics(likelihoods, width, priors, exact=self.exact, backend=self.backend)
         digits = weighted(digits, weights).squeeze(-1)
-        if self.separate:
-            return torch.cat([self.layout.to_words(user) for user in digits.chunk(2, 2)], 1)
-        return self.layout.to_words(digits)
+        return self.layout.to_words_of_both(digits) if self.separate else self.layout.to_words(digits)
 
     def to_detector(self, beliefs: Tensor) -> Tensor:
         """The decoder's beliefs to priors of the digits, [frames, symbols, digits, q or 1]. Padding is

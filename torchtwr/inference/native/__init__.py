@@ -3,9 +3,9 @@
 import functools
 import os
 import warnings
+from collections.abc import Callable
 from importlib import import_module
 from types import ModuleType
-from typing import Any
 
 import numpy as np
 import torch
@@ -71,12 +71,18 @@ def select(backend: str, *tensors: Tensor | None, limit: str | None = None) -> M
     return None
 
 
-def buffer(tensor: Tensor | None) -> Any:
-    """A contiguous array on the tensor's data; a complex number becomes two floats on a last axis."""
-    if tensor is None:
-        return None
-    tensor = tensor.detach().resolve_conj().resolve_neg().contiguous()
-    return (torch.view_as_real(tensor) if tensor.is_complex() else tensor).numpy()
+def call(kernel: Callable[..., None], *arguments: object) -> None:
+    """Runs a kernel on torch's number of threads. It writes into the arguments that `empty` made."""
+    kernel(*map(_buffer, arguments), torch.get_num_threads())
+
+
+def _buffer(argument: object) -> object:
+    """A contiguous array on a tensor's data; a complex number becomes two floats on a last axis."""
+    if not isinstance(argument, Tensor):
+        return argument
+    if argument.is_complex():
+        argument = torch.view_as_real(argument.resolve_conj())
+    return argument.contiguous().numpy(force=True)
 
 
 def empty(*shape: int, dtype: type = np.float32) -> Tensor:

@@ -1,4 +1,4 @@
-// BCJR in the log domain, which is exact at any SNR. It mirrors inference/trellis_torch.py.
+// BCJR on numbers of unlimited range, so it is exact at any SNR. It mirrors inference/trellis_torch.py.
 #pragma once
 
 #include "trellis.hpp"
@@ -9,116 +9,147 @@ struct BcjrJob : TrellisJob {
     float *input_extrinsics, *output_extrinsics;  // shaped as priors and beliefs; the second may be null
 };
 
-// The members of some buckets as a [buckets, size] table, filled up with a spare index.
-struct PaddedTable {
-    Index size = 1;
-    std::vector<int32_t> items;
-
-    PaddedTable(const Buckets& buckets, Index first, Index count, int32_t spare) {
-        for (Index key = first; key < first + count; ++key) size = std::max(size, buckets.size(key));
-        items.assign(count * size, spare);
-        for (Index key = 0; key < count; ++key) {
-            for (Index i = 0; i < buckets.size(first + key); ++i) items[key * size + i] = buckets.of(first + key)[i];
-        }
-    }
-};
-
-template <bool EXACT, class Sizes>
-class BcjrWorker : public TrellisWorker {
+template <class Number, class Sizes>
+class BcjrWorker : public TrellisWorker<Number, Sizes> {
 public:
-    explicit BcjrWorker(const BcjrJob& job) : TrellisWorker(job), job(job) {
-        through_edges[edges] = others[section.kinds * section.streams()] = splat(LOG_ZERO);
+    explicit BcjrWorker(const BcjrJob& job) : Base(job), job(job) {
+        for (const Section::Arrival& in : section.arrivals) arrivals.push_back({in.state, in.kind});
+        for (Index e = 0; e < edges; ++e) departures.push_back({section.next_state[e], section.edge_kind[e]});
+        for (const int32_t e : by_kind.items) ends.push_back({e / section.inputs, section.next_state[e]});
     }
 
-    void operator()(Frames tile) {
-        const Index inputs = Sizes::inputs(section);
-        const Section::Arrival* in = section.arrivals.data();
-        const int32_t *next = section.next_state.data(), *kind = section.edge_kind.data();
-        Vec* branch = branches.data();
-        load(tile);
-        begin(forward.data());
-        for (Index step = 0; step < steps; ++step) {
-            weigh_branches<Sizes>(step, branch);
-            Vec *before = &forward[step * states], *after = before + states;
-            log_sums<EXACT>(states, inputs, after, [&](Index s, Index j) {
-                return before[in[s * inputs + j].state] + branch[in[s * inputs + j].kind];
-            });
-            if (survivors < states) prune(after, steps - step - 1);
-            subtract_largest(after, states);
+    // Only one segment's forward metrics are held. Those of the others are worked out again from their first.
+    void operator()(Tile<> tile) {
+        this->load(tile);
+        this->begin(starts.data());
+        for (Index segment = 0; segment < segments; ++segment) {
+            go_forward(segment);
+            if (segment + 1 < segments) std::copy_n(&forward[span * states], states, &starts[(segment + 1) * states]);
         }
-
-        Vec *after = backward.data(), *before = after + states;
-        for (Index s = 0; s < states; ++s) after[s] = splat(section.steps_to_end[s] == 0 ? 0 : LOG_ZERO);
-        for (Index step = steps - 1; step >= 0; --step, std::swap(after, before)) {
-            const Vec* reached = &forward[step * states];
-            for (Index s = 0; survivors < states && s < states; ++s) {
-                after[s] = reached[states + s] > LOG_ZERO / 2 ? after[s] : splat(LOG_ZERO);
+        Number *after = backward.data(), *before = after + states;
+        for (Index s = 0; s < states; ++s) after[s] = section.steps_to_end[s] == 0 ? Number::one() : Number::zero();
+        for (Index segment = segments - 1; segment >= 0; --segment) {
+            if (segment + 1 < segments) go_forward(segment);
+            const Index first = segment * span;
+            for (Index step = std::min(first + span, steps) - 1; step >= first; --step, std::swap(after, before)) {
+                const Number* reached = &forward[(step - first) * states];
+                if (step > first) prefetch(reached - states, std::min<Index>(states, 16));
+                step_back(step, reached, after, before);
             }
-            subtract_largest(after, states);
-            weigh_branches<Sizes>(step, branch);
-            for (Index s = 0, e = 0; s < states; ++s) {
-                for (Index i = 0; i < inputs; ++i, ++e) through_edges[e] = reached[s] + after[next[e]];
-            }
-            write_extrinsics(step);
-            log_sums<EXACT>(states, inputs, before, [&](Index s, Index i) {
-                return after[next[s * inputs + i]] + branch[kind[s * inputs + i]];
-            });
         }
         tile.store(priors.data(), job.input_extrinsics, steps * prior_width);
         if (job.output_extrinsics) tile.store(beliefs.data(), job.output_extrinsics, steps * belief_width);
     }
 
 private:
-    const BcjrJob& job;
-    const Index edges = states * section.inputs;
-    const int32_t spare_other = section.kinds * section.streams();
-    const Index output_features = job.output_extrinsics ? section.outputs * section.q : 0;
-    Scratch<Vec> forward{(steps + 1) * states}, backward{2 * states}, through_edges{edges + 1}, through_kinds{section.kinds};
-    Scratch<Vec> others{section.kinds * section.streams() + 1}, extrinsics{section.features()};
-    const Buckets by_feature{section.kind_features, section.features()};
-    const PaddedTable of_kinds{Buckets(section.edge_kind, section.kinds), 0, section.kinds, int32_t(edges)};
-    const PaddedTable of_inputs{by_feature, 0, section.inputs, spare_other};
-    const PaddedTable of_outputs{by_feature, section.inputs, output_features, spare_other};
+    using Base = TrellisWorker<Number, Sizes>;
+    using Base::belief_width, Base::beliefs, Base::features, Base::llr, Base::prior_width, Base::priors;
+    using Base::section, Base::states, Base::steps, Base::survivors;
 
-    static void sum_members(const PaddedTable& table, Index count, const Vec* values, Vec* sums) {
-        const int32_t* items = table.items.data();
-        const Index size = table.size;
-        log_sums<EXACT>(count, size, sums, [&](Index key, Index i) { return values[items[key * size + i]]; });
+    // Two factors, each from its own array. Offsets in bytes spare the innermost loops a multiplication.
+    struct Product {
+        Index left, right;
+        Product(Index i, Index j) : left(i * sizeof(Number)), right(j * sizeof(Number)) {}
+        INLINE Number of(const Number* lefts, const Number* rights) const {
+            return at(lefts, left) * at(rights, right);
+        }
+        static INLINE Number at(const Number* values, Index offset) {
+            return *reinterpret_cast<const Number*>(reinterpret_cast<const char*>(values) + offset);
+        }
+    };
+
+    // Steps to a segment. Forward metrics that outgrow the caches are quicker to work out twice than to fetch.
+    static Index span_of(Index steps, Index states) {
+        const Index bytes = states * sizeof(Number);
+        if (steps * bytes <= 4 << 20) return steps;
+        return std::max<Index>(std::sqrt(steps), (512 << 10) / bytes);
     }
 
-    // They replace the step's priors and beliefs, which `features` holds by now.
-    INLINE void write_extrinsics(Index step) {
-        const Index inputs = Sizes::inputs(section), streams = 1 + Sizes::outputs(section);
-        const Vec* __restrict through = of_kinds.size > 1 ? through_kinds.data() : through_edges.data();
-        const int32_t* only_edge = of_kinds.size > 1 ? nullptr : of_kinds.items.data();
-        if (!only_edge) sum_members(of_kinds, section.kinds, through_edges.data(), through_kinds.data());
-        // A stream's own belief is left out, not subtracted, since it may be log 0.
-        const Vec* __restrict known = features.data();
-        const int32_t* feature = section.kind_features.data();
-        Vec* __restrict without = others.data();
+    const BcjrJob& job;
+    const Index edges = states * section.inputs, span = span_of(steps, states);
+    const Index segments = (steps + span - 1) / span;
+    const Index rescale_mask =
+        survivors < states ? 0 : Number::steps_between_rescaling(section.inputs, section.streams()) - 1;
+    const Buckets by_kind{section.edge_kind, section.kinds}, by_feature{section.kind_features, section.features()};
+    std::vector<Product> arrivals, departures;  // [states, inputs]: the metrics of the far state and of the branch
+    std::vector<Product> ends;                  // [edges], by kind: the forward and the backward metric
+    Scratch<Number> starts{segments * states}, forward{(span + 1) * states}, backward{2 * states};
+    Scratch<Number> branches{section.kinds}, others{section.kinds * section.streams()};
+    Scratch<Vec> ranks{states};
+
+    INLINE void advance(const Product* edge, const Number* from, Number* __restrict to) const {
+        const Index inputs = Sizes::inputs(section);
+        const Number* branch = branches.data();
+        for (Index s = 0, count = states; s < count; ++s, edge += inputs) {
+            to[s] = sum_of<Number>(inputs, [&](Index i) { return edge[i].of(from, branch); });
+        }
+    }
+
+    void go_forward(Index segment) {
+        Number* metrics = forward.data();
+        std::copy_n(&starts[segment * states], states, metrics);
+        for (Index step = segment * span, end = std::min(step + span, steps); step < end; ++step) {
+            this->weigh_branches(step, branches.data());
+            advance(arrivals.data(), metrics, metrics + states);
+            metrics += states;
+            if (survivors < states) prune(metrics, steps - step - 1);
+            if ((step & rescale_mask) == 0) Number::rescale(metrics, states);
+        }
+    }
+
+    void prune(Number* metrics, Index steps_left) {
+        for (Index s = 0; s < states; ++s) ranks[s] = metrics[s].to_log();
+        Base::prune(ranks.data(), steps_left);
+        for (Index s = 0; s < states; ++s) metrics[s] = metrics[s].where(ranks[s] > LOG_ZERO / 2, Number::zero());
+    }
+
+    INLINE void step_back(Index step, const Number* reached, Number* after, Number* before) {
+        for (Index s = 0; survivors < states && s < states; ++s) {
+            after[s] = after[s].where(reached[states + s].to_log() > LOG_ZERO / 2, Number::zero());
+        }
+        if ((step & rescale_mask) == 0) Number::rescale(after, states);
+        this->weigh_branches(step, branches.data());
+        advance(departures.data(), after, before);
+        leave_out_each_stream(reached, after);
+        // The extrinsics replace the step's priors and beliefs, which `features` holds by now.
+        const Index inputs = Sizes::inputs(section), q = Sizes::q(section);
+        write_extrinsic(0, inputs, &priors[step * prior_width]);
+        for (Index output = 0; job.output_extrinsics && output < Sizes::outputs(section); ++output) {
+            write_extrinsic(inputs + output * q, q, &beliefs[step * belief_width + output * (llr ? 1 : q)]);
+        }
+    }
+
+    // The paths through each kind of branch, without one stream's belief. It may be zero, so it is not divided out.
+    INLINE void leave_out_each_stream(const Number* reached, const Number* after) {
+        const Index streams = 1 + Sizes::outputs(section);
+        const Number* known = features.data();
+        const int32_t *feature = section.kind_features.data(), *start = by_kind.start.data();
+        const Product* all_ends = ends.data();
+        const bool only_inputs = !job.output_extrinsics;
+        Number* __restrict without = others.data();
         for (Index kind = 0, kinds = section.kinds; kind < kinds; ++kind, feature += streams, without += streams) {
-            Vec left = through[only_edge ? only_edge[kind] : kind], right = known[feature[streams - 1]];
-            if (output_features == 0) {
-                for (Index stream = 1; stream < streams; ++stream) left += known[feature[stream]];
+            const Product* edge = all_ends + start[kind];
+            Number left =
+                sum_of<Number>(start[kind + 1] - start[kind], [&](Index i) { return edge[i].of(reached, after); });
+            if (only_inputs) {
+                for (Index stream = 1; stream < streams; ++stream) left = left * known[feature[stream]];
                 without[0] = left;
                 continue;
             }
-            for (Index stream = 0; stream < streams; ++stream) without[stream] = left, left += known[feature[stream]];
-            for (Index stream = streams - 2; stream >= 0; --stream) without[stream] += right, right += known[feature[stream]];
+            for (Index stream = 0; stream < streams; left = left * known[feature[stream++]]) without[stream] = left;
+            Number right = known[feature[streams - 1]];
+            for (Index stream = streams - 2; stream >= 0; right = right * known[feature[stream--]]) {
+                without[stream] = without[stream] * right;
+            }
         }
-        sum_members(of_inputs, inputs, others.data(), extrinsics.data());
-        write(extrinsics.data(), inputs, inputs, &priors[step * prior_width]);
-        if (output_features == 0) return;
-        sum_members(of_outputs, output_features, others.data(), &extrinsics[inputs]);
-        write(&extrinsics[inputs], (streams - 1) * Sizes::q(section), Sizes::q(section), &beliefs[step * belief_width]);
     }
 
-    INLINE void write(Vec* sums, Index count, Index q, Vec* target) const {
-        for (Vec* belief = sums; belief < sums + count; belief += q) {
-            subtract_largest(belief, q);
-            if (q == 2 && llr) *target++ = belief[0] - belief[1];
-            else for (Index label = 0; label < q; ++label) *target++ = belief[label];
-        }
+    INLINE void write_extrinsic(Index first_feature, Index labels, Vec* target) const {
+        const Number* terms = others.data();
+        write_belief(labels, llr, target, [&](Index label) __attribute__((always_inline)) {
+            const int32_t* members = by_feature.of(first_feature + label);
+            return sum_of<Number>(by_feature.size(first_feature + label), [&](Index i) { return terms[members[i]]; });
+        });
     }
 };
 

@@ -16,7 +16,7 @@ constexpr int32_t UNDECIDED = 1 << 30;
 template <int PARTS, class Body>
 INLINE void for_parts(int first, Body&& body) {
     if constexpr (PARTS <= 4) {
-        UNROLL for (int r = first; r < PARTS; ++r) body(r);
+    UNROLL for (int r = first; r < PARTS; ++r) body(r);
     } else {
         _Pragma("GCC unroll 1") for (int r = first; r < PARTS; ++r) body(r);
     }
@@ -112,7 +112,7 @@ struct Labels {
 
     // The likeliest label starts at 2^90, which leaves room for eight messages at the floor.
     static constexpr int LINEAR_DEGREE = 8;
-    static constexpr float LINEAR_SCALE_INVERSE = 0x1p-90f;
+    static constexpr float LINEAR_SCALE = 0x1p90f;
 
     template <int MASK>
     struct Flip {

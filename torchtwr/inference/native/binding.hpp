@@ -31,7 +31,13 @@ inline void require(bool holds, const std::string& problem) {
 template <class Array>
 void require_shape(const Array& array, std::initializer_list<Index> shape, const char* name) {
     size_t axis = 0;
-    for (const Index size : shape) require(Index(array.shape(axis++)) == size, std::string(name) + " has the wrong shape");
+    for (const Index size : shape)
+        require(Index(array.shape(axis++)) == size, std::string(name) + " has the wrong shape");
+}
+
+template <class Array>
+auto data_of(const std::optional<Array>& array) {
+    return array ? array->data() : nullptr;
 }
 
 // A copy, since another thread could change the array once the GIL is released.
@@ -55,6 +61,7 @@ void run_without_gil(const Job& job, Index frames, int threads) {
 
 void bind_tanner(nb::module_& module);
 void bind_demapping(nb::module_& module);
+void bind_linear(nb::module_& module);
 void bind_trellis(nb::module_& module);
 
 }  // namespace twr

@@ -1,5 +1,6 @@
 // Likelihoods of pairs of points, and their marginals. One symbol per lane; mirrors inference/demapping.py.
 #include "binding.hpp"
+#include "semirings.hpp"
 
 namespace twr {
 namespace {
@@ -10,7 +11,8 @@ struct Complex {
 
 template <bool EXACT>
 void sum_classes(const Vec* beliefs, const std::vector<int32_t>& members, Index classes, Index size, Vec* sums) {
-    log_sums<EXACT>(classes, size, sums, [&](Index c, Index i) { return beliefs[members[c * size + i]]; });
+    const int32_t* member = members.data();
+    log_sums<EXACT>(classes, size, sums, [&](Index c, Index i) { return beliefs[member[c * size + i]]; });
 }
 
 struct LikelihoodJob {
@@ -33,16 +35,28 @@ struct LikelihoodWorker {
         return {gain.real * point[0] - gain.imaginary * point[1], gain.real * point[1] + gain.imaginary * point[0]};
     }
 
-    void operator()(Frames tile) {
-        Vec sample[2], gain[4];
-        tile.load(job.samples, 2, sample);
+    INLINE void load_gains(Frames tile, Vec (&gain)[4]) const {
         Index frame = tile.first / job.symbols, symbol = tile.first % job.symbols;
+        if (symbol + tile.frames <= job.symbols) {
+            for (int user = 0; user < 2; ++user) {
+                const float* own = job.gains + 2 * (2 * frame + user) * job.gain_symbols;
+                if (job.gain_symbols > 1) Frames{symbol, tile.frames}.load(own, 2, gain + 2 * user);
+                else gain[2 * user] = splat(own[0]), gain[2 * user + 1] = splat(own[1]);
+            }
+            return;
+        }
         for (int lane = 0; lane < WIDTH; ++lane) {
             const float* a = job.gains + 2 * (2 * frame * job.gain_symbols + (job.gain_symbols == 1 ? 0 : symbol));
             const float* b = a + 2 * job.gain_symbols;
             gain[0][lane] = a[0], gain[1][lane] = a[1], gain[2][lane] = b[0], gain[3][lane] = b[1];
             if (lane + 1 < tile.frames && ++symbol == job.symbols) symbol = 0, ++frame;
         }
+    }
+
+    void operator()(Frames tile) {
+        Vec sample[2], gain[4];
+        tile.load(job.samples, 2, sample);
+        load_gains(tile, gain);
         for (Index a = 0; a < job.size_a; ++a) {
             const Complex heard = times({gain[0], gain[1]}, job.points_a + 2 * a);
             without_a[a] = {sample[0] - heard.real, sample[1] - heard.imaginary};
@@ -54,7 +68,8 @@ struct LikelihoodWorker {
                 pairs[pair] = job.offset[pair] - job.precision[pair] * (x * x + y * y);
             }
         }
-        sum_classes<EXACT>(pairs.data(), job.members, job.classes, job.size_a * job.size_b / job.classes, classes.data());
+        sum_classes<EXACT>(pairs.data(), job.members, job.classes, job.size_a * job.size_b / job.classes,
+                           classes.data());
         subtract_largest(classes.data(), job.classes);
         tile.store(classes.data(), job.result, job.classes);
     }
@@ -75,9 +90,11 @@ void pair_likelihoods(In<float, 3> samples, In<float, 4> gains, In<float, 2> poi
     require_shape(precision, {pairs}, "precision");
     require_shape(offset, {pairs}, "offset");
     require_shape(result, {frames, symbols, classes}, "result");
-    const LikelihoodJob job{symbols, gain_symbols, size_a, size_b, classes, indices_below(members, pairs, "members"),
-                            samples.data(), gains.data(), points_a.data(), points_b.data(), precision.data(),
-                            offset.data(), result.data()};
+    const LikelihoodJob job{symbols,         gain_symbols,     size_a,
+                            size_b,          classes,          indices_below(members, pairs, "members"),
+                            samples.data(),  gains.data(),     points_a.data(),
+                            points_b.data(), precision.data(), offset.data(),
+                            result.data()};
     if (exact) run_without_gil<LikelihoodWorker<true>>(job, frames * symbols, threads);
     else run_without_gil<LikelihoodWorker<false>>(job, frames * symbols, threads);
 }
@@ -114,66 +131,99 @@ void fold(In<float, 2> beliefs, In<int64_t, 2> members, bool exact, Out<float, 2
     else run_without_gil<FoldWorker<false>>(job, rows, threads);
 }
 
+struct NormalisingJob {
+    Index labels;
+    const float* beliefs;
+    float* result;
+};
+
+struct NormalisingWorker {
+    using Frames = Tile<>;
+    const NormalisingJob& job;
+    Scratch<Vec> beliefs{job.labels};
+
+    explicit NormalisingWorker(const NormalisingJob& job) : job(job) {}
+
+    void operator()(Frames tile) {
+        const Index labels = job.labels;
+        Vec *belief = beliefs.data(), sum{};
+        tile.load(job.beliefs, labels, belief);
+        const Vec largest = largest_of(belief, labels);
+        for (Index i = 0; i < labels; ++i) sum += bounded_exp(belief[i] -= largest);
+        const Vec log_sum = log(sum);
+        for (Index i = 0; i < labels; ++i) belief[i] -= log_sum;
+        tile.store(belief, job.result, labels);
+    }
+};
+
+void normalise(In<float, 2> beliefs, Out<float, 2> result, int threads) {
+    const Index rows = beliefs.shape(0), labels = beliefs.shape(1);
+    require(labels > 0, "there must be a label");
+    require_shape(result, {rows, labels}, "result");
+    run_without_gil<NormalisingWorker>(NormalisingJob{labels, beliefs.data(), result.data()}, rows, threads);
+}
+
 struct DigitJob {
-    Index labels, digits, q;
-    bool llr;  // the priors and results of binary digits are LLRs
+    Index labels, digits, q, bits;
+    bool llr;                       // the priors and results of binary digits are LLRs
     const float *beliefs, *priors;  // priors may be null
     float* result;
 };
 
-template <bool EXACT>
+template <class Number>
 struct DigitWorker {
     using Frames = Tile<>;
     const DigitJob& job;
-    const Index width = job.digits * job.q;
-    Scratch<Vec> beliefs{job.labels}, priors{width}, result{width}, stack{4 * job.labels};
+    const Index width = job.llr ? 1 : job.q;  // floats per digit
+    Scratch<Vec> given{job.labels}, result{job.digits * width};
+    Scratch<Number> beliefs{job.labels}, priors{job.digits * job.q}, stack{4 * job.labels};
 
-    explicit DigitWorker(const DigitJob& job) : job(job) { std::fill_n(priors.data(), width, Vec{}); }
+    explicit DigitWorker(const DigitJob& job) : job(job) {}
 
     void operator()(Frames tile) {
-        tile.load(job.beliefs, job.labels, beliefs.data());
-        const Index given = job.llr ? job.digits : width;
+        tile.load(job.beliefs, job.labels, given.data());
+        read_belief(given.data(), job.labels, false, beliefs.data());
         if (job.priors) {
-            tile.load(job.priors, given, priors.data());
-            for (Index digit = job.digits - 1; job.llr && digit >= 0; --digit) {
-                const Vec llr = priors[digit];
-                priors[2 * digit] = llr, priors[2 * digit + 1] = -llr;
+            tile.load(job.priors, job.digits * width, given.data());
+            for (Index digit = 0; digit < job.digits; ++digit) {
+                read_belief(&given[digit * width], job.q, job.llr, &priors[digit * job.q]);
             }
-            for (Index i = 0; i < width; ++i) priors[i] = clamp(priors[i], LOG_ZERO, job.llr ? 0 : -LOG_ZERO);
         }
         split(beliefs.data(), 0, job.digits, stack.data());
-        for (Index digit = 0; job.llr && digit < job.digits; ++digit) result[digit] = result[2 * digit] - result[2 * digit + 1];
-        tile.store(result.data(), job.result, given);
+        tile.store(result.data(), job.result, job.digits * width);
     }
 
-    // The prior of every value of the digits [first, first + count). Returns how many there are.
-    Index spread_priors(Index first, Index count, Vec* joint) const {
-        Index size = 1;
-        joint[0] = Vec{};
-        for (Index digit = first; digit < first + count; ++digit, size *= job.q) {
-            for (Index value = job.q - 1; value >= 0; --value) {
-                for (Index i = 0; i < size; ++i) joint[value * size + i] = joint[i] + priors[digit * job.q + value];
+    // The prior of every value of the digits [first, first + count).
+    INLINE void spread_priors(Index first, Index count, Number* joint) const {
+        const Index q = job.q;
+        std::copy_n(&priors[first * q], q, joint);
+        for (Index digit = first + 1, size = q; digit < first + count; ++digit, size *= q) {
+            for (Index value = q - 1; value >= 0; --value) {
+                for (Index i = 0; i < size; ++i) joint[value * size + i] = joint[i] * priors[digit * q + value];
             }
         }
-        return size;
     }
 
     // Sums each half of the digits out under its priors, and goes on in the other half.
-    void split(const Vec* belief, Index first, Index count, Vec* free) {
-        if (count == 1) {
-            std::copy_n(belief, job.q, &result[first * job.q]);
-            return subtract_largest(&result[first * job.q], job.q);
+    void split(const Number* belief, Index first, Index count, Number* free) {
+        if (count == 1) return write_belief(job.q, job.llr, &result[first * width], [&](Index i) { return belief[i]; });
+        const Index half = count / 2, lows = Index(1) << half * job.bits, highs = Index(1) << (count - half) * job.bits;
+        Number *low = free, *high = low + lows, *low_prior = high + highs, *high_prior = low_prior + lows;
+        auto sum_out = [&](auto&& for_low, auto&& for_high) {
+            for (Index l = 0; l < lows; ++l) low[l] = sum_of<Number>(highs, [&](Index h) { return for_low(h, l); });
+            for (Index h = 0; h < highs; ++h) high[h] = sum_of<Number>(lows, [&](Index l) { return for_high(h, l); });
+        };
+        auto plain = [&](Index h, Index l) { return belief[h * lows + l]; };
+        if (job.priors) {
+            spread_priors(first, half, low_prior);
+            spread_priors(first + half, count - half, high_prior);
+            sum_out([&](Index h, Index l) { return plain(h, l) * high_prior[h]; },
+                    [&](Index h, Index l) { return plain(h, l) * low_prior[l]; });
+        } else {
+            sum_out(plain, plain);
         }
-        const Index half = count / 2;
-        Vec* low_prior = free;
-        const Index lows = spread_priors(first, half, low_prior);
-        Vec* high_prior = low_prior + lows;
-        const Index highs = spread_priors(first + half, count - half, high_prior);
-        Vec *low = high_prior + highs, *high = low + lows;
-        log_sums<EXACT>(lows, highs, low, [&](Index l, Index h) { return belief[h * lows + l] + high_prior[h]; });
-        log_sums<EXACT>(highs, lows, high, [&](Index h, Index l) { return belief[h * lows + l] + low_prior[l]; });
-        split(low, first, half, high + highs);
-        split(high, first + half, count - half, high + highs);
+        split(low, first, half, low_prior);
+        split(high, first + half, count - half, low_prior);
     }
 };
 
@@ -186,9 +236,9 @@ void digit_extrinsics(In<float, 2> beliefs, std::optional<In<float, 3>> priors, 
             "the labels must number q to the power of the digits, and 65,536 at most");
     require_shape(result, {rows, digits, width}, "result");
     if (priors) require_shape(*priors, {rows, digits, width}, "priors");
-    const DigitJob job{labels, digits, q, width == 1, beliefs.data(), priors ? priors->data() : nullptr, result.data()};
-    if (exact) run_without_gil<DigitWorker<true>>(job, rows, threads);
-    else run_without_gil<DigitWorker<false>>(job, rows, threads);
+    const DigitJob job{labels, digits, q, log2_of(q), width == 1, beliefs.data(), data_of(priors), result.data()};
+    if (exact) run_without_gil<DigitWorker<Scaled>>(job, rows, threads);
+    else run_without_gil<DigitWorker<Logarithm<false>>>(job, rows, threads);
 }
 
 }  // namespace
@@ -198,6 +248,7 @@ void bind_demapping(nb::module_& module) {
     module.def("pair_likelihoods", pair_likelihoods, arg("samples"), arg("gains"), arg("points_a"), arg("points_b"),
                arg("precision"), arg("offset"), arg("members"), arg("exact"), output("result"), arg("threads"));
     module.def("fold", fold, arg("beliefs"), arg("members"), arg("exact"), output("result"), arg("threads"));
+    module.def("normalise", normalise, arg("beliefs"), output("result"), arg("threads"));
     module.def("digit_extrinsics", digit_extrinsics, arg("beliefs"), arg("priors").none(), arg("exact"),
                output("result"), arg("threads"));
 }

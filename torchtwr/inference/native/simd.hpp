@@ -1,6 +1,8 @@
 // A vector of floats as wide as the instruction set that this file is compiled for.
 #pragma once
 
+#include <algorithm>
+#include <cmath>
 #include <cstdint>
 #include <cstring>
 #include <type_traits>
@@ -34,6 +36,12 @@ using Index = int64_t;
 
 INLINE Vec splat(float x) { return x - Vec{}; }
 INLINE Ints splat_int(int32_t x) { return x + Ints{}; }
+INLINE Vec read(const float* unaligned) {
+    Vec values;
+    std::memcpy(&values, unaligned, sizeof(Vec));
+    return values;
+}
+INLINE void write(float* unaligned, Vec values) { std::memcpy(unaligned, &values, sizeof(Vec)); }
 INLINE Vec abs(Vec x) { return Vec(Ints(x) & INT32_MAX); }
 
 #ifdef X86
@@ -61,6 +69,11 @@ INLINE bool any(Ints mask) {
     return bits != 0;
 }
 
+template <class T>
+INLINE void prefetch(const T* items, Index count = 1) {
+    for (size_t at = 0; at < count * sizeof(T); at += 64) __builtin_prefetch(reinterpret_cast<const char*>(items) + at);
+}
+
 // Calls body(0), ..., body(COUNT - 1) with arguments that are compile-time constants.
 template <int COUNT, class Body>
 INLINE void for_constants(Body&& body) {
@@ -70,7 +83,8 @@ INLINE void for_constants(Body&& body) {
     }
 }
 
-constexpr int log2_of(Index power_of_two) { return power_of_two < 2 ? 0 : 1 + log2_of(power_of_two / 2); }
+// Rounded down.
+constexpr int log2_of(Index size) { return size < 2 ? 0 : 1 + log2_of(size / 2); }
 
 template <class Pattern, class V, int... LANE>
 INLINE V shuffle(V a, V b, std::integer_sequence<int, LANE...>) {
@@ -94,19 +108,35 @@ constexpr Ints lane_numbers(std::integer_sequence<int, LANE...>) {
 constexpr Ints LANES = lane_numbers(std::make_integer_sequence<int, WIDTH>{});
 
 constexpr float LN2 = 0.69314718056f;
-constexpr float LOG_ZERO = -1e30f;  // as in labels.py
+constexpr float LOG_ZERO = -1e30f;     // as in labels.py
+constexpr float ROUNDER = 12582912.f;  // 1.5 * 2^23: in a sum with it, the low bits hold the nearest integer
+
+using Unsigned = uint32_t __attribute__((vector_size(4 * WIDTH)));
+
+// A minimax fit to 2^f on [-1/2, 1/2], good to 1e-7.
+INLINE Vec power_of_two(Vec f) {
+    return 1 +
+           f * (0.693146978f + f * (0.240222421f + f * (0.0555073375f + f * (0.00967151286f + f * 0.00132647271f))));
+}
+
+// A positive normal x is mantissa_of(x) * 2^exponent_of(x), with the mantissa in [1, 2).
+INLINE Vec mantissa_of(Vec x) { return Vec((Ints(x) & 0x007fffff) | 0x3f800000); }
+INLINE Vec exponent_of(Vec x) { return __builtin_convertvector((Ints(x) >> 23) - 127, Vec); }
+
+// x * 2^octaves for whole octaves <= 0.
+INLINE Vec scaled_down(Vec x, Vec octaves) {
+#if defined(__AVX512F__)
+    return _mm512_scalef_ps(x, octaves);
+#else
+    return x * Vec(Unsigned(max(octaves, splat(-127)) + (ROUNDER + 127)) << 23);
+#endif
+}
 
 // 2^SHIFT * e^x for x <= 88 - SHIFT ln 2. It levels off at 2^-125, where float32 ends.
 template <int SHIFT = 0>
 INLINE Vec bounded_exp(Vec x) {
-    constexpr float ROUNDER = 12582912.f + SHIFT;  // 1.5 * 2^23: the sum's low bits hold an integer
-    const Vec octaves = max(x * (1 / LN2), splat(-125 - SHIFT));
-    const Vec rounded = octaves + ROUNDER, f = octaves - (rounded - ROUNDER);
-    // A minimax fit to 2^f on [-1/2, 1/2], good to 1e-7.
-    const Vec power =
-        1 + f * (0.693146978f + f * (0.240222421f + f * (0.0555073375f + f * (0.00967151286f + f * 0.00132647271f))));
-    using Unsigned = uint32_t __attribute__((vector_size(4 * WIDTH)));
-    return Vec(Unsigned(power) + (Unsigned(rounded) << 23));
+    const Vec octaves = max(x * (1 / LN2), splat(-125 - SHIFT)), rounded = octaves + (ROUNDER + SHIFT);
+    return Vec(Unsigned(power_of_two(octaves - (rounded - (ROUNDER + SHIFT)))) + (Unsigned(rounded) << 23));
 }
 
 // The same, but 0 below that, so that what is ruled out stays so.
@@ -139,7 +169,7 @@ INLINE void log_sums(Index width, Index count, Vec* sums, Term&& term) {
         constexpr int SIZE = size;
         Vec largest[SIZE], sum[SIZE] = {};
         if (EXACT && count == 2) {
-            UNROLL for (int i = 0; i < SIZE; ++i) sum[i] = log_add(term(first + i, 0), term(first + i, 1));
+    UNROLL for (int i = 0; i < SIZE; ++i) sum[i] = log_add(term(first + i, 0), term(first + i, 1));
             UNROLL for (int i = 0; i < SIZE; ++i) sums[first + i] = sum[i];
             return;
         }
@@ -164,10 +194,14 @@ INLINE void log_sums(Index width, Index count, Vec* sums, Term&& term) {
     if (width == 1) side_by_side(0, std::integral_constant<int, 1>{});
 }
 
-INLINE void subtract_largest(Vec* values, Index count) {
+INLINE Vec largest_of(const Vec* values, Index count) {
     Vec even = values[0], odd = values[count - 1];
     for (Index i = 1; i + 1 < count; i += 2) even = max(even, values[i]), odd = max(odd, values[i + 1]);
-    const Vec largest = max(even, odd);
+    return max(even, odd);
+}
+
+INLINE void subtract_largest(Vec* values, Index count) {
+    const Vec largest = largest_of(values, count);
     for (Index i = 0; i < count; ++i) values[i] = max(values[i] - largest, splat(LOG_ZERO));
 }
 

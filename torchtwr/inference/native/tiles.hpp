@@ -1,7 +1,6 @@
 // Cuts a batch into tiles of frames that share vectors, and spreads the tiles over threads.
 #pragma once
 
-#include <algorithm>
 #include <atomic>
 #include <exception>
 #include <memory>
@@ -26,19 +25,42 @@ private:
     std::unique_ptr<T[]> items;
 };
 
-template <int HALF>
+// Two vectors dealt into each other in runs of lanes, and the inverse. HALF picks one of the two results.
+template <int HALF, int RUN>
 struct Zip {
-    static constexpr int source(int lane) { return lane / 2 + HALF * WIDTH / 2 + lane % 2 * WIDTH; }
+    static constexpr int source(int lane) {
+        return lane / (2 * RUN) * RUN + lane % RUN + HALF * WIDTH / 2 + lane / RUN % 2 * WIDTH;
+    }
+};
+template <int HALF>
+struct Unzip {
+    static constexpr int source(int lane) { return 2 * lane + HALF; }
 };
 
-INLINE void transpose(Vec (&rows)[WIDTH]) {
-    UNROLL for (int round = 0; round < log2_of(WIDTH); ++round) {
-        Vec zipped[WIDTH];
-        UNROLL for (int i = 0; i < WIDTH / 2; ++i) {
-            zipped[2 * i] = shuffle<Zip<0>>(rows[i], rows[i + WIDTH / 2]);
-            zipped[2 * i + 1] = shuffle<Zip<1>>(rows[i], rows[i + WIDTH / 2]);
+// Transposes a matrix of runs that has one vector for each of its rows.
+template <int RUN, int ROWS>
+INLINE void interleave(Vec (&rows)[ROWS]) {
+    constexpr int ROUNDS = log2_of(ROWS);
+    UNROLL for (int round = 0; round < ROUNDS; ++round) {
+        Vec zipped[ROWS];
+        UNROLL for (int i = 0; i < ROWS / 2; ++i) {
+            zipped[2 * i] = shuffle<Zip<0, RUN>>(rows[i], rows[i + ROWS / 2]);
+            zipped[2 * i + 1] = shuffle<Zip<1, RUN>>(rows[i], rows[i + ROWS / 2]);
         }
-        UNROLL for (int i = 0; i < WIDTH; ++i) rows[i] = zipped[i];
+        UNROLL for (int i = 0; i < ROWS; ++i) rows[i] = zipped[i];
+    }
+}
+
+template <int ROWS>
+INLINE void deinterleave(Vec (&rows)[ROWS]) {
+    constexpr int ROUNDS = log2_of(ROWS);
+    UNROLL for (int round = 0; round < ROUNDS; ++round) {
+        Vec dealt[ROWS];
+        UNROLL for (int i = 0; i < ROWS / 2; ++i) {
+            dealt[i] = shuffle<Unzip<0>>(rows[2 * i], rows[2 * i + 1]);
+            dealt[i + ROWS / 2] = shuffle<Unzip<1>>(rows[2 * i], rows[2 * i + 1]);
+        }
+        UNROLL for (int i = 0; i < ROWS; ++i) rows[i] = dealt[i];
     }
 }
 
@@ -48,48 +70,76 @@ struct Tile {
     static constexpr int CAPACITY = WIDTH / RUN;
     Index first;
     int frames;
+    const int32_t* places = nullptr;  // the row of each frame of the batch, if they are not in order
 
-    // Reads values [begin, begin + count) of each frame from a [batch, length] array. Spare lanes
-    // repeat the last frame, so they never compute on garbage or keep the tile from stopping.
-    void load(const float* batch, Index length, Vec* vectors, Index begin, Index count) const {
+    Index row_of(int frame) const { return places ? places[first + frame] : first + frame; }
+
+    // Reads a [batch, length] array. Spare lanes repeat the last frame, so they never compute on garbage or keep
+    // the tile from stopping.
+    void load(const float* batch, Index length, Vec* vectors) const {
+        const bool done = if_short(length, [&](auto& packed) {
+            for_each_row(packed, [&](Vec& row, int i) { row = read(batch + first * length + i * WIDTH); });
+            deinterleave(packed);
+            for_each_row(packed, [&](Vec& row, int i) { vectors[i] = row; });
+        });
+        if (done) return;
         const float* rows[CAPACITY];
-        for (int f = 0; f < CAPACITY; ++f) rows[f] = batch + (first + std::min(f, frames - 1)) * length + begin;
+        for (int f = 0; f < CAPACITY; ++f) rows[f] = batch + row_of(std::min(f, frames - 1)) * length;
         Index i = 0;
-        if constexpr (RUN == 1) {
-            for (; i + WIDTH <= count; i += WIDTH) {
-                Vec square[WIDTH];
-                UNROLL for (int f = 0; f < WIDTH; ++f) std::memcpy(&square[f], rows[f] + i, sizeof(Vec));
-                transpose(square);
-                UNROLL for (int f = 0; f < WIDTH; ++f) vectors[i + f] = square[f];
-            }
+        for (Vec square[CAPACITY]; i + WIDTH <= length; i += WIDTH) {
+            for_each_row(square, [&](Vec& row, int f) { row = read(rows[f] + i); });
+            interleave<RUN>(square);
+            for_each_row(square, [&](Vec& row, int f) { vectors[i / RUN + f] = row; });
         }
-        for (; i < count; i += RUN) {
+        for (; i < length; i += RUN) {
             char* vector = reinterpret_cast<char*>(vectors + i / RUN);
             UNROLL for (int f = 0; f < CAPACITY; ++f) std::memcpy(vector + 4 * RUN * f, rows[f] + i, 4 * RUN);
         }
     }
 
+    void store(const Vec* vectors, float* batch, Index length) const {
+        const bool done = if_short(length, [&](auto& packed) {
+            for_each_row(packed, [&](Vec& row, int i) { row = vectors[i]; });
+            interleave<1>(packed);
+            for_each_row(packed, [&](Vec& row, int i) { write(batch + first * length + i * WIDTH, row); });
+        });
+        if (!done) store(vectors, batch, length, 0, length);
+    }
+
+    // Writes values [begin, begin + count) of each frame.
     void store(const Vec* vectors, float* batch, Index length, Index begin, Index count) const {
-        float* rows = batch + first * length + begin;
+        float* rows[CAPACITY];
+        for (int f = 0; f < CAPACITY; ++f) rows[f] = batch + row_of(std::min(f, frames - 1)) * length + begin;
         Index i = 0;
-        if constexpr (RUN == 1) {
-            for (; i + WIDTH <= count; i += WIDTH) {
-                Vec square[WIDTH];
-                UNROLL for (int f = 0; f < WIDTH; ++f) square[f] = vectors[i + f];
-                transpose(square);
-                UNROLL for (int f = 0; f < WIDTH; ++f) {
-                    if (f < frames) std::memcpy(rows + f * length + i, &square[f], sizeof(Vec));
-                }
-            }
+        for (Vec square[CAPACITY]; i + WIDTH <= count; i += WIDTH) {
+            for_each_row(square, [&](Vec& row, int f) { row = vectors[i / RUN + f]; });
+            interleave<RUN>(square);
+            for_each_row(square, [&](Vec& row, int f) {
+                if (f < frames) write(rows[f] + i, row);
+            });
         }
         for (; i < count; i += RUN) {
             const char* vector = reinterpret_cast<const char*>(vectors + i / RUN);
-            for (int f = 0; f < frames; ++f) std::memcpy(rows + f * length + i, vector + 4 * RUN * f, 4 * RUN);
+            for (int f = 0; f < frames; ++f) std::memcpy(rows[f] + i, vector + 4 * RUN * f, 4 * RUN);
         }
     }
 
-    void load(const float* batch, Index length, Vec* vectors) const { load(batch, length, vectors, 0, length); }
-    void store(const Vec* vectors, float* batch, Index length) const { store(vectors, batch, length, 0, length); }
+private:
+    template <int ROWS, class Body>
+    static INLINE void for_each_row(Vec (&rows)[ROWS], Body&& body) {
+        UNROLL for (int i = 0; i < ROWS; ++i) body(rows[i], i);
+    }
+
+    // A full tile of frames that are shorter than a vector is a few whole vectors, if the length is a power of two.
+    template <class Body>
+    INLINE bool if_short(Index length, Body&& body) const {
+        if (RUN > 1 || places || frames < WIDTH || length >= WIDTH || length == 0 || (length & (length - 1))) return false;
+        for_constants<RUN == 1 ? log2_of(WIDTH) : 0>([&](auto bit) {
+            Vec packed[1 << bit];
+            if (length == 1 << bit) body(packed);
+        });
+        return true;
+    }
 };
 
 // Denormal numbers are a hundred times slower on x86, and carry nothing that we need.

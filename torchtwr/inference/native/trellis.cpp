@@ -7,9 +7,9 @@ namespace {
 
 // next_state and edge_kind are [states, inputs]; kind_labels is [kinds, 1 + outputs], the input first.
 // beliefs is [frames, steps, outputs, q] and priors [frames, steps, inputs], where a last size of 1 stands for LLRs.
-TrellisJob make_job(const In<int64_t, 2>& next_state, const In<int64_t, 2>& edge_kind, const In<int64_t, 2>& kind_labels,
-                    const In<int64_t, 1>& steps_to_end, const std::optional<In<float, 3>>& priors,
-                    const In<float, 4>& beliefs, Index survivors) {
+TrellisJob make_job(const In<int64_t, 2>& next_state, const In<int64_t, 2>& edge_kind,
+                    const In<int64_t, 2>& kind_labels, const In<int64_t, 1>& steps_to_end,
+                    const std::optional<In<float, 3>>& priors, const In<float, 4>& beliefs, Index survivors) {
     const Index frames = beliefs.shape(0), steps = beliefs.shape(1), outputs = beliefs.shape(2);
     const Index states = next_state.shape(0), inputs = next_state.shape(1), kinds = kind_labels.shape(0);
     const bool llr = beliefs.shape(3) == 1;
@@ -24,21 +24,30 @@ TrellisJob make_job(const In<int64_t, 2>& next_state, const In<int64_t, 2>& edge
     require_shape(steps_to_end, {states}, "steps_to_end");
     if (priors) require_shape(*priors, {frames, steps, llr ? 1 : inputs}, "priors");
 
-    Section section{states, inputs, outputs, q, kinds, indices_below(next_state, states, "next_state"),
-                    indices_below(edge_kind, kinds, "edge_kind"), indices_below(kind_labels, std::max(inputs, q), "kind_labels"),
-                    indices_below(steps_to_end, states + 1, "steps_to_end"), {}};
+    Section section{states,
+                    inputs,
+                    outputs,
+                    q,
+                    kinds,
+                    indices_below(next_state, states, "next_state"),
+                    indices_below(edge_kind, kinds, "edge_kind"),
+                    indices_below(kind_labels, std::max(inputs, q), "kind_labels"),
+                    indices_below(steps_to_end, states + 1, "steps_to_end"),
+                    {}};
     require(std::count(section.steps_to_end.begin(), section.steps_to_end.end(), 0) > 0, "no state is final");
     for (size_t i = 0; i < section.kind_features.size(); ++i) {
         const Index stream = i % section.streams();
-        if (section.kind_features[i] >= (stream == 0 ? inputs : q)) throw std::invalid_argument("a label is out of range");
+        if (section.kind_features[i] >= (stream == 0 ? inputs : q))
+            throw std::invalid_argument("a label is out of range");
         if (stream > 0) section.kind_features[i] += inputs + (stream - 1) * q;
     }
     const Buckets into(section.next_state, states);
     for (Index s = 0; s < states; ++s) {
         if (into.size(s) != inputs) throw std::invalid_argument("as many edges must enter each state as leave it");
     }
-    for (const int32_t edge : into.items) section.arrivals.push_back({edge, int32_t(edge / inputs), section.edge_kind[edge]});
-    return {std::move(section), steps, survivors, llr, priors ? priors->data() : nullptr, beliefs.data()};
+    for (const int32_t edge : into.items)
+        section.arrivals.push_back({edge, int32_t(edge / inputs), section.edge_kind[edge]});
+    return {std::move(section), steps, survivors, llr, data_of(priors), beliefs.data()};
 }
 
 // Rate 1/2 and turbo constituents, of one user and of two.
@@ -52,21 +61,25 @@ void bcjr(In<int64_t, 2> next_state, In<int64_t, 2> edge_kind, In<int64_t, 2> ki
           std::optional<In<float, 3>> priors, In<float, 4> beliefs, Index survivors, bool exact,
           Out<float, 3> input_extrinsics, std::optional<Out<float, 4>> output_extrinsics, int threads) {
     const BcjrJob job{make_job(next_state, edge_kind, kind_labels, steps_to_end, priors, beliefs, survivors),
-                      input_extrinsics.data(), output_extrinsics ? output_extrinsics->data() : nullptr};
+                      input_extrinsics.data(), data_of(output_extrinsics)};
     const Index frames = beliefs.shape(0);
     require_shape(input_extrinsics, {frames, job.steps, job.llr ? 1 : job.section.inputs}, "input_extrinsics");
     if (output_extrinsics) {
-        require_shape(*output_extrinsics, {frames, job.steps, job.section.outputs, Index(beliefs.shape(3))}, "output_extrinsics");
+        require_shape(*output_extrinsics, {frames, job.steps, job.section.outputs, Index(beliefs.shape(3))},
+                      "output_extrinsics");
+    }
+    if (exact && job.section.streams() > Scaled::MOST_FACTORS) {
+        return run_without_gil<BcjrWorker<Logarithm<true>, Shape<>>>(job, frames, threads);
     }
     with_shape(job.section, [&](auto shape) {
-        if (exact) run_without_gil<BcjrWorker<true, decltype(shape)>>(job, frames, threads);
-        else run_without_gil<BcjrWorker<false, decltype(shape)>>(job, frames, threads);
+        if (exact) run_without_gil<BcjrWorker<Scaled, decltype(shape)>>(job, frames, threads);
+        else run_without_gil<BcjrWorker<Logarithm<false>, decltype(shape)>>(job, frames, threads);
     });
 }
 
-void viterbi(In<int64_t, 2> next_state, In<int64_t, 2> edge_kind, In<int64_t, 2> kind_labels, In<int64_t, 1> steps_to_end,
-             std::optional<In<float, 3>> priors, In<float, 4> beliefs, Index survivors, Out<int32_t, 3> edges,
-             Out<float, 2> scores, int threads) {
+void viterbi(In<int64_t, 2> next_state, In<int64_t, 2> edge_kind, In<int64_t, 2> kind_labels,
+             In<int64_t, 1> steps_to_end, std::optional<In<float, 3>> priors, In<float, 4> beliefs, Index survivors,
+             Out<int32_t, 3> edges, Out<float, 2> scores, int threads) {
     const ViterbiJob job{make_job(next_state, edge_kind, kind_labels, steps_to_end, priors, beliefs, survivors),
                          Index(edges.shape(1)), edges.data(), scores.data()};
     const Index frames = beliefs.shape(0);
@@ -74,6 +87,50 @@ void viterbi(In<int64_t, 2> next_state, In<int64_t, 2> edge_kind, In<int64_t, 2>
     require_shape(edges, {frames, job.list_size, job.steps}, "edges");
     require_shape(scores, {frames, job.list_size}, "scores");
     with_shape(job.section, [&](auto shape) { run_without_gil<ViterbiWorker<decltype(shape)>>(job, frames, threads); });
+}
+
+struct ListJob {
+    Index list_size, steps, edges, streams, q;
+    std::vector<int32_t> edge_labels;
+    const int32_t* paths;
+    const float* weights;
+    float* sums;
+};
+
+struct ListWorker {
+    using Frames = Tile<WIDTH>;
+    const ListJob& job;
+
+    explicit ListWorker(const ListJob& job) : job(job) {}
+
+    void operator()(Frames frame) {
+        const Index steps = job.steps, streams = job.streams, q = job.q;
+        float* sums = job.sums + frame.first * steps * streams * q;
+        std::fill_n(sums, steps * streams * q, 0.f);
+        for (Index path = frame.first * job.list_size; path < (frame.first + 1) * job.list_size; ++path) {
+            const float weight = job.weights[path];
+            for (Index step = 0; step < steps; ++step) {
+                const Index edge = job.paths[path * steps + step];
+                if (edge < 0 || edge >= job.edges) throw std::invalid_argument("paths has an index out of range");
+                const int32_t* label = job.edge_labels.data() + edge * streams;
+                for (Index stream = 0; stream < streams; ++stream)
+                    sums[(step * streams + stream) * q + label[stream]] += weight;
+            }
+        }
+    }
+};
+
+// The weight of the listed paths that have each label, in each stream of each step.
+void list_sums(In<int32_t, 3> paths, In<float, 2> weights, In<int64_t, 2> edge_labels, Out<float, 4> sums,
+               int threads) {
+    const Index frames = paths.shape(0), list_size = paths.shape(1), steps = paths.shape(2);
+    const Index edges = edge_labels.shape(0), streams = edge_labels.shape(1), q = sums.shape(3);
+    require_shape(weights, {frames, list_size}, "weights");
+    require_shape(sums, {frames, steps, streams, q}, "sums");
+    const ListJob job{
+        list_size,    steps,          edges,      streams, q, indices_below(edge_labels, q, "edge_labels"),
+        paths.data(), weights.data(), sums.data()};
+    run_without_gil<ListWorker>(job, frames, threads);
 }
 
 }  // namespace
@@ -84,7 +141,10 @@ void bind_trellis(nb::module_& module) {
                arg("priors").none(), arg("beliefs"), arg("survivors"), arg("exact"), output("input_extrinsics"),
                output("output_extrinsics").none(), arg("threads"));
     module.def("viterbi", viterbi, arg("next_state"), arg("edge_kind"), arg("kind_labels"), arg("steps_to_end"),
-               arg("priors").none(), arg("beliefs"), arg("survivors"), output("edges"), output("scores"), arg("threads"));
+               arg("priors").none(), arg("beliefs"), arg("survivors"), output("edges"), output("scores"),
+               arg("threads"));
+    module.def("list_sums", list_sums, arg("paths"), arg("weights"), arg("edge_labels"), output("sums"),
+               arg("threads"));
 }
 
 }  // namespace twr

@@ -2,6 +2,7 @@
 #pragma once
 
 #include "buckets.hpp"
+#include "semirings.hpp"
 #include "tiles.hpp"
 
 namespace twr {
@@ -33,12 +34,15 @@ struct TrellisJob {
 // The sizes of a common kind of section, compiled in so that the short loops over them unroll. 0 is any size.
 template <int INPUTS = 0, int OUTPUTS = 0, int Q = 0>
 struct Shape {
-    static bool fits(const Section& s) { return INPUTS == 0 || (s.inputs == INPUTS && s.outputs == OUTPUTS && s.q == Q); }
+    static bool fits(const Section& s) {
+        return INPUTS == 0 || (s.inputs == INPUTS && s.outputs == OUTPUTS && s.q == Q);
+    }
     static INLINE Index inputs(const Section& s) { return INPUTS ? INPUTS : s.inputs; }
     static INLINE Index outputs(const Section& s) { return OUTPUTS ? OUTPUTS : s.outputs; }
     static INLINE Index q(const Section& s) { return Q ? Q : s.q; }
 };
 
+template <class Number, class Sizes>
 class TrellisWorker {
 public:
     using Frames = Tile<>;
@@ -48,37 +52,39 @@ protected:
     const Index steps, states, survivors;
     const bool llr;
     const Index prior_width, belief_width;  // floats per step
-    Scratch<Vec> priors, beliefs, features, branches, best;
+    Scratch<Vec> priors, beliefs;
+    Scratch<Number> features;
 
     explicit TrellisWorker(const TrellisJob& job)
         : section(job.section), steps(job.steps), states(section.states), survivors(std::min(job.survivors, states)),
           llr(job.llr), prior_width(llr ? 1 : section.inputs), belief_width(section.outputs * (llr ? 1 : section.q)),
-          priors(steps * prior_width), beliefs(steps * belief_width), features(section.features()),
-          branches(section.kinds), best(survivors), job(job) {}
+          priors(steps * prior_width), beliefs(steps * belief_width), features(section.features()), job(job),
+          best(survivors) {}
 
     void load(Frames tile) {
         if (job.priors) tile.load(job.priors, steps * prior_width, priors.data());
         tile.load(job.beliefs, steps * belief_width, beliefs.data());
     }
 
-    void begin(Vec* metrics) const {
-        std::fill_n(metrics, states, splat(LOG_ZERO));
-        metrics[0] = Vec{};
+    void begin(Number* metrics) const {
+        std::fill_n(metrics, states, Number::zero());
+        metrics[0] = Number::one();
     }
 
-    // Fills `features`, each stream's likeliest at 0, and the metric of each kind of branch.
-    template <class Sizes>
-    INLINE void weigh_branches(Index step, Vec* __restrict metrics) {
-        const Index inputs = Sizes::inputs(section), outputs = Sizes::outputs(section);
-        Vec* __restrict known = features.data();
-        if (job.priors) expand(&priors[step * prior_width], 1, inputs, known);
-        else std::fill_n(known, inputs, Vec{});
-        expand(&beliefs[step * belief_width], outputs, Sizes::q(section), known + inputs);
+    // Fills `features`, each stream's likeliest at one, and the metric of each kind of branch.
+    INLINE void weigh_branches(Index step, Number* __restrict metrics) {
+        const Index inputs = Sizes::inputs(section), outputs = Sizes::outputs(section), q = Sizes::q(section);
+        Number* __restrict known = features.data();
+        if (job.priors) read_belief(&priors[step * prior_width], inputs, llr, known);
+        else std::fill_n(known, inputs, Number::one());
+        for (Index output = 0; output < outputs; ++output) {
+            read_belief(&beliefs[step * belief_width + output * (llr ? 1 : q)], q, llr, known + inputs + output * q);
+        }
         const int32_t* feature = section.kind_features.data();
         for (Index kind = 0, kinds = section.kinds; kind < kinds; ++kind, feature += 1 + outputs) {
-            Vec sum = known[feature[0]];
-            for (Index stream = 1; stream <= outputs; ++stream) sum += known[feature[stream]];
-            metrics[kind] = sum;
+            Number product = known[feature[0]];
+            for (Index stream = 1; stream <= outputs; ++stream) product = product * known[feature[stream]];
+            metrics[kind] = product;
         }
     }
 
@@ -99,18 +105,7 @@ protected:
 
 private:
     const TrellisJob& job;
-
-    INLINE void expand(const Vec* given, Index streams, Index q, Vec* expanded) const {
-        for (Index stream = 0; stream < streams; ++stream, expanded += q) {
-            if (q == 2 && llr) {
-                expanded[0] = clamp(given[stream], LOG_ZERO, 0);
-                expanded[1] = clamp(-given[stream], LOG_ZERO, 0);
-            } else {
-                for (Index label = 0; label < q; ++label) expanded[label] = given[stream * q + label];
-                subtract_largest(expanded, q);
-            }
-        }
-    }
+    Scratch<Vec> best;
 };
 
 }  // namespace twr

@@ -3,7 +3,6 @@
 // each further path leaves a better one at a single edge, and follows the survivors back from there.
 #pragma once
 
-#include <cmath>
 #include <set>
 
 #include "trellis.hpp"
@@ -17,21 +16,27 @@ struct ViterbiJob : TrellisJob {
 };
 
 template <class Sizes>
-class ViterbiWorker : public TrellisWorker {
+class ViterbiWorker : public TrellisWorker<Logarithm<false>, Sizes> {
 public:
     explicit ViterbiWorker(const ViterbiJob& job)
-        : TrellisWorker(job), job(job), inputs(section.inputs), kept_steps(job.list_size > 1 ? steps + 1 : 2),
-          forward(kept_steps * states), kept_branches(kept_steps * section.kinds), choices(steps * states) {}
+        : Base(job), job(job), inputs(section.inputs), kept_steps(job.list_size > 1 ? steps + 1 : 2),
+          forward(kept_steps * states), kept_branches(kept_steps * section.kinds), choices(steps * states),
+          margins(job.list_size > 1 ? steps * states : 0) {}
 
-    void operator()(Frames tile) {
-        load(tile);
-        begin(forward.data());
-        for (Index step = 0; step < steps; ++step) select_survivors(step);
-        if (job.list_size == 1) return trace_best(tile);
+    void operator()(Tile<> tile) {
+        this->load(tile);
+        this->begin(numbers(forward.data()));
+        if (job.list_size == 1) {
+            for (Index step = 0; step < steps; ++step) select_survivors<false>(step);
+            return trace_best(tile);
+        }
+        for (Index step = 0; step < steps; ++step) select_survivors<true>(step);
         for (int lane = 0; lane < tile.frames; ++lane) trace_list(tile.first + lane, lane);
     }
 
 private:
+    using Base = TrellisWorker<Logarithm<false>, Sizes>;
+    using Base::section, Base::states, Base::steps, Base::survivors;
     using Choices = uint8_t __attribute__((vector_size(WIDTH)));
 
     // The path that follows `parent` after `step`, and enters there by the given arrival.
@@ -45,29 +50,35 @@ private:
     const Index inputs, kept_steps;
     Scratch<Vec> forward, kept_branches;
     Scratch<Choices> choices;
+    Scratch<Vec> margins;  // of the best loser over the winner, so that most states need no look at their losers
+
+    static Logarithm<false>* numbers(Vec* metrics) { return reinterpret_cast<Logarithm<false>*>(metrics); }
 
     Index slot(Index step) const { return job.list_size > 1 ? step : step & 1; }
     Vec* metrics_before(Index step) const { return &forward[slot(step) * states]; }
 
+    template <bool LISTS>
     INLINE void select_survivors(Index step) {
         const Index fan_in = Sizes::inputs(section);
         Vec *branch = &kept_branches[slot(step) * section.kinds], *after = metrics_before(step + 1);
         const Vec* before = metrics_before(step);
         const Section::Arrival* in = section.arrivals.data();
         Choices* choice = &choices[step * states];
-        weigh_branches<Sizes>(step, branch);
+        this->weigh_branches(step, numbers(branch));
         for (Index s = 0, count = states; s < count; ++s, in += fan_in) {
-            Vec winner = before[in[0].state] + branch[in[0].kind];
+            Vec winner = before[in[0].state] + branch[in[0].kind], second = splat(-INFINITY);
             Ints which{};
             for (int j = 1; j < fan_in; ++j) {
                 const Vec rival = before[in[j].state] + branch[in[j].kind];
                 which = rival > winner ? splat_int(j) : which;
+                if (LISTS) second = max(second, min(rival, winner));
                 winner = max(rival, winner);
             }
             after[s] = winner;
+            if (LISTS) margins[step * states + s] = second - winner;
             choice[s] = __builtin_convertvector(which, Choices);
         }
-        if (survivors < states) prune(after, steps - step - 1);
+        if (survivors < states) this->prune(after, steps - step - 1);
         subtract_largest(after, states);
     }
 
@@ -86,7 +97,7 @@ private:
     }
 
     // All lanes step back together, so that their chains of loads overlap.
-    void trace_best(Frames tile) {
+    void trace_best(Tile<> tile) {
         constexpr Index RUN = 64;
         int32_t state[WIDTH];
         Ints edges[RUN];
@@ -94,7 +105,7 @@ private:
         for (Index end = steps; end > 0; end -= RUN) {
             const Index first = std::max<Index>(0, end - RUN);
             for (Index step = end - 1; step >= first; --step) {
-                UNROLL for (int lane = 0; lane < WIDTH; ++lane) {
+        UNROLL for (int lane = 0; lane < WIDTH; ++lane) {
                     const Section::Arrival& arrival = survivor(step, state[lane], lane);
                     reinterpret_cast<int32_t*>(&edges[step - first])[lane] = arrival.edge;
                     state[lane] = arrival.state;
@@ -112,11 +123,12 @@ private:
         float* scores = job.scores + frame * job.list_size;
         std::multiset<Detour> waiting;
         Index found = 0;
+        float bar = LOG_ZERO / 2;  // what a detour must beat to get into the list
         auto offer = [&](const Detour& detour) {
-            const bool is_full = Index(waiting.size()) >= job.list_size - found;
-            if (!(detour.score > LOG_ZERO / 2) || (is_full && (waiting.empty() || !(detour < *waiting.rbegin())))) return;
-            if (is_full) waiting.erase(std::prev(waiting.end()));
+            if (!(detour.score > bar)) return;
             waiting.insert(detour);
+            if (Index(waiting.size()) > job.list_size - found) waiting.erase(std::prev(waiting.end()));
+            if (Index(waiting.size()) == job.list_size - found) bar = waiting.empty() ? 0 : waiting.rbegin()->score;
         };
 
         // A detour at the last step's far side is just another final state.
@@ -142,7 +154,8 @@ private:
                     return metrics_before(step)[in.state][lane] + kept_branches[step * section.kinds + in.kind][lane];
                 };
                 const Section::Arrival& taken = survivor(step, state, lane);
-                for (Index j = state * inputs; j < (state + 1) * inputs; ++j) {
+                const bool has_detour = detour.score + margins[step * states + state][lane] > bar;
+                for (Index j = state * inputs; has_detour && j < (state + 1) * inputs; ++j) {
                     const Section::Arrival& rival = section.arrivals[j];
                     if (&rival != &taken) offer({detour.score + (metric(rival) - metric(taken)), rank, step, j});
                 }

@@ -1,0 +1,107 @@
+// Probabilities of unlimited range, in the forms that the kernels add and multiply.
+#pragma once
+
+#include "simd.hpp"
+
+namespace twr {
+
+// The logarithm. Unless EXACT, a sum is its largest term.
+template <bool EXACT>
+struct Logarithm {
+    Vec value;
+
+    static INLINE Logarithm from_log(Vec x) { return {x}; }
+    static INLINE Logarithm zero() { return {splat(LOG_ZERO)}; }
+    static INLINE Logarithm one() { return {Vec{}}; }
+    INLINE Vec to_log() const { return value; }
+    INLINE Vec log_over(Logarithm other) const { return value - other.value; }
+    INLINE Logarithm where(Ints mask, Logarithm otherwise) const { return {mask ? value : otherwise.value}; }
+    INLINE Logarithm operator*(Logarithm other) const { return {value + other.value}; }
+    INLINE Logarithm operator+(Logarithm other) const {
+        return {EXACT ? log_add(value, other.value) : max(value, other.value)};
+    }
+
+    static int steps_between_rescaling(Index, Index) { return 1; }
+    static INLINE void rescale(Logarithm* values, Index count) { subtract_largest(&values->value, count); }
+};
+
+// mantissa * 2^exponent, where the exponent is a whole number in a float of its own. That has the range of a
+// logarithm, but a sum needs no exp and no log. The mantissa drifts, and `rescale` brings it back to [1, 2).
+struct Scaled {
+    Vec mantissa, exponent;
+
+    // With more factors to a branch, their mantissas could leave the range of float32.
+    static constexpr int MOST_FACTORS = 24;
+    static constexpr float ZERO_EXPONENT = LOG_ZERO / LN2;
+
+    static INLINE Scaled from_log(Vec x) {
+        const Vec octaves = x * (1 / LN2), whole = (octaves + ROUNDER) - ROUNDER;
+        return {power_of_two(clamp(octaves - whole, -0.5f, 0.5f)), whole};
+    }
+    static INLINE Scaled zero() { return {splat(1), splat(ZERO_EXPONENT)}; }
+    static INLINE Scaled one() { return {splat(1), Vec{}}; }
+    INLINE Vec to_log() const { return log(mantissa) + exponent * LN2; }
+    INLINE Vec log_over(Scaled other) const {
+        return log_ratio(mantissa, other.mantissa) + (exponent - other.exponent) * LN2;
+    }
+    INLINE Scaled where(Ints mask, Scaled otherwise) const {
+        return {mask ? mantissa : otherwise.mantissa, mask ? exponent : otherwise.exponent};
+    }
+    INLINE Scaled operator*(Scaled other) const { return {mantissa * other.mantissa, exponent + other.exponent}; }
+    INLINE Scaled operator+(Scaled other) const {
+        const Vec larger = max(exponent, other.exponent);
+        return {scaled_down(mantissa, exponent - larger) + scaled_down(other.mantissa, other.exponent - larger),
+                larger};
+    }
+
+    // A step adds `terms` products of `factors` mantissas near one. A power of two, over which the drift stays
+    // within 32 octaves.
+    static int steps_between_rescaling(Index terms, Index factors) {
+        return 1 << log2_of(std::clamp<Index>(64 / (2 * log2_of(2 * terms - 1) + factors), 1, 8));
+    }
+    static INLINE void rescale(Scaled* values, Index count) {
+        Vec largest = splat(-INFINITY);
+        for (Scaled* each = values; each < values + count; ++each) {
+            *each = {mantissa_of(each->mantissa), each->exponent + exponent_of(each->mantissa)};
+            largest = max(largest, each->exponent);
+        }
+        for (Index i = 0; i < count; ++i) values[i].exponent = max(values[i].exponent - largest, splat(ZERO_EXPONENT));
+    }
+};
+
+// Σ term(i) for i < count. Adding in pairs halves the chain of dependent steps.
+template <class Number, class Term>
+INLINE Number sum_of(Index count, Term&& term) {
+    if (count == 0) return Number::zero();
+    Number sum = term(0);
+    Index i = 1;
+    if (count % 2 == 0) sum = sum + term(i++);
+    for (; i < count; i += 2) sum = sum + (term(i) + term(i + 1));
+    return sum;
+}
+
+// From log-probabilities, or from the one LLR of a bit. The likeliest label gets one.
+template <class Number>
+INLINE void read_belief(const Vec* given, Index labels, bool llr, Number* belief) {
+    if (labels == 2 && llr) {
+        const Number against = Number::from_log(max(-abs(*given), splat(LOG_ZERO)));
+        belief[0] = against.where(*given < 0, Number::one());
+        belief[1] = Number::one().where(*given < 0, against);
+        return;
+    }
+    const Vec largest = largest_of(given, labels);
+    for (Index i = 0; i < labels; ++i) belief[i] = Number::from_log(max(given[i] - largest, splat(LOG_ZERO)));
+}
+
+// The reverse, for a belief(label) of any scale.
+template <class Belief>
+INLINE void write_belief(Index labels, bool llr, Vec* target, Belief&& belief) {
+    if (labels == 2 && llr) {
+        *target = clamp(belief(0).log_over(belief(1)), LOG_ZERO, -LOG_ZERO);
+        return;
+    }
+    for (Index i = 0; i < labels; ++i) target[i] = belief(i).to_log();
+    subtract_largest(target, labels);
+}
+
+}  // namespace twr
