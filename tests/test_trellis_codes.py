@@ -103,3 +103,11 @@ def test_only_reachable_states_are_built():
 def test_bad_codes_name_the_cause(build, cause):
     with pytest.raises(ValueError, match=cause):
         build()
+
+
+@pytest.mark.parametrize("dtype", ["<i8", ">i8"])
+def test_a_turbo_code_takes_reversed_numpy_arrays_in_either_byte_order(dtype):
+    order, bits = np.arange(4, dtype=dtype)[::-1], np.array([1, 1, 0, 1], dtype)[::-1]
+    expected = TurboCode(["5"], 4, feedback="7", permutation=[3, 2, 1, 0])
+    assert TurboCode(["5"], 4, feedback="7", permutation=order).fingerprint == expected.fingerprint
+    assert torch.equal(expected.encode(bits), expected.encode([1, 0, 1, 1]))

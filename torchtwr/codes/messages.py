@@ -19,8 +19,7 @@ def encode_batch(
 ) -> torch.Tensor:
     """Messages [..., k] to words [..., n], by an encoder of uint8 [frames, k] that does not puncture."""
     if not isinstance(bits, torch.Tensor):
-        array = numeric_array(bits, "the message")
-        bits = torch.from_numpy(array.astype(array.dtype.newbyteorder("="), order="C"))
+        bits = numeric_tensor(bits, "the message")
     if bits.ndim == 0 or bits.shape[-1] != k:
         raise InputError(f"the message must have shape [..., {k}], got {list(bits.shape)}")
     if bits.is_complex():
@@ -28,9 +27,8 @@ def encode_batch(
     shape = (*bits.shape[:-1], n)
     if bits.numel() == 0:
         return bits.new_empty(shape)
-    words = encode_rows(
-        (bits.to(torch.uint8) if bits.is_meta else _checked_bits(bits.detach())).reshape(-1, k)
-    )
+    checked = bits.to(torch.uint8) if bits.is_meta else _checked_bits(bits.detach())
+    words = encode_rows(checked.reshape(-1, k))
     if sent_positions is not None:
         words = words.index_select(1, sent_positions.to(words.device))
     return words.to(bits.dtype).reshape(shape)
@@ -44,6 +42,12 @@ def numeric_array(values: Any, name: str) -> np.ndarray:
     if array.dtype.kind not in "biufc":
         raise InputError(f"{name} must be an array of zeros and ones, got {values!r:.60}")
     return array
+
+
+def numeric_tensor(values: Any, name: str) -> torch.Tensor:
+    """A copy, since torch takes no array that is reversed or in the other byte order."""
+    array = numeric_array(values, name)
+    return torch.from_numpy(array.astype(array.dtype.newbyteorder("="), order="C"))
 
 
 def _checked_bits(bits: torch.Tensor) -> torch.Tensor:

@@ -2,12 +2,13 @@
 
 from collections.abc import Sequence
 
+import numpy as np
 import torch
 from numpy.typing import ArrayLike
 from torch import Tensor, nn
 
 from torchtwr.codes.convolutional import ConvolutionalCode, digest, kept_positions
-from torchtwr.codes.messages import encode_batch, numeric_array
+from torchtwr.codes.messages import encode_batch, numeric_tensor
 from torchtwr.errors import InputError, require_count
 
 
@@ -44,7 +45,7 @@ class TurboCode(nn.Module):
             require_count("seed", seed, 0)
             permutation = torch.randperm(self.k, generator=torch.Generator().manual_seed(seed))
         if not isinstance(permutation, Tensor):
-            permutation = torch.from_numpy(numeric_array(permutation, "the permutation"))
+            permutation = numeric_tensor(permutation, "the permutation")
         self.register_buffer("permutation", permutation.clone(), persistent=False)
         if self.checked_permutation(self.permutation).ndim != 1:
             raise InputError(f"The code's permutation must have shape [{self.k}].")
@@ -65,17 +66,16 @@ class TurboCode(nn.Module):
             and permutation.shape[-1:] == (self.k,)
         )
         if fits and not permutation.is_meta:
-            seen = torch.zeros_like(permutation, dtype=torch.bool).scatter(
-                -1, permutation.clamp(0, self.k - 1), True
-            )
-            fits = bool((seen & (permutation >= 0) & (permutation < self.k)).all())
+            inside = permutation.clamp(0, self.k - 1)
+            seen = torch.zeros_like(permutation, dtype=torch.bool).scatter(-1, inside, True)
+            fits = bool((seen & (inside == permutation)).all())
         if not fits:
             raise InputError(
                 f"A permutation is int64 [..., {self.k}] and holds each of 0 to {self.k - 1} once."
             )
         return permutation
 
-    def permutation_rows(self, permutation: Tensor | None, batch: torch.Size) -> Tensor:
+    def permutation_rows(self, permutation: Tensor | None, batch: Sequence[int]) -> Tensor:
         """A permutation for each word of a batch, [words, k]."""
         permutation = self.checked_permutation(permutation)
         try:
@@ -88,7 +88,7 @@ class TurboCode(nn.Module):
         """Zeros and ones [..., k] to [..., n]. permutation: [..., k], in place of the code's own."""
 
         def encode_rows(rows: Tensor) -> Tensor:
-            order = self.permutation_rows(permutation, torch.as_tensor(bits).shape[:-1]).to(rows.device)
+            order = self.permutation_rows(permutation, np.shape(bits)[:-1]).to(rows.device)
             first, second = (self.constituent.encode_steps(each) for each in (rows, rows.gather(1, order)))
             return self.multiplex(first, second)
 
