@@ -1,5 +1,6 @@
-"""The command line in forked processes, which saves importing torch each time."""
+"""Quick runs of the command line: forked, which saves importing torch each time, and without drawing."""
 
+import io
 import multiprocessing
 import os
 import sys
@@ -9,11 +10,12 @@ from dataclasses import replace
 from functools import partial
 
 import torch.distributed as dist
+from PIL import Image
 
 import torchtwr.cli.display
 import torchtwr.reports.running  # noqa: F401  (before the forks, or each would import them)
 from torchtwr.cli import main
-from torchtwr.reports import recording
+from torchtwr.reports import sweeping, writing
 from torchtwr.simulation.results import read_results
 
 # Curves of unequal cost, one with stages. Some points stop by their errors, and others within a block.
@@ -49,7 +51,14 @@ def _command(arguments, log, environment, prepare):
 
 def without_reports():
     """Drawing is slow, and has its own tests."""
-    recording.write_reports = lambda *_: None
+    sweeping.write_reports = lambda *_: None
+
+
+def skip_drawing(monkeypatch):
+    """A run still writes all its reports, but the plots are blank."""
+    blank = io.BytesIO()
+    Image.new("RGB", (6, 6)).save(blank, "png")
+    monkeypatch.setattr(writing, "render_plot", lambda *_: blank.getvalue())
 
 
 @contextmanager
@@ -107,8 +116,7 @@ def timeless(folder):
 def plain_run(place):
     """Runs EXPERIMENT, as place/tiny.toml, on one thread into place/run."""
     (place / "tiny.toml").write_text(EXPERIMENT)
-    with forked(
-        ["run", place / "tiny.toml", "--out", place / "run", "--threads", 1], place / "log"
-    ) as process:
+    command = ["run", place / "tiny.toml", "--out", place / "run", "--threads", 1]
+    with forked(command, place / "log") as process:
         assert status(process) == 0
     return place

@@ -96,18 +96,15 @@ def test_one_user_bound_of_a_repetition_code_is_its_error_rate():
 def test_messages_that_puncturing_hides_are_guessed():
     spectrum = np.array([math.log(2), -math.inf])
     assert np.exp(log_union_bound([spectrum], [1], [1e-3])) == pytest.approx(0.5)
-    assert np.exp(log_union_bound([spectrum, spectrum - [math.log(2), 0]], [1, 1], [1e-3])) == pytest.approx(
-        0.5
-    )
+    pair = [spectrum, spectrum - [math.log(2), 0]]
+    assert np.exp(log_union_bound(pair, [1, 1], [1e-3])) == pytest.approx(0.5)
 
 
 def quadrature_rate(means, labels, n0):
     """I(label; Y) for equally likely complex means, by Gauss-Hermite quadrature."""
     nodes, weights = np.polynomial.hermite.hermgauss(40)
-    noise, weights = (
-        math.sqrt(n0) * np.add.outer(nodes, 1j * nodes).ravel(),
-        np.outer(weights, weights).ravel(),
-    )
+    noise = math.sqrt(n0) * np.add.outer(nodes, 1j * nodes).ravel()
+    weights = np.outer(weights, weights).ravel()
     means, labels = np.array(means), np.array(labels)
     likelihoods = np.exp(-(abs(np.add.outer(means, noise)[..., None] - means) ** 2) / n0)
     own = (likelihoods * (labels[:, None] == labels)[:, None]).sum(-1) / likelihoods.sum(-1)

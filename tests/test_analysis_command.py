@@ -3,12 +3,13 @@ import math
 from pathlib import Path
 
 import pytest
+from processes import skip_drawing
 from support import experiment, fer, q_function, trial
 
 from torchtwr.cli import main
 from torchtwr.errors import InputError
 from torchtwr.experiments.link import Link
-from torchtwr.reports import analysing, bounds, recording
+from torchtwr.reports import analysing, analysis_plots, bounds, sweeping
 from torchtwr.reports.plots import draw_plot
 from torchtwr.reports.running import run_experiment
 from torchtwr.simulation.plan import Curve, Mark, Plan
@@ -35,6 +36,8 @@ capacity_bounds = true
 def command(capsys, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(analysing, "EXIT_POSITIONS", 1 << 11)
+    monkeypatch.setattr(analysis_plots, "_DPI", 40)
+    skip_drawing(monkeypatch)
     Path("small.toml").write_text(SMALL)
 
     def call(*arguments):
@@ -61,9 +64,8 @@ def test_analyse_writes_every_part_and_a_run_may_follow(command):
     assert command("run", "small.toml", "--frames", "4")[0] == 0
     stored = read_results(Path("runs/small")).plan
     assert [float(row["db"]) for row in rows_of("capacity.csv")[::2]] == [mark.db for mark in stored.marks]
-    assert [float(row["fer"]) for row in rows_of("union-bound.csv")] == pytest.approx(
-        2 * stored.lines[0].values
-    )
+    written = [float(row["fer"]) for row in rows_of("union-bound.csv")]
+    assert written == pytest.approx(2 * stored.lines[0].values)
 
 
 @pytest.mark.parametrize(
@@ -96,7 +98,7 @@ def test_a_run_refuses_a_bound_before_it_starts(tmp_path, overrides, cause):
 
 
 def test_bounds_are_stored_drawn_once_and_not_computed_again(tmp_path, monkeypatch):
-    monkeypatch.setattr(recording, "write_reports", lambda *_: None)
+    monkeypatch.setattr(sweeping, "write_reports", lambda *_: None)
     run_experiment(experiment(SMALL), tmp_path, frames=4)
     first = (tmp_path / "counts.jsonl").read_bytes()
     monkeypatch.setattr(bounds, "information_rates", None)
@@ -115,7 +117,7 @@ def test_bounds_are_stored_drawn_once_and_not_computed_again(tmp_path, monkeypat
 
 
 def test_a_bound_that_is_never_reached_says_so(tmp_path, monkeypatch):
-    monkeypatch.setattr(recording, "write_reports", lambda *_: None)
+    monkeypatch.setattr(sweeping, "write_reports", lambda *_: None)
     text = 'users = 1\n[code]\ntype = "uncoded"\n[sweep]\nebn0_db = [4]\n[curves.a]\ncapacity_bounds = true'
     with pytest.warns(UserWarning, match="no SNR reaches its capacity"):
         run_experiment(experiment(text), tmp_path, frames=4)

@@ -1,36 +1,24 @@
 import csv
+import os
 import re
 import signal
 import subprocess
 import sys
-import time
 import warnings
+from pathlib import Path
 
 import pytest
+from processes import forked, skip_drawing, status, wait_for_lines
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from torchtwr import __version__
+from torchtwr.benchmark.suites import SUITES
 from torchtwr.cli import main
 from torchtwr.experiments.loading import preset_names, preset_text
 from torchtwr.reports.running import run_experiment
 from torchtwr.simulation.results import read_results
 
-# The (7,4) Hamming code.
-ALIST = """7 3
-3 4
-1 1 2 1 2 2 3
-4 4 4
-1 0 0
-2 0 0
-1 2 0
-3 0 0
-1 3 0
-2 3 0
-1 2 3
-1 3 5 7
-2 3 6 7
-4 5 6 7
-"""
+HAMMING = Path(__file__).parent / "samples" / "matrices" / "hamming_7_4.alist"
 TINY = """
 [code]
 type = "ldpc"
@@ -51,7 +39,7 @@ receiver = "xor"
 
 @pytest.fixture(autouse=True)
 def workplace(tmp_path, monkeypatch):
-    (tmp_path / "hamming.alist").write_text(ALIST)
+    (tmp_path / "hamming.alist").write_bytes(HAMMING.read_bytes())
     (tmp_path / "tiny.toml").write_text(TINY)
     clash = TINY.replace("[curves.joint]", '[curves."joint (constant)"]\n[curves.joint]\nconstant = 0.8')
     (tmp_path / "clash.toml").write_text(clash)
@@ -109,7 +97,8 @@ def test_quickstart_fills_its_folder(torchtwr, tmp_path):
     assert "\x1b" not in printed
 
 
-def test_curve_and_db_add_to_a_folder_and_a_change_starts_afresh(torchtwr, tmp_path):
+def test_curve_and_db_add_to_a_folder_and_a_change_starts_afresh(torchtwr, tmp_path, monkeypatch):
+    skip_drawing(monkeypatch)
     folder = tmp_path / "runs" / "tiny"
     assert "[b] $x/y at 2 dB" in torchtwr("run", "tiny.toml").out
     before = table(folder)
@@ -121,7 +110,8 @@ def test_curve_and_db_add_to_a_folder_and_a_change_starts_afresh(torchtwr, tmp_p
     assert list(table(folder)) == [("joint", 0)]
 
 
-def test_the_resolved_experiment_repeats_the_run_on_other_threads(torchtwr, tmp_path):
+def test_the_resolved_experiment_repeats_the_run_on_other_threads(torchtwr, tmp_path, monkeypatch):
+    skip_drawing(monkeypatch)
     torchtwr("run", "tiny.toml", "--out", "one", "--seed", "3", "--threads", "1")
     rows = run_experiment(tmp_path / "one" / "experiment.toml", "two", threads=3)
     assert {(row.curve, row.db): (row.frames, row.bit_errors) for row in rows} == table(tmp_path / "one")
@@ -164,18 +154,14 @@ def test_a_warning_is_one_plain_line(torchtwr, monkeypatch):
     assert torchtwr("list").err == "warning: two lines\n"
 
 
-@pytest.mark.parametrize(("number", "status"), [(signal.SIGTERM, 143), (signal.SIGKILL, -9)])
-def test_a_killed_run_resumes_to_the_counts_of_an_unbroken_one(tmp_path, number, status):
-    command = [sys.executable, "-m", "torchtwr", "run", "tiny.toml", "--out", "cut", "--curve", "joint"]
-    stored = tmp_path / "cut" / "counts.jsonl"
-    with subprocess.Popen([*command, "--db", "0", "--frames", str(10**12)]) as process:
-        deadline = time.monotonic() + 120
-        while time.monotonic() < deadline and process.poll() is None:
-            if stored.exists() and stored.read_text().count("\n") > 5:
-                break
-            time.sleep(0.01)
-        process.send_signal(number)
-    assert process.returncode == status
+@pytest.mark.parametrize(("number", "expected"), [(signal.SIGTERM, 143), (signal.SIGKILL, -9)])
+def test_a_killed_run_resumes_to_the_counts_of_an_unbroken_one(tmp_path, monkeypatch, number, expected):
+    skip_drawing(monkeypatch)
+    command = ["run", "tiny.toml", "--out", "cut", "--curve", "joint", "--db", 0, "--frames", 10**12]
+    with forked(command, tmp_path / "log", prepare=lambda: None) as process:
+        wait_for_lines(tmp_path / "cut", 6, process)
+        os.kill(process.pid, number)
+        assert status(process) == expected
     (row,) = read_results(tmp_path / "cut").rows
     if number == signal.SIGTERM:
         assert table(tmp_path / "cut") == {("joint", 0): (row.frames, row.bit_errors)}
@@ -184,11 +170,7 @@ def test_a_killed_run_resumes_to_the_counts_of_an_unbroken_one(tmp_path, number,
     assert table(tmp_path / "cut") == table(tmp_path / "whole")
 
 
-def test_bench_times_every_suite(kernels, capsys):
-    from torchtwr.benchmark.suites import SUITES
-
-    with pytest.raises(SystemExit) as exit:
-        main(["bench", "--backend", "native", "--batch", "2", "--rounds", "1"])
-    printed = capsys.readouterr().out
-    assert exit.value.code == 0 and all(f"\n{name}: " in printed for name in SUITES)
+def test_bench_times_every_suite(kernels, torchtwr):
+    printed = torchtwr("bench", "--backend", "native", "--batch", "2", "--rounds", "1").out
+    assert all(f"\n{name}: " in printed for name in SUITES)
     assert re.search(r"G-SPA16 weighted, native +[\d,]+ +[\d.]+x +G-SPA16, native", printed)

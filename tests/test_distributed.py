@@ -38,10 +38,8 @@ def ranks(tmp_path, alone):
 
     @contextmanager
     def start(*options, prepare=without_reports):
-        command, meeting = (
-            ["run", alone / "tiny.toml", "--out", tmp_path / "run"],
-            tmp_path / f"{next(meetings)}",
-        )
+        command = ["run", alone / "tiny.toml", "--out", tmp_path / "run"]
+        meeting = tmp_path / f"{next(meetings)}"
         with ExitStack() as stack:
             yield [
                 stack.enter_context(
@@ -139,8 +137,5 @@ def test_a_rank_takes_its_own_gpu_and_its_share_of_the_cores(monkeypatch):
     monkeypatch.setattr(team, "usable_cores", lambda: 16)
     rank, single = team.Follower(6), team.Team()
     assert [rank.device("cuda"), rank.device("cpu"), single.device("cuda")] == ["cuda:2", "cpu", "cuda"]
-    assert [rank.default_threads("cpu"), rank.default_threads("cuda:2"), single.default_threads("cpu")] == [
-        5,
-        1,
-        16,
-    ]
+    assert [rank.default_threads("cpu"), rank.default_threads("cuda:2")] == [5, 1]
+    assert single.default_threads("cpu") == 16

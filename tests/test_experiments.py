@@ -1,9 +1,9 @@
 import re
 
 import pytest
-from support import experiment
+from support import experiment, trial
 
-from torchtwr.codes.alist import format_alist
+from torchtwr.codes.formats.alist import format_alist
 from torchtwr.codes.ldpc_constructions import regular_code
 from torchtwr.errors import InputError
 from torchtwr.experiments.loading import dump_experiment, load_experiment, preset_names
@@ -64,14 +64,12 @@ def test_paths_start_at_the_file_or_for_set_at_the_working_folder(tmp_path, monk
     monkeypatch.chdir(tmp_path)
     assert build_trials(load_experiment("study/own.toml"))[0].link.n == 48
     swapped = load_experiment("quickstart", ["code.file=study/h.alist"])
-    assert [trial.link.n for trial in build_trials(swapped)] == [48] * 4
+    assert [each.link.n for each in build_trials(swapped)] == [48] * 4
 
 
 def test_a_fingerprint_follows_what_defines_the_counts():
     def fingerprint(*overrides):
-        return build_trials(experiment("quickstart", "code.n=100", *overrides).with_curves(["jcnc"]))[
-            0
-        ].fingerprint
+        return trial("quickstart", "code.n=100", *overrides, curve="jcnc").fingerprint
 
     same = [
         "sweep.frame_errors=7",

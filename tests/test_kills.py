@@ -7,7 +7,7 @@ import time
 import pytest
 from processes import forked, plain_run, status, stored, timeless, wait_for_lines
 
-from torchtwr.reports import recording, writing
+from torchtwr.reports import sweeping, writing
 
 
 @pytest.fixture(scope="module")
@@ -44,7 +44,7 @@ def test_a_kill_within_any_write_of_a_whole_file_leaves_a_folder_that_resumes(tm
                 os.kill(os.getpid(), signal.SIGKILL)
 
         os.fsync, writing.render_plot, writing.write_board = sync, lambda *_: b"plot", lambda *_: None
-        recording.write_reports = writing.write_reports
+        sweeping.write_reports = writing.write_reports
 
     folder = tmp_path / "run"
     # Each run gets one file further than the last.

@@ -222,7 +222,8 @@ def test_girth_is_the_shortest_detour_round_an_edge():
             graph = np.zeros((24, 24))
             graph[:12, 12 : 12 + matrix.shape[1]] = matrix
             graph[row, 12 + column] = 0
-            cycles.append(1 + shortest_path(graph, directed=False, indices=row)[12 + column])
+            distances = shortest_path(scipy.sparse.csr_array(graph), directed=False, indices=row)
+            cycles.append(1 + distances[12 + column])
         assert (girth(scipy.sparse.csr_array(matrix)) or np.inf) == min(cycles)
         seen.add(min(cycles))
     assert seen >= {4, 6, 8, np.inf}

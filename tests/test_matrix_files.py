@@ -14,9 +14,9 @@ import scipy.io
 import scipy.sparse
 import torch
 
-from torchtwr.codes.alist import format_alist
 from torchtwr.codes.files import load_code, save_alist
 from torchtwr.codes.formats import matrices
+from torchtwr.codes.formats.alist import format_alist
 from torchtwr.codes.formats.detection import parse_matrix
 from torchtwr.codes.ldpc import LDPCCode
 from torchtwr.decoders.ldpc import LDPCDecoder

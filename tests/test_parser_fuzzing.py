@@ -105,23 +105,8 @@ def test_any_value_under_any_key():
     stream, refused = random.Random(0), 0
     documents = [tomllib.loads(dump_experiment(load_experiment(name))) for name in preset_names()]
     keys = sorted({key for document in documents for table in tables_in(document) for key in table})
-    values = [
-        0,
-        -1,
-        2,
-        10**400,
-        0.5,
-        float("nan"),
-        True,
-        "",
-        "~no one/\0",
-        "LDPC",
-        "turbo",
-        [],
-        [[]],
-        [{}],
-        [1, "a"],
-    ]
+    values = [0, -1, 2, 10**400, 0.5, float("nan"), True, "", "~no one/\0", "LDPC", "turbo"]
+    values += [[], [[]], [{}], [1, "a"]]
     values += [{}, {"": {}}, {"type": {}}, {"file": {"file": 1}}, {"construction": []}]
     for _ in range(2 * ROUNDS):
         document = copy.deepcopy(stream.choice(documents))

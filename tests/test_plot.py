@@ -5,6 +5,7 @@ from pathlib import Path
 import pytest
 
 from torchtwr.cli import main
+from torchtwr.reports import plots
 from torchtwr.simulation.counts import Counts, Errors
 from torchtwr.simulation.folder import claim_folder
 from torchtwr.simulation.plan import Curve, Plan, Stop
@@ -16,6 +17,7 @@ from torchtwr.simulation.store import Block
 @pytest.fixture(autouse=True)
 def workplace(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(plots, "_DPI", 40)
 
 
 def block_counts(db, luck):
@@ -84,9 +86,8 @@ def test_the_picture_and_its_tables_are_written(suffix, magic):
     make_run("one", 1), make_run("two", 2)
     plot("one", "two", "--out", f"new/both.{suffix}", "--metric", "fer")
     assert Path(f"new/both.{suffix}").read_bytes().startswith(magic)
-    assert [row["frames"] for row in csv.DictReader(Path("new/both.csv").read_text().splitlines())] == [
-        "2000"
-    ] * 4
+    rows = csv.DictReader(Path("new/both.csv").read_text().splitlines())
+    assert [row["frames"] for row in rows] == ["2000"] * 4
     assert "a,unweighted,fer" in Path("new/both-gains.csv").read_text()
 
 
@@ -108,11 +109,9 @@ def test_the_picture_and_its_tables_are_written(suffix, magic):
 )
 def test_a_mistake_is_named_and_nothing_is_written(capsys, arguments, cause):
     shutil.copytree(make_run("one"), "copy")
-    (
-        make_run("longer", lucks=[0, 1]),
-        make_run("snr", 1, axis="snr_db"),
-        make_run("empty", lucks=[], lacking=5),
-    )
+    make_run("longer", lucks=[0, 1])
+    make_run("snr", 1, axis="snr_db")
+    make_run("empty", lucks=[], lacking=5)
     Path("mine.csv").write_text("mine")
     before = {path: path.read_bytes() for path in Path().rglob("*.*")}
     plot(*arguments, status=2)

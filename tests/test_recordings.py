@@ -15,7 +15,7 @@ from torchtwr import decode_samples
 from torchtwr.cli import main
 from torchtwr.errors import InputError
 from torchtwr.recordings import recording
-from torchtwr.recordings.saving import fill_missing_frames, saving_frames
+from torchtwr.recordings.saving import SavingTrial, fill_missing_frames
 
 SAMPLE = Path(__file__).parent / "samples" / "frames-v1"
 SWEEP = "\nsweep.ebn0_db = [0]\n"
@@ -48,7 +48,7 @@ LINKS = {
 def saver(text, folder, which="all", *overrides):
     plain = trial(text, *overrides)
     plain.block_frames = 16
-    return plain, saving_frames([plain], folder, which)[0]
+    return plain, SavingTrial(plain, folder, which)
 
 
 def stored(folder, key):
@@ -325,10 +325,8 @@ def test_the_command_writes_each_format_and_spares_other_files(tmp_path, monkeyp
     monkeypatch.chdir(tmp_path)
     Path("link.toml").write_text(UNCODED)
     np.savez("x.npz", samples=SAMPLES, true_bits=DATA["true_bits"] ^ (np.arange(12) == 0))
-    start, before = (
-        ["link.toml", "x.npz", "--gains", "1,0.6i", "--noise-variance", 0.01],
-        Path("x.npz").read_bytes(),
-    )
+    start = ["link.toml", "x.npz", "--gains", "1,0.6i", "--noise-variance", 0.01]
+    before = Path("x.npz").read_bytes()
     for out in 2 * ([], ["--out", "y.mat"], ["--out", "y.csv"]):
         status, text = command(capsys, *start, *out)
         assert status == 0 and "3 converged" in text and "3 (BER 0.0833)" in text

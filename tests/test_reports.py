@@ -10,14 +10,21 @@ import pytest
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from torchtwr.files import write_atomically
+from torchtwr.reports import plots
 from torchtwr.reports.board import write_board
-from torchtwr.reports.plots import Line, Mark, draw_plot, render_plot
-from torchtwr.reports.table import csv_text
+from torchtwr.reports.plots import draw_plot, render_plot
+from torchtwr.reports.table import results_csv
+from torchtwr.simulation.plan import Line, Mark
 from torchtwr.simulation.results import read_results
 
 SAMPLE = read_results(Path(__file__).parent / "samples" / "run-v1")
 ROWS = SAMPLE.series[0].rows  # at −2, 0.5 and 40 dB; the last has no errors
 AWKWARD_NAMES = ["two words", "a/b", "a_b", "../up", "..", r"$\frac$", "=1+1", "_low", 'x,"y"', "é" * 200]
+
+
+@pytest.fixture(autouse=True)
+def small_plots(monkeypatch):
+    monkeypatch.setattr(plots, "_DPI", 40)
 
 
 def named(names, rows=ROWS, revision=1):
@@ -34,7 +41,7 @@ def board(folder):
 
 
 def test_csv_has_the_columns_and_exact_values():
-    lines = list(csv.DictReader(io.StringIO(csv_text(SAMPLE.rows))))
+    lines = list(csv.DictReader(io.StringIO(results_csv(SAMPLE.rows).decode())))
     assert ",".join(lines[0]) == (
         "curve,axis,db,frames,frame_errors,bits,bit_errors,ber,ber_low,ber_high,fer,fer_low,fer_high,"
         "seconds,finished,long"
@@ -47,7 +54,7 @@ def test_csv_has_the_columns_and_exact_values():
 
 
 def test_csv_keeps_names_as_text():
-    lines = csv.DictReader(io.StringIO(csv_text(named(AWKWARD_NAMES, ROWS[:1]).rows)))
+    lines = csv.DictReader(io.StringIO(results_csv(named(AWKWARD_NAMES, ROWS[:1]).rows).decode()))
     assert [line["curve"] for line in lines] == [name.replace("=", "'=") for name in AWKWARD_NAMES]
 
 
@@ -63,8 +70,9 @@ def test_plot_shows_rates_bars_and_bounds(metric):
 
 
 def test_plot_takes_lines_of_its_metric_and_marks():
-    lines = [Line("union", "ber", [0, 9], [1e-2, 1e-30]), Line("other", "fer", [0], [1])]
-    figure = draw_plot(named(["a"], ROWS[:2]), "ber", lines, [Mark("capacity", -5)])
+    lines = [Line("union", "fer", [0, 9], [1e-2, 1e-30]), Line("other", "ber", [0], [1])]
+    curve = replace(SAMPLE.plan.curves[0], lines=lines, marks=[Mark("capacity", -5)])
+    figure = draw_plot(replace(named(["a"], ROWS[:2]), plan=replace(SAMPLE.plan, curves=[curve])), "fer")
     (axes,) = figure.axes
     assert [text.get_text() for text in figure.legends[0].get_texts()] == ["a", "union"]
     assert [text.get_text() for text in axes.texts] == ["capacity"]
@@ -79,17 +87,17 @@ def test_twelve_series_with_awkward_names_are_told_apart():
     assert len({line.get_color() for line in legend.get_lines()}) == 12
     assert len({line.get_marker() for line in legend.get_lines()}) == 12
     with matplotlib.rc_context({"text.usetex": True}):
-        assert render_plot(results, "ber", dpi=40).startswith(b"\x89PNG")
+        assert render_plot(results, "ber").startswith(b"\x89PNG")
 
 
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("results", [named([]), named(["a"], ROWS[2:])], ids=["no rows", "no errors"])
 def test_plot_without_errors_draws_quietly(results):
-    assert render_plot(results, "ber", dpi=40).startswith(b"\x89PNG")
+    assert render_plot(results, "ber").startswith(b"\x89PNG")
 
 
 def test_board_has_scalars_by_db_images_and_settings(tmp_path):
-    write_board(tmp_path, SAMPLE, {"BER": render_plot(SAMPLE, "ber", dpi=40)}, "seed = 7")
+    write_board(tmp_path, SAMPLE, {"BER": render_plot(SAMPLE, "ber")}, "seed = 7")
     scalars = board(tmp_path / "a").Scalars("curves (set Smoothing to 0)/log10 BER vs EbN0 (1,000 = 1 dB)")
     assert [event.step for event in scalars] == [-2000, 500]
     assert [10**event.value for event in scalars] == pytest.approx([row.ber for row in ROWS[:2]])
@@ -103,9 +111,8 @@ def test_board_is_replaced_on_a_rerun_and_other_files_stay(tmp_path):
     (tmp_path / "notes.txt").write_text("mine")
     write_board(tmp_path, named(["a", "b"]), {}, "")
     write_board(tmp_path, named(["a"], ROWS[1:]), {}, "")
-    assert [event.step for event in board(tmp_path / "a").Scalars("rates/FER vs EbN0 (1,000 = 1 dB)")] == [
-        500
-    ]
+    scalars = board(tmp_path / "a").Scalars("rates/FER vs EbN0 (1,000 = 1 dB)")
+    assert [event.step for event in scalars] == [500]
     write_board(tmp_path, named(["a"], revision=2), {}, "")
     assert {path.name for path in tmp_path.iterdir() if "tfevents" not in path.name} == {"a #2", "notes.txt"}
 

@@ -13,7 +13,7 @@ import pytest
 import torch
 
 from torchtwr.errors import InputError
-from torchtwr.reports import recording
+from torchtwr.reports import sweeping
 from torchtwr.simulation.folder import claim_folder
 from torchtwr.simulation.plan import Curve, Plan, Stop
 from torchtwr.simulation.results import read_results
@@ -56,7 +56,7 @@ def sweep(folder, trials, points=(0.0, 10.0), stop=(20, 1000), threads=1, text="
     ]
     plan = Plan("fake", "A fake link", "ebn0_db", "message", "", curves)
     by_fingerprint = {trial.fingerprint: trial for trial in trials}
-    return recording.record_sweep(plan, by_fingerprint, text, folder, threads, recording.Observer())
+    return sweeping.record_sweep(plan, by_fingerprint, text, folder, threads, sweeping.Observer())
 
 
 def counts(results):
@@ -72,7 +72,7 @@ def timeless(results):
 def reported(monkeypatch):
     """What would go into the reports. Drawing them is slow, and has its own tests."""
     written = []
-    monkeypatch.setattr(recording, "write_reports", lambda _, results, *__: written.append(results))
+    monkeypatch.setattr(sweeping, "write_reports", lambda _, results, *__: written.append(results))
     return written
 
 
@@ -96,8 +96,8 @@ def test_a_slow_block_holds_up_no_other_thread(tmp_path):
         for t, blocks in ((slow, 1), (quick, 50))
     ]
     plan = Plan("fake", "", "ebn0_db", "message", "", curves)
-    recording.record_sweep(
-        plan, {t.fingerprint: t for t in (slow, quick)}, "", tmp_path, 2, recording.Observer()
+    sweeping.record_sweep(
+        plan, {t.fingerprint: t for t in (slow, quick)}, "", tmp_path, 2, sweeping.Observer()
     )
     assert waits == [True]
 

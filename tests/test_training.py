@@ -10,6 +10,7 @@ from pathlib import Path
 import pytest
 import pytorch_lightning as pl
 import torch
+from processes import skip_drawing
 from support import ber, trial
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
@@ -32,7 +33,6 @@ learn.tanner = "per-iteration"
 db = [4, 5]
 steps = 24
 learning_rate = 0.08
-validate_every = 12
 validation_frames = 512
 """
 
@@ -41,6 +41,10 @@ validation_frames = 512
 def recipe(tmp_path):
     (tmp_path / "tiny.toml").write_text(RECIPE)
     return str(tmp_path / "tiny.toml")
+
+
+def beats_the_twin(trained):
+    return (trained.rates["weighted"][:, 0] < 0.8 * trained.rates["unweighted"][:, 0]).all()
 
 
 def test_the_losses_follow_their_formulas():
@@ -56,17 +60,19 @@ def test_the_losses_follow_their_formulas():
     )
 
 
-@pytest.mark.parametrize("loss", ["cross-entropy", "soft-ber", "frame"])
-def test_training_repairs_min_sum(recipe, tmp_path, loss):
-    rates = train_recipe(load_recipe(recipe, [f"train.loss={loss}"]), tmp_path / "out").rates
-    assert (rates["weighted"][:, 0] < 0.8 * rates["unweighted"][:, 0]).all()
+@pytest.mark.parametrize("loss", ["soft-ber", "frame"])
+def test_the_other_losses_repair_min_sum_too(recipe, tmp_path, loss):
+    assert beats_the_twin(train_recipe(load_recipe(recipe, [f"train.loss={loss}"]), tmp_path / "out"))
 
 
-def test_from_a_recipe_to_tensorboard_and_a_gain(recipe, tmp_path):
-    trained = train_recipe(load_recipe(recipe), tmp_path / "out")
+def test_from_a_recipe_to_tensorboard_and_a_gain(recipe, tmp_path, monkeypatch):
+    skip_drawing(monkeypatch)
+    loaded = load_recipe(recipe, ["train.validate_every=12"])
+    trained = train_recipe(loaded, tmp_path / "out")
+    assert beats_the_twin(trained)
     tags = EventAccumulator(str(tmp_path / "out" / "tensorboard")).Reload().Tags()
     assert "loss" in tags["scalars"] and tags["images"] == ["validation/BER"] and len(tags["histograms"]) == 3
-    assert load_recipe(str(trained.weights)).model_dump() == load_recipe(recipe).model_dump()
+    assert load_recipe(str(trained.weights)).model_dump() == loaded.model_dump()
 
     measured = torchtwr.load_experiment(recipe, [f"curves.learned.weights={trained.weights}"])
     rows = torchtwr.run_experiment(measured, tmp_path / "run", db=[3, 5], frames=4096)
@@ -79,22 +85,20 @@ def test_from_a_recipe_to_tensorboard_and_a_gain(recipe, tmp_path):
 def test_a_killed_training_resumes_to_the_same_weights(recipe, tmp_path):
     class Kill(pl.Callback):
         def on_train_batch_start(self, trainer, *_):
-            if trainer.global_step == 17:
+            if trainer.global_step == 12:
                 raise RuntimeError("killed")
 
+    def digest(folder, *changes, **options):
+        short = load_recipe(recipe, ["train.steps=14", "train.validation_frames=16", *changes])
+        return read_weights(train_recipe(short, tmp_path / folder, **options).weights).digest
+
     with pytest.raises(RuntimeError, match="killed"):
-        train_recipe(load_recipe(recipe), tmp_path / "broken", callbacks=[Kill()])
+        digest("broken", callbacks=[Kill()])
     assert torch.load(tmp_path / "broken" / "resume.ckpt", weights_only=True)["global_step"] == 10
-    resumed, whole = (
-        train_recipe(load_recipe(recipe), tmp_path / name).weights for name in ("broken", "whole")
-    )
-    assert read_weights(resumed).digest == read_weights(whole).digest
-    assert (
-        read_weights(train_recipe(load_recipe(recipe), tmp_path / "whole").weights).digest
-        == read_weights(resumed).digest
-    )
+    resumed, whole, repeated = map(digest, ["broken", "whole", "whole"])
+    assert resumed == whole == repeated
     with pytest.raises(InputError, match="another recipe"):
-        train_recipe(load_recipe(recipe, ["seed=1"]), tmp_path / "whole")
+        digest("whole", "seed=1")
 
 
 def test_two_processes_average_the_gradients_of_their_own_frames(recipe, tmp_path):
@@ -106,17 +110,8 @@ def test_two_processes_average_the_gradients_of_their_own_frames(recipe, tmp_pat
         "MASTER_PORT": str(port),
         "GLOO_SOCKET_IFNAME": socket.if_indextoname(1),
     }
-    command = [
-        sys.executable,
-        "-m",
-        "torchtwr",
-        "train",
-        recipe,
-        "--out",
-        tmp_path / "ddp",
-        "--set",
-        "train.steps=3",
-    ]
+    command = [sys.executable, "-m", "torchtwr", "train", recipe, "--out", tmp_path / "ddp"]
+    command += ["--set", "train.steps=3", "--set", "train.validation_frames=16"]
     command += ["--accelerator", "cpu", "--devices", "2", "--strategy", "ddp"]
     subprocess.run(command, env=os.environ | loopback | {"OMP_NUM_THREADS": "1"}, check=True, timeout=300)
 

@@ -33,13 +33,11 @@ class InformationRate:
     points, the same at every SNR. It is the ergodic rate, however slowly the gains change.
     """
 
-    def __init__(
-        self, points: Sequence[Tensor], channel: Channel, alone: int | None = None, seed: int = 0
-    ) -> None:
+    def __init__(self, points: Sequence[Tensor], channel: Channel, alone: int | None = None) -> None:
         require_memoryless(channel)
         points, size = [each.cpu() for each in points], len(points[0])
         self.bits, self.weakest = label_bits(size), float(channel.amplitudes.min()) ** 2
-        draws = torch.quasirandom.SobolEngine(7, scramble=True, seed=seed).draw(SAMPLES, dtype=torch.float64)
+        draws = torch.quasirandom.SobolEngine(7, scramble=True, seed=0).draw(SAMPLES, dtype=torch.float64)
         draws = draws.clamp(1e-12, 1 - 1e-12)
         self.noise = torch.view_as_complex(torch.special.ndtri(draws[:, 2:4]).float().contiguous()) / 2**0.5
         self.gains = _gains(channel, draws[:, 4:])

@@ -1,5 +1,8 @@
-"""The channel of Wu, Zhao and You, "Joint LDPC and Physical-layer Network Coding for Asynchronous
-Bi-directional Relaying": B's pulses arrive late, and the relay has a matched filter for each user."""
+"""B's pulses arrive late, and the relay has a matched filter for each user.
+
+This is the channel of Wu, Zhao and You,
+"Joint LDPC and Physical-layer Network Coding for Asynchronous Bi-directional Relaying".
+"""
 
 import functools
 from collections.abc import Sequence
@@ -22,11 +25,10 @@ MARGIN = 16
 
 
 class AsynchronousChannel(FlatChannel):
-    """Samples are [frames, senders, symbols]: the outputs of the matched filters, with their correlated
-    noise.
+    """Samples are [frames, senders, symbols]: the matched filters' outputs, with their correlated noise.
 
-    symbol_offset: B's delay in [0, 1). frame_offsets: the range of B's further delay in whole symbols, if
-    transmission is continuous.
+    symbol_offset: B's delay in [0, 1).
+    frame_offsets: the range of B's further delay in whole symbols, if transmission is continuous.
     """
 
     def __init__(
@@ -47,9 +49,7 @@ class AsynchronousChannel(FlatChannel):
     def forward(
         self, symbols: Tensor, gains: Tensor, noise_variance: float, generator: torch.Generator
     ) -> Observation:
-        """One frame between silences. The whole pulse acts, on signal and noise, through the frequency
-        domain.
-        """
+        """One frame between silences. The whole pulse acts on signal and noise, in the frequency domain."""
         frames, senders, length = symbols.shape
         size = scipy.fft.next_fast_len(length + self.pulse.reach + 2, real=True)
         factor = _spectral_factor(self.pulse, self.delays[1], size).to(symbols.device, symbols.dtype)
@@ -70,18 +70,16 @@ class AsynchronousChannel(FlatChannel):
         generator: torch.Generator,
         points: Tensor,
     ) -> tuple[Observation, Tensor]:
-        """A frame between others, whose symbols are drawn from points [2, size]. Also gives B's offsets
-        [frames].
+        """A frame between others, whose symbols are drawn from points [2, size].
 
-        The samples cover A's frame and MARGIN symbols on either side.
+        The samples cover A's frame and MARGIN symbols on either side. Also gives B's offsets [frames].
         """
         assert self.frame_offsets is not None
         (frames, _, length), device, (lowest, highest) = symbols.shape, symbols.device, self.frame_offsets
         offsets = torch.randint(lowest, highest + 1, (frames,), generator=generator, device=device)
         before = MARGIN + self.pulse.reach + max(-lowest, highest)
-        labels = torch.randint(
-            points.shape[1], (frames, 2, length + 2 * before), generator=generator, device=device
-        )
+        shape = (frames, 2, length + 2 * before)
+        labels = torch.randint(points.shape[1], shape, generator=generator, device=device)
         starts = before + torch.stack([torch.zeros_like(offsets), offsets], 1)
         places = starts[..., None] + torch.arange(length, device=device)
         stream = points.expand(frames, -1, -1).gather(2, labels).scatter(2, places, symbols)

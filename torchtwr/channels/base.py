@@ -45,8 +45,7 @@ class Channel(nn.Module, ABC):
     def estimate(
         self, gains: Tensor, error: float, generator: torch.Generator
     ) -> tuple[Tensor, tuple[float, ...]]:
-        """The best estimate of gains that are measured in Gaussian noise, and the variance of each
-        user's error.
+        """The best estimate of gains measured in Gaussian noise, and the variance of each user's error.
 
         error: the noise's variance relative to the user's power, which the taps of a channel share equally.
         """
@@ -55,9 +54,8 @@ class Channel(nn.Module, ABC):
         # A gain that is known to be Gaussian about zero gets the Wiener estimate.
         trust = [1.0 if prior is None else prior / (prior + share) for prior in priors]
         measured = gains + self._normal(gains.shape, generator, share) * self.amplitudes[:, None]
-        return measured * self.amplitudes.new_tensor(trust), tuple(
-            power * share * sum(trust) for power in self.powers
-        )
+        variances = tuple(power * share * sum(trust) for power in self.powers)
+        return measured * self.amplitudes.new_tensor(trust), variances
 
     def _gaussian_powers(self) -> Sequence[float | None]:
         """For each tap its variance, or None unless it is circular Gaussian."""

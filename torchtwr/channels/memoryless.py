@@ -18,9 +18,8 @@ class FlatChannel(Channel):
         self.phase_range = tuple(map(math.radians, phase_deg))
 
     def _unit_gains(self, frames: int, symbols: int, generator: torch.Generator) -> Tensor:
-        phases = self.amplitudes.new_empty(frames, self.users, 1).uniform_(
-            *self.phase_range, generator=generator
-        )
+        phases = self.amplitudes.new_empty(frames, self.users, 1)
+        phases.uniform_(*self.phase_range, generator=generator)
         phases[:, 0] = 0
         return torch.polar(torch.ones_like(phases), phases)
 

@@ -4,28 +4,25 @@ import itertools
 from pathlib import Path
 from typing import Annotated
 
-from typer import Argument, Option
+from typer import Option
 
+from torchtwr.cli.options import Curves, Overrides, Source, parse_points
 from torchtwr.cli.output import aligned, make_console
-from torchtwr.cli.run import _parse_points
 from torchtwr.errors import InputError, require_choice
 
 PARTS = ("spectrum", "union-bound", "capacity", "exit", "constellation")
 
 
 def analyse(
-    source: Annotated[str, Argument(metavar="PRESET|FILE.toml", help="The experiment.")],
+    source: Source,
     only: Annotated[
         list[str] | None, Option(metavar="PART", help=f"One of {', '.join(PARTS)}. Repeatable.")
     ] = None,
-    curve: Annotated[list[str] | None, Option(metavar="NAME", help="Only this curve. Repeatable.")] = None,
+    curves: Curves = None,
     db: Annotated[
         str | None, Option(metavar="3,4,5", help="The points of the union bound and the EXIT charts.")
     ] = None,
-    overrides: Annotated[
-        list[str] | None,
-        Option("--set", metavar="KEY=VALUE", help="Change a key, as in code.message_bits=64. Repeatable."),
-    ] = None,
+    overrides: Overrides = None,
     out: Annotated[
         Path | None, Option(metavar="DIR", help="Where to write. Default: runs/NAME/analysis.")
     ] = None,
@@ -36,8 +33,8 @@ def analyse(
     for part in only or []:
         require_choice("--only", part, PARTS)
     experiment = load_experiment(source, overrides or [])
-    experiment = experiment.with_curves(curve) if curve else experiment
-    experiment = experiment if db is None else experiment.with_points(_parse_points(db))
+    experiment = experiment.with_curves(curves) if curves else experiment
+    experiment = experiment if db is None else experiment.with_points(parse_points(db))
 
     from torchtwr.files import write_atomically
     from torchtwr.reports.analysing import Analysis

@@ -6,6 +6,8 @@ from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Option
 
+from torchtwr.cli.options import Backend, Device, Overrides, Source
+from torchtwr.cli.output import make_console, print_properties
 from torchtwr.errors import InputError
 
 if TYPE_CHECKING:
@@ -13,7 +15,7 @@ if TYPE_CHECKING:
 
 
 def decode(
-    source: Annotated[str, Argument(metavar="PRESET|FILE.toml", help="The experiment.")],
+    source: Source,
     samples: Annotated[
         Path, Argument(metavar="SAMPLES", help="A .npz, .mat or SigMF file, or a folder of saved frames.")
     ],
@@ -23,9 +25,7 @@ def decode(
     out: Annotated[
         Path | None, Option(metavar="FILE", help="A .npz, .mat or .csv file. Default: NAME-decoded.npz.")
     ] = None,
-    overrides: Annotated[
-        list[str] | None, Option("--set", metavar="KEY=VALUE", help="Change a key. Repeatable.")
-    ] = None,
+    overrides: Overrides = None,
     noise_variance: Annotated[
         float | None, Option(metavar="X", help="N0 = E|n|², in place of the file's.")
     ] = None,
@@ -35,11 +35,10 @@ def decode(
     axes: Annotated[
         str | None, Option(metavar="frames-first|frames-last", help="For shapes that fit both.")
     ] = None,
-    device: Annotated[str, Option(metavar="cpu|cuda", help="Where to decode.")] = "cpu",
-    backend: Annotated[str, Option(metavar="auto|native|torch", help="The decoders' back end.")] = "auto",
+    device: Device = "cpu",
+    backend: Backend = "auto",
 ) -> None:
     """Run a curve's receiver on recorded relay samples."""
-    from torchtwr.cli.output import make_console, print_properties
     from torchtwr.experiments.loading import load_experiment
 
     parsed = None if gains is None else _parse_gains(gains)

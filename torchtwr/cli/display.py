@@ -1,20 +1,18 @@
 """What `torchtwr run` prints: the settings, the progress and the closing table."""
 
-import shlex
 import time
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Self
 
-from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskID, TextColumn, TimeElapsedColumn
 
-from torchtwr.cli.output import aligned, make_console, print_properties
-from torchtwr.reports.recording import Observer
-from torchtwr.simulation.gains import Gain
+from torchtwr.cli.output import board_command, make_console, print_properties
+from torchtwr.cli.results import print_results
+from torchtwr.reports.sweeping import Observer
 from torchtwr.simulation.plan import Plan
 from torchtwr.simulation.points import Point
-from torchtwr.simulation.results import Results, Row
+from torchtwr.simulation.results import Results
 
 _AXIS_NAMES = {"ebn0_db": "Eb/N0", "esn0_db": "Es/N0", "snr_db": "SNR"}
 _LOG_SECONDS = 30.0
@@ -82,7 +80,7 @@ class RunDisplay(Observer):
         files = {
             "table": str(self._folder / "results.csv"),
             "plots": f"{self._folder / 'ber.png'}  {self._folder / 'fer.png'}",
-            "TensorBoard": f"tensorboard --logdir {shlex.quote(str(self._folder / 'tensorboard'))}",
+            "TensorBoard": board_command(self._folder),
             "": "then open http://localhost:6006/?smoothing=0",
         }
         print_properties(self._console, "\nFiles", files)
@@ -113,39 +111,3 @@ class RunDisplay(Observer):
         for curve, own in zip(curves, settings, strict=True):
             print_properties(self._console, curve.name, {k: v for k, v in own.items() if k not in shared})
         self._console.print()
-
-
-def print_results(console: Console, results: Results) -> None:
-    _print_table(console, results.rows)
-    if results.gains:
-        _print_gains(console, results.gains)
-
-
-def _print_table(console: Console, rows: Sequence[Row]) -> None:
-    heading = ("curve", "dB", "frames", "wrong", "FER", "BER", "BER, 95% interval", "seconds")
-    first, *lines = aligned([heading, *map(_cells, rows)])
-    console.print(f"\n{first}", style="bold")
-    console.print("\n".join(lines))
-    if not all(row.finished for row in rows):
-        console.print("* not finished")
-    for row in rows:
-        for name, tally in row.events.items():
-            console.print(f"{row.curve} at {row.db:g} dB: {name} in {tally:,} of {row.frames:,} frames")
-
-
-def _print_gains(console: Console, gains: Sequence[Gain]) -> None:
-    lines = [("curve", "over", "at", "gain (dB)", "95% interval")]
-    for curve, over, metric, level, gain, low, high in gains:
-        lines.append(
-            (curve, over, f"{metric.upper()} {level:.0e}", f"{gain:.2f}", f"{low:.2f} .. {high:.2f}")
-        )
-    console.print("\n" + "\n".join(aligned(lines)))
-
-
-def _cells(row: Row) -> tuple[str, ...]:
-    if row.frame_errors:
-        rates = f"{row.fer:.2e}", f"{row.ber:.2e}", f"{row.ber_low:.1e} .. {row.ber_high:.1e}"
-    else:
-        rates = f"<{row.fer_high:.1e}", f"<{row.ber_high:.1e}", "no errors"
-    name = row.curve if row.finished else f"{row.curve} *"
-    return name, f"{row.db:g}", f"{row.frames:,}", f"{row.frame_errors:,}", *rates, f"{row.seconds:.1f}"

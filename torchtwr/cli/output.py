@@ -1,6 +1,8 @@
 """Plain text for the terminal."""
 
+import shlex
 from collections.abc import Mapping, Sequence
+from pathlib import Path
 
 from rich.cells import cell_len
 from rich.console import Console
@@ -28,3 +30,7 @@ def print_properties(console: Console, title: str, properties: Mapping[str, str]
     console.print(title, style="bold")
     for line in aligned(list(properties.items()), left_columns=2):
         console.print(f"  {line}")
+
+
+def board_command(folder: Path) -> str:
+    return f"tensorboard --logdir {shlex.quote(str(folder / 'tensorboard'))}"

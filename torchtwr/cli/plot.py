@@ -5,6 +5,9 @@ from typing import Annotated
 
 from typer import Argument, Option
 
+from torchtwr.cli.options import Curves
+from torchtwr.cli.output import make_console, print_properties
+
 
 def plot(
     folders: Annotated[list[Path], Argument(metavar="DIR...", help="The folders of runs.")],
@@ -12,14 +15,13 @@ def plot(
         Path, Option(metavar="FILE.png|svg|pdf", help="The picture. Its numbers go to FILE.csv.")
     ] = Path("plot.png"),
     metric: Annotated[str, Option(metavar="ber|fer", help="The rate to draw.")] = "ber",
-    curve: Annotated[list[str] | None, Option(metavar="NAME", help="Only this curve. Repeatable.")] = None,
+    curves: Curves = None,
 ) -> None:
     """Overlay runs, and pool those that differ only in their seed."""
-    from torchtwr.cli.display import print_results
-    from torchtwr.cli.output import make_console, print_properties
+    from torchtwr.cli.results import print_results
     from torchtwr.reports.overlay import plot_runs
 
-    results, files = plot_runs(folders, out, metric, curve or ())
+    results, files = plot_runs(folders, out, metric, curves or ())
     console = make_console()
     print_results(console, results)
     print_properties(console, "\nFiles", {kind: str(path) for kind, path in files.items()})

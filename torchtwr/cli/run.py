@@ -1,35 +1,28 @@
 """`torchtwr run`."""
 
-import math
 import os
 import warnings
 from pathlib import Path
 from typing import Annotated
 
-from typer import Argument, Option
+from typer import Option
 
-from torchtwr.errors import InputError
+from torchtwr.cli.options import Backend, Curves, Device, Overrides, Source, parse_points
 
 
 def run(
-    source: Annotated[str, Argument(metavar="PRESET|FILE.toml", help="The experiment.")],
+    source: Source,
     out: Annotated[Path | None, Option(metavar="DIR", help="The run's folder. Default: runs/NAME.")] = None,
-    curve: Annotated[list[str] | None, Option(metavar="NAME", help="Only this curve. Repeatable.")] = None,
+    curves: Curves = None,
     db: Annotated[str | None, Option(metavar="3,4,5", help="These points in place of the sweep's.")] = None,
     frames: Annotated[int | None, Option(metavar="N", help="Exactly N frames at each point.")] = None,
     seed: Annotated[int | None, Option(metavar="N", help="In place of the experiment's seed.")] = None,
-    overrides: Annotated[
-        list[str] | None,
-        Option("--set", metavar="KEY=VALUE", help="Change a key, as in sweep.frame_errors=500. Repeatable."),
-    ] = None,
-    device: Annotated[str, Option(metavar="cpu|cuda", help="Where to simulate.")] = "cpu",
-    backend: Annotated[str, Option(metavar="auto|native|torch", help="The decoders' back end.")] = "auto",
+    overrides: Overrides = None,
+    device: Device = "cpu",
+    backend: Backend = "auto",
     threads: Annotated[
         int | None,
-        Option(
-            metavar="N",
-            help="Blocks that a process simulates at once. Default: its share of the cores; 1 on CUDA.",
-        ),
+        Option(metavar="N", help="Blocks at once per process. Default: its share of the cores; 1 on CUDA."),
     ] = None,
     compile: Annotated[bool, Option("--compile", help="Put the inner steps through torch.compile.")] = False,
     save_frames: Annotated[
@@ -42,7 +35,7 @@ def run(
 
     def read() -> tuple[list[float] | None, Experiment]:
         changes = [*(overrides or []), *([] if seed is None else [f"seed={seed}"])]
-        return None if db is None else _parse_points(db), load_experiment(source, changes)
+        return None if db is None else parse_points(db), load_experiment(source, changes)
 
     # Alone, a mistake shows before the slow imports. Under torchrun the ranks meet first, to print it once.
     known = None if "RANK" in os.environ else read()
@@ -60,7 +53,7 @@ def run(
             run_experiment(
                 experiment,
                 folder,
-                curves=curve,
+                curves=curves,
                 db=points,
                 frames=frames,
                 device=device,
@@ -71,13 +64,3 @@ def run(
                 observer=display,
                 team=team,
             )
-
-
-def _parse_points(text: str) -> list[float]:
-    try:
-        points = [float(part) for part in text.split(",")]
-    except ValueError:
-        points = []
-    if not points or not all(map(math.isfinite, points)):
-        raise InputError(f"--db takes numbers between commas, as in --db -2,0.5,3; got {text!r}.")
-    return points

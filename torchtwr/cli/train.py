@@ -1,21 +1,18 @@
 """`torchtwr train`."""
 
-import shlex
 from pathlib import Path
 from typing import Annotated
 
 from typer import Argument, Option
 
-from torchtwr.cli.output import aligned, make_console, print_properties
+from torchtwr.cli.options import Overrides
+from torchtwr.cli.output import aligned, board_command, make_console, print_properties
 
 
 def train(
     source: Annotated[str, Argument(metavar="RECIPE", help="A TOML file, or the name of shipped weights.")],
     out: Annotated[Path | None, Option(metavar="DIR", help="The folder. Default: runs/train-NAME.")] = None,
-    overrides: Annotated[
-        list[str] | None,
-        Option("--set", metavar="KEY=VALUE", help="Change a key, as in train.steps=100. Repeatable."),
-    ] = None,
+    overrides: Overrides = None,
     accelerator: Annotated[str, Option(metavar="NAME", help="For Lightning: cpu, cuda or auto.")] = "auto",
     devices: Annotated[str, Option(metavar="N|0,1", help="For Lightning.")] = "1",
     strategy: Annotated[str, Option(metavar="NAME", help="For Lightning, such as ddp.")] = "auto",
@@ -44,5 +41,5 @@ def train(
         for name, rates in trained.rates.items()
     ]
     console.print("\n".join(aligned(rows)))
-    board = f"tensorboard --logdir {shlex.quote(str(folder / 'tensorboard'))}"
-    print_properties(console, "\nFiles", {"weights": str(trained.weights), "TensorBoard": board})
+    files = {"weights": str(trained.weights), "TensorBoard": board_command(folder)}
+    print_properties(console, "\nFiles", files)

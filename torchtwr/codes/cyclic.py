@@ -30,14 +30,11 @@ def euclidean_code(order: int, stride: int = 1) -> LDPCCode:
     while len(powers) < points:
         powers.append(min(powers[-1] << 1, powers[-1] << 1 ^ _POLYNOMIALS[order]))
     subfield = {0, *powers[:: order + 1]}
-    row = np.array(
-        [index for index, point in enumerate(powers[::stride]) if point ^ powers[1] in subfield], int
-    )
+    line = [index for index, point in enumerate(powers[::stride]) if point ^ powers[1] in subfield]
     n = points // stride
-    checks = np.arange(n).repeat(len(row))
-    return LDPCCode(
-        scipy.sparse.coo_array((np.ones(len(checks)), (checks, (checks + np.tile(row, n)) % n)), (n, n))
-    )
+    checks = np.arange(n).repeat(len(line))
+    columns = (checks + np.tile(np.array(line, int), n)) % n
+    return LDPCCode(scipy.sparse.coo_array((np.ones(len(checks)), (checks, columns)), (n, n)))
 
 
 def is_cyclic(code: object) -> bool:

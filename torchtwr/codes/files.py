@@ -4,7 +4,7 @@ import os
 import warnings
 from pathlib import Path
 
-from torchtwr.codes.alist import format_alist
+from torchtwr.codes.formats.alist import format_alist
 from torchtwr.codes.formats.detection import read_matrix
 from torchtwr.codes.ldpc import LDPCCode
 from torchtwr.errors import InputError

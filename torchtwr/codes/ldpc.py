@@ -41,7 +41,7 @@ class LDPCCode(torch.nn.Module):
         self, parity_checks: ArrayLike | torch.Tensor | scipy.sparse.sparray, *, punctured: Iterable[int] = ()
     ) -> None:
         super().__init__()
-        matrix = canonical_matrix(parity_checks)
+        matrix = _canonical_matrix(parity_checks)
         self.parity_checks = matrix
         self.checks: int = int(matrix.shape[0])
         self.variables: int = int(matrix.shape[1])
@@ -70,7 +70,7 @@ class LDPCCode(torch.nn.Module):
         return f"{type(self).__name__}(n={self.n}, k={self.k}, checks={self.checks})"
 
 
-def canonical_matrix(matrix: Any) -> scipy.sparse.csr_array:
+def _canonical_matrix(matrix: Any) -> scipy.sparse.csr_array:
     """A copy of any dense or sparse binary matrix, with sorted indices and no stored zeros."""
     if isinstance(matrix, torch.Tensor):
         matrix = _from_torch(matrix)

@@ -41,8 +41,7 @@ def assemble_receiver(
     side_by_side = isinstance(link.codes[0], LDPCCode) and layout.words > 1 and not layout.interleaved
     fits_one_label = link.constellations[0].size ** senders <= MOST_NATIVE_LABELS
     whole_symbols = curve.receiver == "joint" and ((side_by_side and fits_one_label) or memory > 0)
-    # An LDPC decoder stops on sums over labels, also under max-log, and the decisions must be those it
-    # checked.
+    # The decisions must be those that an LDPC decoder checked, and it sums over labels even under max-log.
     exact_xor = options["exact"] or isinstance(link.codes[0], LDPCCode)
     view = View(curve.receiver, senders, layout, whole_symbols=whole_symbols, exact_xor=exact_xor, **options)
     detector = _detector(link, curve, senders, learn, options)
@@ -56,13 +55,10 @@ def assemble_receiver(
     decoding = InTurn(decoders) if curve.receiver == "successive" and senders == 2 else Together(decoders)
     # Decisions that are fed back as certain make a wrong frame sure too. Only parity checks can tell.
     can_tell = isinstance(decoding, Together) or all(isinstance(code, LDPCCode) for code in link.codes)
-    receiver = Receiver(
-        detector, view, decoding, curve.outer_iterations, curve.early_stop and can_tell, learn.loop
-    )
+    early_stop = curve.early_stop and can_tell
+    receiver = Receiver(detector, view, decoding, curve.outer_iterations, early_stop, learn.loop)
     _require_every_part(receiver, learn)
-    receiver.identity = _identity(link, curve, view.q) | {
-        "learn": learn.model_dump_json(exclude_defaults=True)
-    }
+    receiver.identity = _identity(link, curve, view.q, learn)
     return receiver.to(link.device)
 
 
@@ -79,17 +75,17 @@ def _require_every_part(receiver: Receiver, learn: Learn) -> None:
             raise InputError(f"The weights learn.{key} need {need}, which this curve does not have.")
 
 
-def _identity(link: Link, curve: Curve, q: int) -> dict[str, str]:
+def _identity(link: Link, curve: Curve, q: int, learn: Learn) -> dict[str, str]:
     """What weights are tied to. The channel is no part of it, so that they can be tried on another."""
     settings = curve.identity(*DISPLAY_KEYS, *LINK_TABLES, *MEASURING_KEYS)
     codes = [code.fingerprint for code in link.codes]
     words = [f"{key} = {value}" for key, value in ({"receiver": curve.receiver} | settings).items()]
-    code = (
-        f"the {link.spec.code.type} code ({link.n}, {link.codes[0].k}) {'+'.join(each[:8] for each in codes)}"
-    )
+    short = "+".join(each[:8] for each in codes)
+    code = f"the {link.spec.code.type} code ({link.n}, {link.codes[0].k}) {short}"
     return {
         "fingerprint": fingerprint(codes, link.users, link.layout.levels, q, settings),
         "description": f"{code} on {link.layout.levels}-bit symbols and {q} labels ({', '.join(words)})",
+        "learn": learn.model_dump_json(exclude_defaults=True),
     }
 
 
@@ -114,11 +110,11 @@ def _detector(link: Link, curve: Curve, senders: int, learn: Learn, options: dic
         is_real &= all(each.is_real for each in constellations)
         tells_users_apart = curve.outer_iterations > 1 or curve.receiver in ("parallel", "successive")
         per_user = curve.mmse_filters == "per-user" if curve.mmse_filters else tells_users_apart
-        reach = (curve.mmse_causal, curve.mmse_noncausal)
         return MMSEDetector(
             constellations,
             link.spec.powers[:senders],
-            *reach,
+            curve.mmse_causal,
+            curve.mmse_noncausal,
             per_user=per_user,
             is_real=is_real,
             learn=learn.mmse,

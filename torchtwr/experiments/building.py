@@ -43,14 +43,8 @@ def build_codes(link: LinkSpec) -> list[Code]:
     specs = [link.code] if link.code_b is None or link.code_b == link.code else [link.code, link.code_b]
     codes = [_build_code(spec) for spec in specs]
     parts = [getattr(code, "constituent", code) for code in codes]
-    if (
-        len(
-            memories := {
-                part.memory for part in parts if isinstance(part, ConvolutionalCode) and part.terminate
-            }
-        )
-        > 1
-    ):
+    memories = {part.memory for part in parts if isinstance(part, ConvolutionalCode) and part.terminate}
+    if len(memories) > 1:
         return [_build_code(spec, max(memories)) for spec in specs]  # tails of one length
     return codes
 
@@ -62,9 +56,8 @@ def _build_code(spec: CodeSpec, memory: int | None = None) -> Code:
         return ConvolutionalCode(**spec.model_dump(exclude={"type"}), memory=memory)
     if isinstance(spec, TurboSpec):
         permutation = None if isinstance(spec.interleaver, str) else spec.interleaver
-        return TurboCode(
-            **spec.model_dump(exclude={"type", "interleaver"}), permutation=permutation, memory=memory
-        )
+        keys = spec.model_dump(exclude={"type", "interleaver"})
+        return TurboCode(**keys, permutation=permutation, memory=memory)
     if spec.file is not None:
         if not Path(spec.file).exists():
             raise InputError(f"code.file: {spec.file}: no such file.")

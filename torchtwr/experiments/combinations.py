@@ -2,25 +2,19 @@
 
 from collections.abc import Iterator
 
-from torchtwr.errors import InputError
 from torchtwr.experiments.link_schema import AsynchronousSpec, FlatSpec, LinkSpec, MultipathSpec
-from torchtwr.experiments.schema import Curve, Experiment
+from torchtwr.experiments.schema import Curve, Experiment, curve_error
 
 TRELLIS_CODES = ("convolutional", "turbo")
 
 
 def refuse_impossible(experiment: Experiment) -> None:
+    checks = (_user_problems, _code_problems, _algorithm_problems, _detector_problems, _offset_problems)
     for name, curve in experiment.curves.items():
         link = experiment.link_of(name)
-        for problems in (
-            _user_problems,
-            _code_problems,
-            _algorithm_problems,
-            _detector_problems,
-            _offset_problems,
-        ):
+        for problems in checks:
             for reason in problems(experiment, link, curve):
-                raise InputError(f"{experiment.source}: curve {name!r}: {reason}.")
+                raise curve_error(experiment, name, f"{reason}.")
 
 
 def _user_problems(experiment: Experiment, link: LinkSpec, curve: Curve) -> Iterator[str]:
@@ -73,21 +67,16 @@ def _algorithm_problems(experiment: Experiment, link: LinkSpec, curve: Curve) ->
         yield f'algorithm = "{curve.algorithm}" has no extrinsics to feed back; use "exact" or "max-log"'
     if curve.reported_iterations and experiment.count == "end-to-end":
         yield 'report_iterations counts at the relay, so it needs count = "message" or "codeword"'
-    if (
-        isinstance(curve.report_iterations, list)
-        and max([0, *curve.report_iterations]) > curve.outer_iterations
-    ):
+    listed = curve.report_iterations if isinstance(curve.report_iterations, list) else []
+    if any(iteration > curve.outer_iterations for iteration in listed):
         yield f"report_iterations goes past outer_iterations = {curve.outer_iterations}"
     if curve.algorithm != "list" and curve.list_size != Curve().list_size:
         yield 'list_size needs algorithm = "list"'
-    reads_codeword = experiment.count == "codeword" or (experiment.count, experiment.broadcast) == (
-        "end-to-end",
-        "decided",
-    )
-    if searches and reads_codeword and "turbo" in kinds:
+    forwards_decisions = experiment.count == "end-to-end" and experiment.broadcast == "decided"
+    if searches and "turbo" in kinds and (experiment.count == "codeword" or forwards_decisions):
         yield (
-            f'algorithm = "{curve.algorithm}" decides a turbo code\'s message only, so count or '
-            "re-encode that"
+            f'algorithm = "{curve.algorithm}" decides a turbo code\'s message only, '
+            "so count or re-encode that"
         )
     if kinds == {"convolutional"} and curve.iterations != Curve().iterations:
         yield "a convolutional code is decoded in one pass; for feedback to the detector set outer_iterations"
@@ -129,8 +118,8 @@ def _offset_problems(experiment: Experiment, link: LinkSpec, curve: Curve) -> It
         return
     if link.code.type != "ldpc":
         yield (
-            f"channel.frame_offset needs a cyclic code, and a shifted word of a {link.code.type} "
-            "code is no codeword"
+            "channel.frame_offset needs a cyclic code, "
+            f"and a shifted word of a {link.code.type} code is no codeword"
         )
     if experiment.count == "codeword":
         return

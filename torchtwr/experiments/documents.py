@@ -76,9 +76,8 @@ def _hint(line: str) -> str:
     if re.search("[\u2018\u2019\u201c-\u201e]", line):
         return ' Use straight quotes: "text".'
     if odd := re.search("[\xa0\u200b\u2013\u2212\ufeff]", line):
-        return (
-            f" The line holds the character U+{ord(odd[0]):04X}; type it again with plain spaces and signs."
-        )
+        name = f"U+{ord(odd[0]):04X}"
+        return f" The line holds the character {name}; type it again with plain spaces and signs."
     if "\\" in line:
         return " In a path, write / for each \\."
     return " Text goes in quotes." if re.search(r"=\s*[A-Za-z]", line) else ""
@@ -147,13 +146,15 @@ def overlaid(base: Document, changes: Document) -> Document:
     if "file" in changes:
         outdated |= _CONSTRUCTION
     elif "construction" in changes:
-        outdated |= {"file"} | (
-            _CONSTRUCTION - _keys_of(changes["construction"]) if differs("construction") else set()
-        )
-    if {"taps_a", "profile"} & changes.keys():
-        outdated |= {"profile", "gains"} - changes.keys() if "taps_a" in changes else {"taps_a", "taps_b"}
-    if "pulse" in changes:
-        outdated |= {"rolloff", "samples_per_symbol"} if differs("pulse") else set()
+        outdated.add("file")
+        if differs("construction"):
+            outdated |= _CONSTRUCTION - _keys_of(changes["construction"])
+    if "taps_a" in changes:
+        outdated |= {"profile", "gains"} - changes.keys()
+    elif "profile" in changes:
+        outdated |= {"taps_a", "taps_b"}
+    if differs("pulse"):
+        outdated |= {"rolloff", "samples_per_symbol"}
     if changes.keys() & AXES:
         outdated.update(AXES)
     result = {key: value for key, value in base.items() if key not in outdated}
@@ -205,9 +206,6 @@ def drop_constructions(document: Document) -> None:
     """Lets a matrix file stand in for every curve's construction too, in place."""
     curves = document.get("curves")
     for curve in curves.values() if isinstance(curves, dict) else ():
-        if (
-            isinstance(curve, dict)
-            and isinstance(curve.get("code"), dict)
-            and curve["code"].keys() <= _CONSTRUCTION
-        ):
+        code = curve.get("code") if isinstance(curve, dict) else None
+        if isinstance(code, dict) and code.keys() <= _CONSTRUCTION:
             del curve["code"]

@@ -104,8 +104,7 @@ class Exchange:
 class OffsetExchange(Exchange):
     """With frame offsets the relay decodes A's word plus a shift of B's, and someone has to find the shift.
 
-    The relay does so if it decodes both words, or by magnitudes. Otherwise each user does, after the
-    broadcast.
+    The relay does so if it decodes both words, or by magnitudes. Otherwise the users do, from the broadcast.
     """
 
     def __init__(
@@ -113,13 +112,12 @@ class OffsetExchange(Exchange):
     ) -> None:
         super().__init__(experiment, curve, link, receiver, backend)
         assert link.frame_offsets is not None
-        self.range, self.knows_b = link.frame_offsets, curve.receiver != "xor"
+        self.offset_range, self.knows_b = link.frame_offsets, curve.receiver != "xor"
         self.probe = None
         if curve.offset_resolution == "magnitude":
             # A decoder that stops early has small LLRs exactly when it does well.
-            self.probe = InSlices(
-                assemble_receiver(link, curve.model_copy(update={"early_stop": False}), backend)
-            )
+            unstopped = curve.model_copy(update={"early_stop": False})
+            self.probe = InSlices(assemble_receiver(link, unstopped, backend))
 
     def decide(self, heard: Observation) -> Decided:
         received = self.relay(heard, codeword=True, word_of_b=self.knows_b)
@@ -131,9 +129,7 @@ class OffsetExchange(Exchange):
         return Decided(received, self._message(aligned), decisions(aligned), found)
 
     def _aligned(self, mixed: Tensor, of_b: Tensor, shifts: Tensor) -> Tensor:
-        """LLRs of the XOR with B's word shifted back. Each bit is the XOR of three decisions, and as sure as
-        the weakest.
-        """
+        """LLRs of the XOR with B's word shifted back: three decisions each, as sure as the weakest."""
         terms = torch.stack([mixed, of_b, self.link.delayed(of_b, -shifts)])
         # Zero would lose the decision, which is the sign.
         size = terms.abs().amin(0).clamp(min=torch.finfo(mixed.dtype).tiny)
@@ -154,9 +150,8 @@ class OffsetExchange(Exchange):
         return self._resolve_at_users(frames, word, found, generator)
 
     def _message(self, word: Tensor) -> Tensor:
-        return word.gather(
-            -1, self.link.codes[0].get_buffer("message_positions").expand(*word.shape[:-1], -1)
-        )
+        positions = self.link.codes[0].get_buffer("message_positions")
+        return word.gather(-1, positions.expand(*word.shape[:-1], -1))
 
     def _by_crc(self, word_under: Callable[[Tensor], Tensor], frames: int) -> offsets.Resolution:
         def passes(offset: int) -> Tensor:
@@ -164,12 +159,12 @@ class OffsetExchange(Exchange):
             word = word_under(torch.full((frames,), offset, device=self.link.device))
             return self.link.crc.passes(self._message(word)).all(1)
 
-        return offsets.resolve(self.range, passes)
+        return offsets.resolve(self.offset_range, passes)
 
     def _resolve_at_relay(self, heard: Observation, of_b: Tensor | None) -> offsets.Resolution | None:
         if (probe := self.probe) is not None:
             return offsets.resolve_by_magnitude(
-                self.range, heard, lambda erased: probe(erased, codeword=True).final
+                self.offset_range, heard, lambda erased: probe(erased, codeword=True).final
             )
         if of_b is None or self.link.crc is None:
             return None
@@ -191,6 +186,5 @@ class OffsetExchange(Exchange):
             found = self._by_crc(word_under, len(word)) if told is None else told
             errors.append(bit_errors(self._message(word_under(found.offsets)), frames.messages[:, sender]))
             events.append(found.events(frames.offsets))
-        return Outcome(
-            errors[0] + errors[1], events={name: events[0][name] | events[1][name] for name in events[0]}
-        )
+        at_either = {name: events[0][name] | events[1][name] for name in events[0]}
+        return Outcome(errors[0] + errors[1], events=at_either)

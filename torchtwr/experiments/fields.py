@@ -44,10 +44,9 @@ def _octal(value: Any) -> str:
 
 
 def _complex(value: Any) -> complex:
+    spelled = value.lower().replace(" ", "").replace("i", "j") if isinstance(value, str) else value
     try:
-        number = complex(
-            value.lower().replace(" ", "").replace("i", "j") if isinstance(value, str) else value
-        )
+        number = complex(spelled)
     except (TypeError, ValueError, OverflowError):
         number = complex("nan")
     if isinstance(value, bool) or not cmath.isfinite(number):

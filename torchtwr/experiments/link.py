@@ -57,47 +57,37 @@ class Link(nn.Module):
         self.crc = CRC16(self.k) if getattr(spec.code, "crc", False) else None
         self.k = self.k if self.crc is None else self.crc.payload_bits
         modulation = spec.modulation
-        labelings = [
-            modulation.labeling,
-            modulation.labeling if modulation.labeling_b is None else modulation.labeling_b,
-        ]
-        self.constellations = [
-            Constellation(modulation.points or modulation.type, each) for each in labelings[: self.users]
-        ]
+        of_b = modulation.labeling if modulation.labeling_b is None else modulation.labeling_b
+        labelings = [modulation.labeling, of_b][: self.users]
+        points = modulation.points or modulation.type
+        self.constellations = [Constellation(points, each) for each in labelings]
         self._parts = nn.ModuleList([*self.codes, *self.constellations])
         # The interleaver is part of the link, so runs with other seeds can be pooled.
         interleaver = block_generator("interleaver", 0, "design") if modulation.interleave else None
-        self.layout = BitLayout(
-            self.n, self.constellations[0].bits, modulation.codewords == "per-bit", interleaver
-        )
+        per_bit = modulation.codewords == "per-bit"
+        self.layout = BitLayout(self.n, self.constellations[0].bits, per_bit, interleaver)
         self.channel = build_channel(spec)
         self.frame_offsets: tuple[int, int] | None = getattr(self.channel, "frame_offsets", None)
         if self.frame_offsets:
             self._require_shifts_of_codewords(self.frame_offsets)
         self.bits_per_symbol = self.layout.words * self.k / self.layout.symbols
         self.draws_interleavers = getattr(spec.code, "interleaver", None) == "per-frame"
-        self.fingerprint = fingerprint(
-            [code.fingerprint for code in self.codes]
-            + ["per-frame"] * self.draws_interleavers
-            + ["crc"] * bool(self.crc),
-            modulation.identity(),
-            spec.channel.identity("powers"),
-            spec.powers,
-            axis,
-        )
+        extras = ["per-frame"] * self.draws_interleavers + ["crc"] * (self.crc is not None)
+        coding = [code.fingerprint for code in self.codes] + extras
+        channel = spec.channel.identity("powers")
+        self.fingerprint = fingerprint(coding, modulation.identity(), channel, spec.powers, axis)
 
     def _require_shifts_of_codewords(self, offsets: tuple[int, int]) -> None:
         if not all(map(is_cyclic, self.codes)):
             raise InputError(
-                "channel.frame_offset needs a cyclic code: the relay hears a cyclic shift of "
-                "B's word, and in this "
-                'code that is no codeword. construction = "euclidean" gives cyclic codes.'
+                "channel.frame_offset needs a cyclic code: the relay hears a cyclic shift of B's word, "
+                'and in this code that is no codeword. construction = "euclidean" gives cyclic codes.'
             )
         if self.layout.interleaved or self.layout.padding:
             raise InputError(
                 "channel.frame_offset must shift the codeword as it shifts the symbols, "
-                "which an interleaver or a "
-                'padded last symbol prevents. Use interleave = false, and BPSK or codewords = "per-bit".'
+                "which an interleaver or a padded last symbol prevents. "
+                'Use interleave = false, and BPSK or codewords = "per-bit".'
             )
         if 2 * max(map(abs, offsets)) >= self.layout.symbols:
             raise InputError(
@@ -126,10 +116,9 @@ class Link(nn.Module):
             keys = torch.rand(frames, 1, self.k, generator=generator, device=self.device, dtype=torch.float64)
             permutation = keys.argsort(-1)
         checked = messages if self.crc is None else self.crc.append(messages)
-        codewords = torch.stack(
-            [self.encode(checked[:, user], permutation, user) for user in range(self.users)], 1
-        )
-        symbols = torch.stack([self.modulate(codewords[:, user], user) for user in range(self.users)], 1)
+        users = range(self.users)
+        codewords = torch.stack([self.encode(checked[:, user], permutation, user) for user in users], 1)
+        symbols = torch.stack([self.modulate(codewords[:, user], user) for user in users], 1)
         gains, n0 = self.channel.gains(frames, self.layout.symbols, generator), self.noise_variance(db)
         if isinstance(self.channel, AsynchronousChannel) and self.frame_offsets:
             points = torch.stack([each.points for each in self.constellations])
@@ -140,24 +129,16 @@ class Link(nn.Module):
         if error := self.spec.channel.estimation_error:
             estimates, variances = self.channel.estimate(gains, error, generator)
             heard = replace(heard, gains=estimates, gain_errors=variances)
-        return Frames(
-            messages, codewords, xor_codeword, replace(heard, permutation=permutation), gains, offsets
-        )
+        heard = replace(heard, permutation=permutation)
+        return Frames(messages, codewords, xor_codeword, heard, gains, offsets)
 
     def broadcast(self, words: Tensor, frames: Frames, user: int, generator: torch.Generator) -> Observation:
-        """The relay sends with A's labeling, over the user's gains, which the user knows as well as the
-        relay.
-        """
+        """The relay sends with A's labeling over the user's gains, which both of them know equally well."""
         known, own = frames.observation, slice(user, user + 1)
-        heard = self.channel(
-            self.modulate(words).unsqueeze(1), frames.gains[:, own], known.noise_variance, generator
-        )
-        return replace(
-            heard,
-            gains=known.gains[:, own],
-            gain_errors=known.gain_errors[own],
-            permutation=known.permutation,
-        )
+        symbols = self.modulate(words).unsqueeze(1)
+        heard = self.channel(symbols, frames.gains[:, own], known.noise_variance, generator)
+        gains, errors = known.gains[:, own], known.gain_errors[own]
+        return replace(heard, gains=gains, gain_errors=errors, permutation=known.permutation)
 
     def delayed(self, words: Tensor, offsets: Tensor) -> Tensor:
         """Words [frames, codewords, n] shifted cyclically by whole symbols [frames]."""

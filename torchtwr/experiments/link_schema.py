@@ -96,6 +96,8 @@ class ModulationSpec(Table):
 
 
 Power = Annotated[Number, Field(ge=1e-12, le=1e12)]
+PulseSamples = Annotated[list[Number], Field(min_length=1, max_length=8192)]
+Profile = Annotated[list[Annotated[Number, Field(ge=0)]], Field(min_length=1, max_length=256)]
 
 
 class _Channel(Table):
@@ -118,9 +120,7 @@ class FlatSpec(PhasedSpec):
 
 class AsynchronousSpec(PhasedSpec):
     type: Literal["asynchronous"]
-    pulse: Literal["rectangular", "rrc"] | Annotated[list[Number], Field(min_length=1, max_length=8192)] = (
-        "rectangular"
-    )
+    pulse: Literal["rectangular", "rrc"] | PulseSamples = "rectangular"
     rolloff: Annotated[Number, Field(ge=0, le=1)] | None = None
     samples_per_symbol: Size | None = None
     symbol_offset: Annotated[Number, Field(ge=0, lt=1)] = 0.0
@@ -158,9 +158,7 @@ class MultipathSpec(_Channel):
     type: Literal["multipath"]
     taps_a: ComplexList | None = None
     taps_b: ComplexList | None = None
-    profile: Annotated[list[Annotated[Number, Field(ge=0)]], Field(min_length=1, max_length=256)] | None = (
-        None
-    )
+    profile: Profile | None = None
     gains: Literal["complex", "real"] = "complex"
 
     @model_validator(mode="after")

@@ -12,7 +12,7 @@ from torchtwr.experiments import documents
 from torchtwr.experiments.combinations import refuse_impossible
 from torchtwr.experiments.documents import Document
 from torchtwr.experiments.messages import explain
-from torchtwr.experiments.schema import LINK_TABLES, Experiment
+from torchtwr.experiments.schema import LINK_TABLES, Experiment, curve_error
 from torchtwr.text import exists, is_file, read_text
 
 PRESETS = Path(__file__).parent / "presets"
@@ -70,9 +70,7 @@ def experiment_from(document: Document, overrides: Sequence[str], name: str, sou
     for curve in experiment.curves:
         for key in ("code", "code_b"):
             if getattr(getattr(experiment.link_of(curve), key), "file", None) == "":
-                raise InputError(
-                    f"{source}: curve {curve!r}: {key}.file is empty; give the path of a matrix."
-                )
+                raise curve_error(experiment, curve, f"{key}.file is empty; give the path of a matrix.")
     refuse_impossible(experiment)
     return experiment
 

@@ -13,8 +13,7 @@ from torchtwr.experiments.loading import load_experiment
 from torchtwr.experiments.messages import explain
 from torchtwr.experiments.schema import Experiment
 from torchtwr.experiments.training_schema import Learn
-from torchtwr.experiments.weighted import receiver_with
-from torchtwr.experiments.weights import read_weights
+from torchtwr.experiments.weighted import receiver_with, weights_of
 from torchtwr.inference.native import BACKENDS
 from torchtwr.receivers.loop import Receiver
 
@@ -40,9 +39,6 @@ def build_modules(
             parts = learn if isinstance(learn, Learn) else Learn.model_validate(dict(learn))
         except ValidationError as error:
             raise InputError(f"learn: {explain(error, Learn)}") from None
-        return link, assemble_receiver(
-            link, settings.model_copy(update={"early_stop": False}), backend, learn=parts
-        )
-    if settings.weights is not None:
-        return link, receiver_with(read_weights(settings.weights), link, settings, backend)
-    return link, assemble_receiver(link, settings, backend)
+        unstopped = settings.model_copy(update={"early_stop": False})
+        return link, assemble_receiver(link, unstopped, backend, learn=parts)
+    return link, receiver_with(weights_of(settings), link, settings, backend)

@@ -12,7 +12,6 @@ class Outcome:
     events: dict[str, Tensor] = field(default_factory=dict)  # 0 or 1 per frame
 
     def select(self, frames: slice) -> "Outcome":
-        stages, events = (
-            {name: values[frames] for name, values in each.items()} for each in (self.stages, self.events)
-        )
+        stages = {name: values[frames] for name, values in self.stages.items()}
+        events = {name: values[frames] for name, values in self.events.items()}
         return Outcome(self.bit_errors[frames], stages, events)

@@ -112,9 +112,8 @@ class Experiment(Table):
 
     def link_of(self, name: str) -> LinkSpec:
         curve = self.curve(name)
-        return LinkSpec(
-            users=self.users, **{key: getattr(curve, key) or getattr(self, key) for key in LINK_TABLES}
-        )
+        tables = {key: getattr(curve, key) or getattr(self, key) for key in LINK_TABLES}
+        return LinkSpec(users=self.users, **tables)
 
     def points_of(self, name: str) -> list[float]:
         return self.curve(name).db or self.sweep.points
@@ -125,9 +124,12 @@ class Experiment(Table):
         except ValidationError:
             raise InputError(f"The points must lie within ±{DB_LIMIT} dB, but got {list(points)}.") from None
         curves = {name: curve.model_copy(update={"db": None}) for name, curve in self.curves.items()}
-        return self.model_copy(
-            update={"sweep": self.sweep.model_copy(update={self.sweep.axis: points}), "curves": curves}
-        )
+        sweep = self.sweep.model_copy(update={self.sweep.axis: points})
+        return self.model_copy(update={"sweep": sweep, "curves": curves})
 
     def with_curves(self, names: Sequence[str]) -> Self:
         return self.model_copy(update={"curves": {name: self.curve(name) for name in names}})
+
+
+def curve_error(experiment: Experiment, name: str, cause: object) -> InputError:
+    return InputError(f"{experiment.source}: curve {name!r}: {cause}")

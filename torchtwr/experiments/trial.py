@@ -9,10 +9,9 @@ from torchtwr.experiments.exchange import Exchange, OffsetExchange
 from torchtwr.experiments.link import Link
 from torchtwr.experiments.link_schema import LinkSpec
 from torchtwr.experiments.outcome import Outcome
-from torchtwr.experiments.schema import DISPLAY_KEYS, LINK_TABLES, Curve, Experiment
+from torchtwr.experiments.schema import DISPLAY_KEYS, LINK_TABLES, Curve, Experiment, curve_error
 from torchtwr.experiments.seeds import block_generator, fingerprint
-from torchtwr.experiments.weighted import receiver_with, rivals
-from torchtwr.experiments.weights import read_weights
+from torchtwr.experiments.weighted import receiver_with, rivals, weights_of
 from torchtwr.inference import native
 from torchtwr.inference.compiling import compiled_steps
 
@@ -29,7 +28,7 @@ class Trial:
         curve = experiment.curve(name)
         self.name, self.seed, self.count = name, experiment.seed, experiment.count
         self.link = link = Link(experiment.link_of(name), experiment.sweep.axis).to(device)
-        weights = None if curve.weights is None else read_weights(curve.weights)
+        weights = weights_of(curve)
         self.receiver = receiver_with(weights, link, curve, backend)
         kind = OffsetExchange if link.frame_offsets else Exchange
         self.exchange = kind(experiment, curve, link, self.receiver, backend)
@@ -40,9 +39,8 @@ class Trial:
         }
 
         words = link.layout.words
-        self.bits_per_frame = (
-            words * {"message": link.k, "codeword": link.n, "end-to-end": 2 * link.k}[self.count]
-        )
+        counted = {"message": link.k, "codeword": link.n, "end-to-end": 2 * link.k}
+        self.bits_per_frame = words * counted[self.count]
         fitting = 1 << max(1, BLOCK_BITS // (words * link.n)).bit_length() - 1
         self.block_frames = min(max(fitting, FEWEST_BLOCK_FRAMES), MOST_BLOCK_FRAMES)
         self.block_frames *= CUDA_BLOCK_FACTOR if device.type == "cuda" else 1
@@ -51,25 +49,24 @@ class Trial:
         if compile and runs_on == "native":
             raise InputError("--compile is for the torch back end, so add --backend torch or --device cuda.")
         self._steps = compiled_steps if compile else nullcontext
-        receiver = curve.identity(*DISPLAY_KEYS, *LINK_TABLES) | (
-            {"weights": weights.digest} if weights else {}
-        )
+        receiver = curve.identity(*DISPLAY_KEYS, *LINK_TABLES)
+        if weights is not None:
+            receiver["weights"] = weights.digest
         self.fingerprint = fingerprint(
             link.fingerprint, receiver, self.count, self.exchange.forwards_decisions, device.type, runs_on
         )
         spec = link.spec
+        in_effect = curve.model_dump(include=_keys_in_effect(spec, curve), exclude_none=True)
         self.settings = {
             "code": f"{spec.code.type}, n = {link.n}, k = {link.k}",
             "modulation": _in_words(spec.modulation.model_dump(exclude_none=True)),
             "channel": _in_words(spec.channel.model_dump(exclude_none=True) | {"powers": spec.powers}),
-            "receiver": _in_words(
-                curve.model_dump(include=_keys_in_effect(spec, curve), exclude_none=True), "receiver"
-            ),
+            "receiver": _in_words(in_effect, "receiver"),
             "runs on": f"{device}, {runs_on}" + ", compiled" * compile,
         }
 
-    def generator(self, db: float, block: int, purpose: str = "test") -> torch.Generator:
-        return block_generator([self.seed, self.link.fingerprint, db + 0.0], block, purpose, self.link.device)
+    def generator(self, db: float, block: int) -> torch.Generator:
+        return block_generator([self.seed, self.link.fingerprint, db + 0.0], block, "test", self.link.device)
 
     @torch.inference_mode()
     def run(self, db: float, block: int, start: int = 0, stop: int | None = None) -> Outcome:
@@ -87,17 +84,8 @@ class Trial:
 
 
 def _keys_in_effect(link: LinkSpec, curve: Curve) -> set[str]:
-    keys = {
-        "receiver",
-        "algorithm",
-        "survivors",
-        "outer_iterations",
-        "early_stop",
-        "detector",
-        "detector_memory",
-        "weights",
-        "constant",
-    }
+    keys = {"receiver", "algorithm", "survivors", "outer_iterations", "early_stop"}
+    keys |= {"detector", "detector_memory", "weights", "constant"}
     keys |= {"offset_resolution"} if getattr(link.channel, "frame_offset", 0) else set()
     keys |= {"ldpc": {"iterations", "schedule"}, "turbo": {"iterations"}}.get(link.code.type, set())
     keys |= {"list_size"} if curve.algorithm == "list" else set()
@@ -132,5 +120,5 @@ def build_trials(
         try:
             trials.append(Trial(experiment, name, place, backend, compile))
         except InputError as error:
-            raise InputError(f"{experiment.source}: curve {name!r}: {error}") from None
+            raise curve_error(experiment, name, error) from None
     return trials

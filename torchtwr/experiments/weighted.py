@@ -6,8 +6,12 @@ from torchtwr.experiments.assembly import assemble_receiver
 from torchtwr.experiments.link import Link
 from torchtwr.experiments.schema import Curve
 from torchtwr.experiments.training_schema import Learn
-from torchtwr.experiments.weights import StoredWeights
+from torchtwr.experiments.weights import StoredWeights, read_weights
 from torchtwr.receivers.loop import Receiver
+
+
+def weights_of(curve: Curve) -> StoredWeights | None:
+    return None if curve.weights is None else read_weights(curve.weights)
 
 
 def receiver_with(weights: StoredWeights | None, link: Link, curve: Curve, backend: str) -> Receiver:
@@ -18,12 +22,9 @@ def receiver_with(weights: StoredWeights | None, link: Link, curve: Curve, backe
 
 
 def constant_receiver(constant: float, link: Link, curve: Curve, backend: str) -> Receiver:
-    """One factor on the extrinsics of the innermost loop: check messages, turbo's, or else the
-    detector's and decoder's.
-    """
-    learn = {"ldpc": Learn(tanner="scalar"), "turbo": Learn(turbo=True)}.get(
-        link.spec.code.type, Learn(loop=True)
-    )
+    """One factor on the innermost extrinsics: the checks', turbo's, or else the detector's and decoder's."""
+    by_code = {"ldpc": Learn(tanner="scalar"), "turbo": Learn(turbo=True)}
+    learn = by_code.get(link.spec.code.type, Learn(loop=True))
     receiver = assemble_receiver(link, curve, backend, learn=learn)
     with torch.no_grad():
         for name, values in receiver.named_parameters():

@@ -3,12 +3,12 @@
 import hashlib
 import json
 import os
+from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 
 import safetensors
 import safetensors.torch
-import torch
 from pydantic import ValidationError
 from torch import Tensor
 
@@ -20,11 +20,9 @@ from torchtwr.receivers.loop import Receiver
 FORMAT, VERSION = "torchtwr-weights", 1
 SUFFIX = ".safetensors"
 
-_PACKAGE = Path(__file__).parents[1]
-# A checkout keeps them beside the package, and a wheel inside it.
-SHIPPED = next(
-    (path for path in [_PACKAGE / "checkpoints"] if path.is_dir()), _PACKAGE.parent / "checkpoints"
-)
+# A wheel keeps them inside the package, and a checkout beside it.
+_INSIDE, _BESIDE = (folder / "checkpoints" for folder in Path(__file__).parents[1:3])
+SHIPPED = _INSIDE if _INSIDE.is_dir() else _BESIDE
 
 
 @dataclass(frozen=True)
@@ -51,7 +49,7 @@ class StoredWeights:
         receiver.load_state_dict(self.tensors)
 
 
-def _shapes(tensors: dict[str, Tensor] | dict[str, torch.nn.Parameter]) -> dict[str, list[int]]:
+def _shapes(tensors: Mapping[str, Tensor]) -> dict[str, list[int]]:
     return {name: list(tensors[name].shape) for name in sorted(tensors)}
 
 
@@ -63,12 +61,8 @@ def read_weights(source: str | os.PathLike[str]) -> StoredWeights:
     """source: the name of shipped weights, or a file."""
     path = SHIPPED / f"{source}{SUFFIX}" if source in shipped_names() else Path(source)
     if not path.is_file():
-        hint = (
-            ""
-            if path.suffix
-            else f" No shipped weights have that name either. {nearest(str(source), shipped_names())}"
-        )
-        raise InputError(f"{source}: no such file.{hint}")
+        hint = f" No shipped weights have that name either. {nearest(str(source), shipped_names())}"
+        raise InputError(f"{source}: no such file.{'' if path.suffix else hint}")
     try:
         with safetensors.safe_open(path, "pt") as file:
             header = file.metadata() or {}
@@ -76,8 +70,8 @@ def read_weights(source: str | os.PathLike[str]) -> StoredWeights:
                 raise InputError(f"{source} holds no torchtwr weights; save them with torchtwr.save_weights.")
             if int(header["version"]) > VERSION:
                 raise InputError(
-                    f"{source} has format version {header['version']}, and this torchtwr "
-                    f"reads up to {VERSION}. Upgrade it."
+                    f"{source} has format version {header['version']}, "
+                    f"and this torchtwr reads up to {VERSION}. Upgrade it."
                 )
             tensors = {name: file.get_tensor(name).float() for name in sorted(file.keys())}
         learn = Learn.model_validate_json(header["learn"])

@@ -47,10 +47,8 @@ def decisions_of(curve: str, exchange: Exchange, decided: Decided, first: int) -
         llr = decided.message[..., : exchange.link.k]
     llr = llr.flatten(1).cpu()
     offset = None if decided.found is None else decided.found.offsets.cpu().numpy()
-    frames = first + np.arange(len(llr))
-    return Decisions(
-        curve, content, frames, decisions(llr).numpy(), llr.numpy(), _status(exchange, decided), offset
-    )
+    frames, status = first + np.arange(len(llr)), _status(exchange, decided)
+    return Decisions(curve, content, frames, decisions(llr).numpy(), llr.numpy(), status, offset)
 
 
 def _status(exchange: Exchange, decided: Decided) -> np.ndarray:

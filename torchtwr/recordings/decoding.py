@@ -60,11 +60,10 @@ def decode_samples(
         )
     given = {"gains": gains, "noise_variance": noise_variance, "axes": axes}
     given = {key: value for key, value in given.items() if value is not None}
+    origin = ("fingerprint", "seed", "db") if first.is_saved else ()
     parts = []
     for contents in itertools.chain([first], files):
-        if any(
-            contents.text(key) != first.text(key) for key in ("fingerprint", "seed", "db") if first.is_saved
-        ):
+        if any(contents.text(key) != first.text(key) for key in origin):
             raise InputError(f"{contents.source} is of another curve, seed or point than {first.source}.")
         parts.append(_decode(Recording(replace(contents, values=contents.values | given), trial.link), trial))
     result = parts[0]

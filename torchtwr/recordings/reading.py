@@ -76,10 +76,8 @@ def files_of(path: Path) -> list[Path]:
         return files
     if pieces:
         raise InputError(f"{path}: no frame failed at this point, so none was saved.")
-    below = next(
-        (each.parent for each in sorted(path.rglob("*.npz")) if SAVED_NAME.fullmatch(each.name)), None
-    )
-    hint = f"the folder of one point, such as {below}" if below else "one file"
+    below = sorted(each for each in path.rglob("*.npz") if SAVED_NAME.fullmatch(each.name))
+    hint = f"the folder of one point, such as {below[0].parent}" if below else "one file"
     raise InputError(f"{path}: this folder holds no saved frames itself. Give {hint}.")
 
 

@@ -34,6 +34,7 @@ class Recording:
         self.taps = link.channel.taps if isinstance(link.channel, MultipathChannel) else 0
         self.samples = self._samples()
         self.frames = len(self.samples)
+        self.slice_frames = max(1, SLICE_SAMPLES // self.samples[0].size)
         self.gains, self.variances = self._gains(), self._variances()
         self.gain_errors, self.permutation = self._gain_errors(), self._permutation()
         if not np.iscomplexobj(self.samples):
@@ -55,7 +56,7 @@ class Recording:
         return bits.real.astype(np.uint8)
 
     def observations(self) -> Iterator[Observation]:
-        starts = set(range(0, self.frames, max(1, SLICE_SAMPLES // self.samples[0].size)))
+        starts = set(range(0, self.frames, self.slice_frames))
         if any(self.gain_errors):  # no scale makes both these and unequal noise variances equal
             starts |= set((np.flatnonzero(np.diff(self.variances)) + 1).tolist())
         for start, stop in itertools.pairwise([*sorted(starts), self.frames]):
@@ -140,9 +141,8 @@ class Recording:
 
     def _variances(self) -> np.ndarray:
         shapes = {"per frame": (self.frames,), "for all frames": (1,)}
-        values = arranged(
-            self.contents, "noise_variance", shapes, "N0 = E|n|², in the file or as --noise-variance"
-        )
+        what = "N0 = E|n|², in the file or as --noise-variance"
+        values = arranged(self.contents, "noise_variance", shapes, what)
         if (wrong := (values.imag != 0) | (values.real <= 0)).any():
             raise self.contents.problem(
                 "noise_variance", f"found {values[wrong][0]}. Needed: a positive number, not in dB."
@@ -186,8 +186,8 @@ class Recording:
     def _check_levels(self) -> None:
         """Gains in other units than the samples are the commonest mistake, and decode to nonsense."""
         heard, expected, source = 0.0, 0.0, self.contents.source
-        step = max(1, SLICE_SAMPLES // self.samples[0].size)
-        for frames in (slice(at, at + step) for at in range(0, self.frames, step)):
+        for start in range(0, self.frames, self.slice_frames):
+            frames = slice(start, start + self.slice_frames)
             scale = self.variances[frames, None, None] ** -0.5
             samples, gains = np.abs(self.samples[frames] * scale), np.abs(self.gains[frames] * scale)
             if max(samples.max(), gains.max()) > MOST_AMPLITUDE:

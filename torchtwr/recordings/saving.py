@@ -14,7 +14,6 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
-from torchtwr.errors import require_choice
 from torchtwr.experiments.exchange import Decided
 from torchtwr.experiments.link import Frames
 from torchtwr.experiments.outcome import Outcome
@@ -30,6 +29,8 @@ _PER_FRAME = (
 
 
 class SavingTrial(Trial):
+    """A trial that also writes frames under folder/frames. which: "all" or "failed"."""
+
     def __init__(self, trial: Trial, folder: Path, which: str) -> None:
         vars(self).update(vars(trial))
         self._plain, self._which = trial, which
@@ -63,13 +64,12 @@ class SavingTrial(Trial):
         self, db: float, frames: Frames, decided: Decided, first: int, kept: np.ndarray
     ) -> dict[str, Any]:
         made, heard = decisions_of(self.name, self.exchange, decided, first).select(kept), frames.observation
+        truth = frames.xor_message if made.content == "message" else frames.xor_codeword
         tensors = {
             "samples": heard.samples,
             "gains": heard.gains,
             "permutation": heard.permutation,
-            "true_bits": (frames.xor_message if made.content == "message" else frames.xor_codeword).flatten(
-                1
-            ),
+            "true_bits": truth.flatten(1),
             "true_offset": frames.offsets,
         }
         return {
@@ -89,25 +89,17 @@ class SavingTrial(Trial):
         }
 
 
-def saving_frames(trials: list[Trial], folder: Path, which: str) -> list[Trial]:
-    """Trials that also write all frames, or the failed ones, under folder/frames."""
-    require_choice("--save-frames", which, ("all", "failed"))
-    return [SavingTrial(trial, Path(folder), which) for trial in trials]
-
-
 class _Piece(NamedTuple):
     start: int
     stop: int
     path: Path
 
 
-def fill_missing_frames(trial: Trial, db: float, frames_counted: int) -> None:
+def fill_missing_frames(trial: SavingTrial, db: float, frames_counted: int) -> None:
     """Makes a point's saved frames those among the first frames_counted, each once.
 
-    trial: from `saving_frames`. No block of the point may still be running.
+    No block of the point may still be running.
     """
-    if not isinstance(trial, SavingTrial):
-        raise TypeError("fill_missing_frames needs a trial from saving_frames.")
     folder, done = trial.folder_of(db), 0
     for draft in folder.glob(".*.draft"):
         draft.unlink()

@@ -1,12 +1,10 @@
 """The parts of `torchtwr analyse`: which curves each applies to, and its table and files."""
 
 import cmath
-import csv
 import hashlib
-import io
 import math
 import re
-from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -19,14 +17,13 @@ from torchtwr.analysis.superposition import superimpose
 from torchtwr.channels.memoryless import FlatChannel
 from torchtwr.errors import InputError
 from torchtwr.experiments.link import Link
-from torchtwr.experiments.schema import Experiment
+from torchtwr.experiments.schema import Experiment, curve_error
 from torchtwr.experiments.seeds import block_generator
-from torchtwr.experiments.weighted import receiver_with
-from torchtwr.experiments.weights import read_weights
+from torchtwr.experiments.weighted import receiver_with, weights_of
 from torchtwr.receivers.loop import Receiver
 from torchtwr.reports import analysis_plots as pictures
 from torchtwr.reports.bounds import capacity_marks, information_rates, line_points, log_union, require_union
-from torchtwr.reports.table import _as_text
+from torchtwr.reports.table import csv_table
 
 # An EXIT chart averages over about so many positions, as far as the detector's likelihoods fit the memory.
 EXIT_POSITIONS, EXIT_VALUES = 1 << 16, 1 << 25
@@ -48,7 +45,7 @@ class Analysis:
             try:
                 self.links[name] = Link(experiment.link_of(name), self.axis)
             except InputError as error:
-                raise InputError(f"{experiment.source}: curve {name!r}: {error}") from None
+                raise curve_error(experiment, name, error) from None
         self._parts: dict[str, tuple[Callable[[str], object], Callable[[list[str]], Report]]] = {
             "spectrum": (lambda name: list(map(require_spectrum, self.links[name].codes)), self._spectra),
             "union-bound": (lambda name: require_union(self.links[name], experiment.count), self._union),
@@ -83,9 +80,8 @@ class Analysis:
 
     def _signal(self, name: str) -> Hashable:
         spec = self.links[name].spec
-        return spec.modulation.model_dump_json(
-            exclude={"interleave", "codewords"}
-        ), spec.channel.model_dump_json()
+        points = spec.modulation.model_dump_json(exclude={"interleave", "codewords"})
+        return points, spec.channel.model_dump_json()
 
     def _spectra(self, names: list[str]) -> Report:
         table, spectra = [["curves", "user", "n", "k", "lightest weights: codewords"]], {}
@@ -99,7 +95,7 @@ class Analysis:
                 table.append([", ".join(group), user, str(code.n), str(code.k), ", ".join(lightest[:5])])
                 rows += [(name, user, d, counts[d]) for name in group for d in weights]
         files = {
-            "spectrum.csv": _csv("curve user weight log10_count", rows),
+            "spectrum.csv": csv_table(["curve", "user", "weight", "log10_count"], rows),
             "spectrum.png": pictures.spectrum_picture(self.title, spectra),
         }
         return Report("Distance spectrum (of a turbo code: the mean over all interleavers)", table, files)
@@ -116,7 +112,7 @@ class Analysis:
             for name in group:
                 rows += [(name, self.axis, db, 10**log, log) for db, log in zip(dense, values, strict=True)]
         files = {
-            "union-bound.csv": _csv("curve axis db fer log10_fer", rows),
+            "union-bound.csv": csv_table(["curve", "axis", "db", "fer", "log10_fer"], rows),
             "union-bound.png": pictures.union_picture(self.title, self.axis, lines),
         }
         return Report("Union bound of maximum-likelihood joint decoding, capped at 1", table, files)
@@ -143,14 +139,12 @@ class Analysis:
                         for at, value in zip(points, values, strict=True)
                     ]
         files = {
-            "capacity.csv": _csv("curve bound axis db rate highest_rate", rows),
-            "information-rates.csv": _csv("curve bound axis db rate", rate_rows),
+            "capacity.csv": csv_table(["curve", "bound", "axis", "db", "rate", "highest_rate"], rows),
+            "information-rates.csv": csv_table(["curve", "bound", "axis", "db", "rate"], rate_rows),
             "capacity.png": pictures.rate_picture(self.title, self.axis, curves),
         }
-        heading = (
-            f"The {self.axis} at which the ergodic information rate reaches the link's, in bits per symbol"
-        )
-        return Report(heading, table, files)
+        heading = f"The {self.axis} at which the ergodic information rate reaches the link's"
+        return Report(f"{heading}, in bits per symbol", table, files)
 
     def _require_extrinsics(self, name: str) -> None:
         curve = self.experiment.curve(name)
@@ -164,8 +158,7 @@ class Analysis:
 
     def _receiver(self, name: str) -> Receiver:
         curve = self.experiment.curve(name).model_copy(update={"early_stop": False})
-        weights = None if curve.weights is None else read_weights(curve.weights)
-        return receiver_with(weights, self.links[name], curve, "auto")
+        return receiver_with(weights_of(curve), self.links[name], curve, "auto")
 
     def _exit(self, names: list[str]) -> Report:
         table = [["curve", "dB", "detector: no prior", "full prior", "last pass: detector", "decoder"]]
@@ -175,9 +168,8 @@ class Analysis:
             points, charts = sorted(self.experiment.points_of(name)), {}
             for db in points if self.exit_at_every_point else [points[len(points) // 2]]:
                 probe = self._probe(name, db)
-                charts[db] = detector, trajectory = pictures.ExitPoint(
-                    probe.detector_curve(), probe.trajectory
-                )
+                detector, trajectory = probe.detector_curve(), probe.trajectory
+                charts[db] = pictures.ExitPoint(detector, trajectory)
                 ends = detector[0].extrinsic, detector[-1].extrinsic, *trajectory[-2:]
                 table.append([name, f"{db:g}", *(f"{value:.3f}" for value in ends)])
                 rows += [(name, "detector", self.axis, db, None, *np.round(each, 4)) for each in detector]
@@ -188,7 +180,8 @@ class Analysis:
             rows += [(name, "decoder", self.axis, None, None, *np.round(each, 4)) for each in decoder]
             title = f"{self.title}: {name}, beliefs over {probe.receiver.view.q} labels"
             files[f"exit-{_file_name(name)}.png"] = pictures.exit_picture(title, decoder, charts)
-        files["exit.csv"] = _csv("curve part axis db iteration prior extrinsic", rows)
+        columns = ["curve", "part", "axis", "db", "iteration", "prior", "extrinsic"]
+        files["exit.csv"] = csv_table(columns, rows)
         return Report("EXIT chart: extrinsic information, in bits per coded bit", table, files)
 
     def _probe(self, name: str, db: float) -> ExitProbe:
@@ -229,7 +222,8 @@ class Analysis:
             ]
             title = f"{self.title}: sum points and XOR labels of {label}, phase {at}"
             files[f"constellation-{_file_name(group[0])}.png"] = pictures.constellation_picture(title, points)
-        files["constellation.csv"] = _csv("curve phase_deg real imag pairs ambiguous xor_labels", rows)
+        columns = ["curve", "phase_deg", "real", "imag", "pairs", "ambiguous", "xor_labels"]
+        files["constellation.csv"] = csv_table(columns, rows)
         return Report("Superimposed constellation", table, files)
 
 
@@ -245,11 +239,3 @@ def _file_name(curve: str) -> str:
     """Safe everywhere, and distinct also where a file system ignores case."""
     name = re.sub(r"[^a-z0-9_.-]", "_", curve.lower())[:80]
     return name if name == curve else f"{name}~{hashlib.sha256(curve.encode()).hexdigest()[:6]}"
-
-
-def _csv(columns: str, rows: Iterable[Cells]) -> bytes:
-    """The first cell of a row is a curve's name."""
-    text = io.StringIO()
-    lines = ([_as_text(str(name)), *cells] for name, *cells in rows)
-    csv.writer(text, lineterminator="\n").writerows([columns.split(), *lines])
-    return text.getvalue().encode()

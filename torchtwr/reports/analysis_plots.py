@@ -21,6 +21,7 @@ from torchtwr.reports.plots import AXIS_LABELS, COLOURS, STYLE, add_legend
 Legend = list[tuple[str, Line2D]]
 Data = ParamSpec("Data")
 _MOST_ANNOTATED = 64
+_DPI = 200
 
 
 class RateCurve(NamedTuple):
@@ -49,7 +50,7 @@ def _picture(draw: Callable[Concatenate[Axes, Data], Legend]) -> Callable[Concat
             add_legend(figure, draw(axes, *arguments, **options))
             if axes.get_aspect() == 1:
                 figure.set_figheight(figure.get_figheight() + 1.8)
-            figure.savefig(content, format="png", dpi=200)
+            figure.savefig(content, format="png", dpi=_DPI)
         return content.getvalue()
 
     return render
@@ -119,9 +120,8 @@ def constellation_picture(axes: Axes, points: Sequence[SumPoint]) -> Legend:
         (handle,) = axes.plot(chosen.real, chosen.imag, marker, color=COLOURS[ambiguous], markersize=size)
         legend.append((f"{name}: {len(chosen)} points", handle))
     for each in points if is_sparse else []:
-        rows = (
-            textwrap.fill(" ".join(each.labels), 9) if len(each.labels) <= 6 else f"{len(each.labels)} labels"
-        )
+        count = len(each.labels)
+        rows = textwrap.fill(" ".join(each.labels), 9) if count <= 6 else f"{count} labels"
         place = (each.point.real, each.point.imag)
         axes.annotate(rows, place, (0, -6), textcoords="offset points", ha="center", va="top", fontsize=7)
     return legend

@@ -40,8 +40,7 @@ def write_board(folder: Path, results: Results, images: Mapping[str, bytes], exp
 
 
 def _run_name(series: Series) -> str:
-    """A folder name that is safe everywhere. A changed curve gets a new one, so that a TensorBoard that is
-    already open drops the old points."""
+    """Safe as a folder's name. A changed curve gets a new one, so an open TensorBoard drops its points."""
     name = re.sub(r"[^\w ()=+,.-]", "_", series.name).strip(". ").encode()[:120].decode(errors="ignore")
     if name != series.name:
         name += "~" + hashlib.sha256(series.name.encode()).hexdigest()[:6]
@@ -55,9 +54,8 @@ def _scalars(series: Series) -> Iterator[Event]:
         values = []
         for name, rate in (("BER", row.ber), ("FER", row.fer)):
             # TensorBoard opens with a linear scale, on which only the logarithm is readable.
-            values.append(
-                Summary.Value(tag=f"{_CURVES}/log10 {name} {against}", simple_value=math.log10(rate))
-            )
+            log_tag = f"{_CURVES}/log10 {name} {against}"
+            values.append(Summary.Value(tag=log_tag, simple_value=math.log10(rate)))
             values.append(Summary.Value(tag=f"rates/{name} {against}", simple_value=rate))
         yield Event(step=step, summary=Summary(value=values))
 

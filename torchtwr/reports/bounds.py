@@ -13,7 +13,7 @@ from torchtwr.analysis.union import log_union_bound, require_union_bound
 from torchtwr.channels.memoryless import FlatChannel
 from torchtwr.errors import InputError
 from torchtwr.experiments.link import Link
-from torchtwr.experiments.schema import Experiment
+from torchtwr.experiments.schema import Experiment, curve_error
 from torchtwr.simulation.plan import Curve, Line, Mark, Plan
 
 _LINE_POINTS = 41
@@ -79,7 +79,7 @@ class RunBounds:
                 if curve.capacity_bounds:
                     require_memoryless(link.channel)
             except InputError as error:
-                raise InputError(f"{experiment.source}: curve {name!r}: {error} Remove {key}.") from None
+                raise curve_error(experiment, name, f"{error} Remove {key}.") from None
 
     def __call__(self, plan: Plan, earlier: Sequence[Plan]) -> Plan:
         """The plan with its bounds. Those that earlier plans or other curves hold are not computed again."""

@@ -7,7 +7,7 @@ from typing import cast
 from torchtwr.errors import InputError, require_choice
 from torchtwr.files import write_atomically
 from torchtwr.reports.plots import Metric, render_plot
-from torchtwr.reports.table import csv_text, gains_text
+from torchtwr.reports.table import gains_csv, results_csv
 from torchtwr.reports.writing import REPORTS
 from torchtwr.simulation.folder import COUNTS
 from torchtwr.simulation.pooling import pool_runs
@@ -27,17 +27,17 @@ def plot_runs(
     for path in files.values():
         if path.name in REPORTS and (path.parent / COUNTS).exists():
             raise InputError(f"{path} belongs to the run in that folder. Choose another name with --out.")
-    for path, heading in ((files["table"], csv_text([])), (files["gains"], gains_text([]))):
-        if path.exists() and not path.read_bytes().startswith(heading.strip().encode()):
+    for path, heading in ((files["table"], results_csv([])), (files["gains"], gains_csv([]))):
+        if path.exists() and not path.read_bytes().startswith(heading.strip()):
             raise InputError(
                 f"{path} is no table of torchtwr's, and would be replaced. Choose another --out."
             )
 
     out.parent.mkdir(parents=True, exist_ok=True)
-    write_atomically(out, render_plot(results, cast(Metric, metric), file_format=file_format))
-    write_atomically(files["table"], csv_text(results.rows).encode())
+    write_atomically(out, render_plot(results, cast(Metric, metric), file_format))
+    write_atomically(files["table"], results_csv(results.rows))
     if results.gains:
-        write_atomically(files["gains"], gains_text(results.gains).encode())
+        write_atomically(files["gains"], gains_csv(results.gains))
     else:
         files.pop("gains").unlink(missing_ok=True)
     return results, files

@@ -3,7 +3,6 @@
 import io
 import math
 import textwrap
-from collections.abc import Sequence
 from itertools import cycle
 from typing import Any, Literal
 
@@ -13,7 +12,6 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import LogLocator, NullFormatter
 
-from torchtwr.simulation.plan import Line, Mark
 from torchtwr.simulation.results import Results, Series
 
 Metric = Literal["ber", "fer"]
@@ -27,6 +25,7 @@ COLOURS = [
     *("#56B4E9", "#882255", "#999933", "#222222", "#8C564B", "#888888"),
 ]
 _MARKERS = "osD^PX*<>phdH"
+_DPI = 300
 STYLE = {
     "font.size": 10,
     "xtick.direction": "in",
@@ -40,32 +39,23 @@ STYLE = {
 _BOUND: dict[str, Any] = {"marker": "v", "markerfacecolor": "white", "markersize": 7, "linestyle": "none"}
 
 
-def render_plot(
-    results: Results,
-    metric: Metric,
-    lines: Sequence[Line] = (),
-    marks: Sequence[Mark] = (),
-    file_format: str = "png",
-    dpi: int = 300,
-) -> bytes:
+def render_plot(results: Results, metric: Metric, file_format: str = "png") -> bytes:
     """The content of an image file, whatever the user's matplotlib settings are."""
     content = io.BytesIO()
     with matplotlib.style.context(["default", STYLE]):
-        draw_plot(results, metric, lines, marks).savefig(content, format=file_format, dpi=dpi)
+        draw_plot(results, metric).savefig(content, format=file_format, dpi=_DPI)
     return content.getvalue()
 
 
-def draw_plot(
-    results: Results, metric: Metric, lines: Sequence[Line] = (), marks: Sequence[Mark] = ()
-) -> Figure:
-    """`lines` and `marks` are drawn beside those of the results' plan, whose marks are for the FER."""
-    lines, marks = [*results.plan.lines, *lines], [*(results.plan.marks if metric == "fer" else []), *marks]
+def draw_plot(results: Results, metric: Metric) -> Figure:
+    lines = [line for line in results.plan.lines if line.metric == metric]
+    marks = results.plan.marks if metric == "fer" else []  # capacity bounds the FER only
     figure = Figure(layout="constrained")
     axes = figure.add_subplot(yscale="log")
     legend = []
     for series, colour, marker in zip(results.series, cycle(COLOURS), cycle(_MARKERS)):
         legend.append((series.name, _draw_series(axes, series, metric, colour, marker)))
-    for line, dashes in zip((line for line in lines if line.metric == metric), cycle(["-.", ":", "--"])):
+    for line, dashes in zip(lines, cycle(["-.", ":", "--"])):
         values = [value if value > 0 else math.nan for value in line.values]
         legend.append((line.name, axes.plot(line.db, values, color="black", linestyle=dashes, lw=1)[0]))
     for mark in marks:

@@ -8,8 +8,9 @@ from torchtwr.errors import InputError, require_choice
 from torchtwr.experiments.loading import dump_experiment, load_experiment
 from torchtwr.experiments.schema import Experiment
 from torchtwr.experiments.trial import Trial, build_trials
+from torchtwr.recordings.saving import SavingTrial, fill_missing_frames
 from torchtwr.reports.bounds import RunBounds
-from torchtwr.reports.recording import Observer, record_sweep
+from torchtwr.reports.sweeping import Observer, record_sweep
 from torchtwr.simulation.folder import COUNTS
 from torchtwr.simulation.plan import Curve, Plan, PointKey, Stop
 from torchtwr.simulation.points import Point
@@ -49,11 +50,8 @@ def run_experiment(
     threads = threads or team.default_threads(device)
     trials = build_trials(chosen, device, backend, compile=compile)
     _require_distinct_series(experiment, trials)
-    if save_frames is not None:
-        from torchtwr.recordings.saving import saving_frames
-
-        trials = saving_frames(trials, folder, save_frames)
-    by_fingerprint = {trial.fingerprint: trial for trial in trials}
+    savers = [SavingTrial(trial, folder, save_frames) for trial in trials] if save_frames else []
+    by_fingerprint = {trial.fingerprint: trial for trial in savers or trials}
     if isinstance(team, Follower):
         team.serve(_identity(trials, save_frames), by_fingerprint, threads)
         return []
@@ -78,18 +76,15 @@ def run_experiment(
     if frames is not None:
         text = f"# Run with --frames {frames}\n{text}"
 
-    def complete_frames(points: Mapping[PointKey, Point]) -> None:
-        if save_frames is not None:
-            from torchtwr.recordings.saving import fill_missing_frames
-
-            for trial in trials:
-                for key in map(asked[trial.name].key, asked[trial.name].stops):
-                    fill_missing_frames(trial, key.db, points[key].counts.frames)
+    def fill_frames(points: Mapping[PointKey, Point]) -> None:
+        for saver in savers:
+            curve = asked[saver.name]
+            for point in curve.stops:
+                fill_missing_frames(saver, point, points[curve.key(point)].counts.frames)
 
     observer = observer or Observer()
-    return record_sweep(
-        plan, by_fingerprint, text, folder, threads, observer, bounds, team, complete_frames
-    ).rows
+    results = record_sweep(plan, by_fingerprint, text, folder, threads, observer, bounds, team, fill_frames)
+    return results.rows
 
 
 def default_folder(experiment: Experiment) -> Path:

@@ -1,8 +1,8 @@
-"""results.csv and gains.csv."""
+"""CSV files: results.csv, gains.csv and the tables of `torchtwr analyse`."""
 
 import csv
 import io
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import fields
 
 from torchtwr.simulation.gains import Gain
@@ -11,23 +11,23 @@ from torchtwr.simulation.results import Row
 _COLUMNS = [field.name for field in fields(Row) if field.name != "events"]
 
 
-def csv_text(rows: Sequence[Row]) -> str:
+def csv_table(columns: Sequence[str], rows: Iterable[Sequence[object]]) -> bytes:
+    """The first cell of a row is a curve's name."""
+    text = io.StringIO()
+    lines = ([_as_text(str(name)), *cells] for name, *cells in rows)
+    csv.writer(text, lineterminator="\n").writerows([columns, *lines])
+    return text.getvalue().encode()
+
+
+def results_csv(rows: Sequence[Row]) -> bytes:
     events = dict.fromkeys(name for row in rows for name in row.events)
-    text = io.StringIO()
-    writer = csv.DictWriter(text, [*_COLUMNS, *events], lineterminator="\n")
-    writer.writeheader()
-    for row in rows:
-        cells = {column: getattr(row, column) for column in _COLUMNS}
-        writer.writerow(row.events | cells | {"curve": _as_text(row.curve), "finished": int(row.finished)})
-    return text.getvalue()
+    columns = [*_COLUMNS, *events]
+    records = (row.events | vars(row) | {"finished": int(row.finished)} for row in rows)
+    return csv_table(columns, ([record.get(column) for column in columns] for record in records))
 
 
-def gains_text(gains: Sequence[Gain]) -> str:
-    text = io.StringIO()
-    csv.writer(text, lineterminator="\n").writerows(
-        [Gain._fields, *((_as_text(gain.curve), *gain[1:]) for gain in gains)]
-    )
-    return text.getvalue()
+def gains_csv(gains: Sequence[Gain]) -> bytes:
+    return csv_table(Gain._fields, gains)
 
 
 def _as_text(name: str) -> str:

@@ -5,7 +5,7 @@ from pathlib import Path
 from torchtwr.files import write_atomically
 from torchtwr.reports.board import write_board
 from torchtwr.reports.plots import render_plot
-from torchtwr.reports.table import csv_text, gains_text
+from torchtwr.reports.table import gains_csv, results_csv
 from torchtwr.simulation.gains import RIVALS
 from torchtwr.simulation.results import Results
 
@@ -13,9 +13,9 @@ REPORTS = ("results.csv", "gains.csv", "ber.png", "fer.png", "tensorboard")
 
 
 def write_reports(folder: Path, results: Results) -> None:
-    write_atomically(folder / "results.csv", csv_text(results.rows).encode())
+    write_atomically(folder / "results.csv", results_csv(results.rows))
     if any(series.stage in RIVALS for series in results.series):
-        write_atomically(folder / "gains.csv", gains_text(results.gains).encode())
+        write_atomically(folder / "gains.csv", gains_csv(results.gains))
     else:
         (folder / "gains.csv").unlink(missing_ok=True)
     images = {}

@@ -25,8 +25,7 @@ class Counts:
     stages: dict[str, Errors] = field(default_factory=dict)
     events: dict[str, int] = field(default_factory=dict)
     seconds: float = 0.0
-    # For each stage: the frames in which it and the curve both err, and the sum of their bit errors'
-    # products.
+    # By stage: the frames in which it and the curve both err, and the summed products of their bit errors.
     overlaps: dict[str, tuple[int, int]] = field(default_factory=dict)
 
     def __add__(self, other: "Counts") -> "Counts":

@@ -40,18 +40,17 @@ def gains(plan: Plan, points: Mapping[PointKey, Point]) -> list[Gain]:
         for rival in RIVALS:
             paired = {db: each for db, each in counts.items() if rival in each.overlaps}
             for metric, size in (("ber", curve.bits_per_frame), ("fer", 1)):
-                found += [
-                    Gain(curve.name, rival, metric, *each)
-                    for each in paired_gains(paired, rival, metric, size)
-                ]
+                at_levels = paired_gains(paired, rival, metric, size)
+                found += [Gain(curve.name, rival, metric, *each) for each in at_levels]
     return found
 
 
 def paired_gains(
     counts: Mapping[float, Counts], rival: str, metric: str, size: int
 ) -> Iterator[tuple[float, float, float, float]]:
-    """Level, gain and 95% interval, for each power of ten that both series pass. size: of a frame, in
-    the metric.
+    """Level, gain and 95% interval, for each power of ten that both series pass.
+
+    size: the most errors that a frame can have in the metric.
     """
     for level in LEVELS:
         own, other = (_crossing(counts, stage, metric, level * size) for stage in (None, rival))
@@ -82,25 +81,17 @@ def _crossing(
             heights.append((db, math.log(_sums(errors, metric)[0] / each.frames / per_frame)))
     for (left, above), (right, below) in pairwise(heights):
         if above >= 0 > below:
-            run = (right - left) / (above - below)
-            return left + run * above, {
-                left: -run * below / (above - below),
-                right: run * above / (above - below),
-            }
+            fall = above - below
+            run = (right - left) / fall
+            return left + run * above, {left: -run * below / fall, right: run * above / fall}
     return None
 
 
 def _variance(counts: Counts, rival: str, metric: str, own_slope: float, rival_slope: float) -> float:
     """Of own_slope * ln(own rate) + rival_slope * ln(the rival's rate)."""
-    (own, own_squares), (other, other_squares) = (
-        _sums(counts.errors, metric),
-        _sums(counts.stages[rival], metric),
-    )
+    own, own_squares = _sums(counts.errors, metric)
+    other, other_squares = _sums(counts.stages[rival], metric)
     products = counts.overlaps[rival][metric == "ber"]
     a, b = own_slope / max(own, 1), rival_slope / max(other, 1)
-    return (
-        a * a * own_squares
-        + 2 * a * b * products
-        + b * b * other_squares
-        - (own_slope + rival_slope) ** 2 / counts.frames
-    )
+    second_moment = a * a * own_squares + 2 * a * b * products + b * b * other_squares
+    return second_moment - (own_slope + rival_slope) ** 2 / counts.frames

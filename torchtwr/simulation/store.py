@@ -154,9 +154,12 @@ def decode_block(record: Record) -> Block:
 def _encode_plan(plan: Plan) -> Record:
     curves = []
     for curve in plan.curves:
-        entry = asdict(curve) | {"stops": [{"db": db, **stop._asdict()} for db, stop in curve.stops.items()]}
-        bounds = {key: [bound._asdict() for bound in getattr(curve, key)] for key in ("lines", "marks")}
-        curves.append({key: value for key, value in (entry | bounds).items() if bounds.get(key) != []})
+        entry = {key: value for key, value in asdict(curve).items() if key not in ("lines", "marks")}
+        entry["stops"] = [{"db": db, **stop._asdict()} for db, stop in curve.stops.items()]
+        for key, bounds in (("lines", curve.lines), ("marks", curve.marks)):
+            if bounds:
+                entry[key] = [bound._asdict() for bound in bounds]
+        curves.append(entry)
     return {"type": "plan", "torchtwr": __version__, **asdict(plan), "curves": curves}
 
 

@@ -188,8 +188,7 @@ def _send(rank: int, message: Message) -> None:
 def _receive(rank: int, patience: timedelta) -> Message:
     length = _transfer(dist.irecv, torch.zeros(1, dtype=torch.int64), rank, patience)
     content = _transfer(dist.irecv, torch.zeros(int(length), dtype=torch.uint8), rank, patience)
-    message: Message = json.loads(content.numpy().tobytes())
-    return message
+    return json.loads(content.numpy().tobytes())
 
 
 def _transfer(operation: Any, tensor: torch.Tensor, rank: int, patience: timedelta) -> torch.Tensor:

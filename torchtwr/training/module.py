@@ -21,9 +21,7 @@ GOLDEN_RATIO = (math.sqrt(5) - 1) / 2
 
 
 class ReceiverTraining(pl.LightningModule):
-    """Each step draws fresh frames on the device, as a function of its number, so a resumed run repeats
-    none.
-    """
+    """Each step draws fresh frames on the device, from its number alone, so a resumed run repeats none."""
 
     def __init__(self, recipe: Experiment) -> None:
         super().__init__()
@@ -40,11 +38,8 @@ class ReceiverTraining(pl.LightningModule):
             raise InputError(f"{recipe.source}: train.learn gives no part of the receiver weights.")
 
     def draw(self, frames: int, db: float, block: int, purpose: str) -> Frames:
-        return self.link(
-            frames,
-            db,
-            block_generator([self.recipe.seed, self.link.fingerprint], block, purpose, self.device),
-        )
+        generator = block_generator([self.recipe.seed, self.link.fingerprint], block, purpose, self.device)
+        return self.link(frames, db, generator)
 
     def loss(self, frames: Frames) -> Tensor:
         llr = self.receiver.trace(frames.observation)
@@ -54,9 +49,8 @@ class ReceiverTraining(pl.LightningModule):
 
     def training_frames(self, block: int) -> Frames:
         low, high = self.plan.db[0], self.plan.db[-1]
-        return self.draw(
-            self.plan.batch_frames, low + (high - low) * (block * GOLDEN_RATIO % 1), block, "training"
-        )
+        db = low + (high - low) * (block * GOLDEN_RATIO % 1)
+        return self.draw(self.plan.batch_frames, db, block, "training")
 
     def training_step(self, *_: Any) -> Tensor:
         loss = self.loss(self.training_frames(self.global_step * self.trainer.world_size + self.global_rank))

@@ -34,20 +34,19 @@ class Trained:
 def load_recipe(source: str, overrides: Sequence[str] = ()) -> Experiment:
     """A TOML file, or the recipe inside shipped weights or a file of weights."""
     if source in shipped_names() or source.endswith(SUFFIX):
-        return experiment_from(
-            documents.parse(read_weights(source).recipe, source), overrides, Path(source).stem, source
-        )
+        document = documents.parse(read_weights(source).recipe, source)
+        return experiment_from(document, overrides, Path(source).stem, source)
     return load_experiment(source, overrides)
 
 
 class _ResumePoint(pl.Callback):
     """Saves every few steps and at the end, through a draft, so that a kill leaves a whole file."""
 
-    def __init__(self, path: Path, every_steps: int) -> None:
-        self.path, self.every_steps = path, every_steps
+    def __init__(self, path: Path) -> None:
+        self.path = path
 
     def on_train_epoch_end(self, trainer: pl.Trainer, _: pl.LightningModule) -> None:
-        if trainer.global_step % self.every_steps == 0 or trainer.global_step == trainer.max_steps:
+        if trainer.global_step % SAVE_EVERY_STEPS == 0 or trainer.global_step == trainer.max_steps:
             draft = self.path.with_suffix(".draft")
             trainer.save_checkpoint(draft)
             if trainer.is_global_zero:
@@ -71,11 +70,7 @@ def train_recipe(recipe: Experiment, folder: Path, **trainer_options: Any) -> Tr
                 gradient_clip_val=module.plan.gradient_clip,
                 logger=TensorBoardLogger(folder, "tensorboard", "", default_hp_metric=False),
                 log_every_n_steps=1,
-                callbacks=[
-                    validation,
-                    _ResumePoint(checkpoint, SAVE_EVERY_STEPS),
-                    *options.pop("callbacks", []),
-                ],
+                callbacks=[validation, _ResumePoint(checkpoint), *options.pop("callbacks", [])],
                 enable_checkpointing=False,
                 enable_model_summary=False,
                 use_distributed_sampler=False,
@@ -96,16 +91,12 @@ def train_recipe(recipe: Experiment, folder: Path, **trainer_options: Any) -> Tr
 
 def _claim(folder: Path, text: str) -> None:
     """A folder holds one recipe's training, so nothing trained is ever overwritten or mixed."""
-    if (folder / CHECKPOINT).exists() or (folder / WEIGHTS).exists() or (folder / RECIPE).exists():
-        if not (folder / RECIPE).exists() or _meaning(
-            (folder / RECIPE).read_text(encoding="utf-8")
-        ) != _meaning(text):
-            raise InputError(
-                f"{folder} holds the training of another recipe. Choose another folder with --out."
-            )
-        return
-    folder.mkdir(parents=True, exist_ok=True)
-    write_atomically(folder / RECIPE, text.encode())
+    kept = folder / RECIPE
+    if not any((folder / name).exists() for name in (RECIPE, CHECKPOINT, WEIGHTS)):
+        folder.mkdir(parents=True, exist_ok=True)
+        write_atomically(kept, text.encode())
+    elif not kept.exists() or _meaning(kept.read_text(encoding="utf-8")) != _meaning(text):
+        raise InputError(f"{folder} holds the training of another recipe. Choose another folder with --out.")
 
 
 def _meaning(text: str) -> dict[str, Any]:

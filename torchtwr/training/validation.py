@@ -29,7 +29,6 @@ class Validation(pl.Callback):
         self.module, self.curve = module, module.recipe.curve(module.curve_name)
         self.points = module.recipe.points_of(module.curve_name)
         self.unweighted: Rates | None = None
-        self.weighted: Rates | None = None
 
     @torch.no_grad()
     def rates(self, receiver: Receiver) -> Rates:
@@ -40,15 +39,11 @@ class Validation(pl.Callback):
             errors = []
             for start in range(0, module.plan.validation_frames, BLOCK_FRAMES):
                 count = min(BLOCK_FRAMES, module.plan.validation_frames - start)
-                frames = module.draw(
-                    count, db, point + len(self.points) * start // BLOCK_FRAMES, "validation"
-                )
+                block = point + len(self.points) * start // BLOCK_FRAMES
+                frames = module.draw(count, db, block, "validation")
                 truth = frames.xor_codeword if codeword else frames.xor_message
-                errors.append(
-                    bit_errors(
-                        decisions(InSlices(receiver)(frames.observation, codeword=codeword).final), truth
-                    )
-                )
+                llr = InSlices(receiver)(frames.observation, codeword=codeword).final
+                errors.append(bit_errors(decisions(llr), truth))
             per_frame = torch.cat(errors).float()
             rates.append(torch.stack([per_frame.mean() / truth[0].numel(), per_frame.sign().mean()]))
         return torch.stack(rates).cpu()
@@ -59,8 +54,7 @@ class Validation(pl.Callback):
             self.unweighted = self.rates(assemble_receiver(link, self.curve))
         receiver = assemble_receiver(link, self.curve, learn=self.module.plan.learn)
         receiver.load_state_dict(self.module.receiver.state_dict())
-        self.weighted = self.rates(receiver)
-        return self.weighted, self.unweighted
+        return self.rates(receiver), self.unweighted
 
     def best_constant(self) -> tuple[float, Rates]:
         """The single factor with the lowest mean log BER, by a search that takes that to have one minimum."""
@@ -68,17 +62,14 @@ class Validation(pl.Callback):
 
         def cost(index: int) -> float:
             if index not in tried:
-                tried[index] = self.rates(
-                    constant_receiver(CONSTANTS[index], self.module.link, self.curve, "auto")
-                )
+                receiver = constant_receiver(CONSTANTS[index], self.module.link, self.curve, "auto")
+                tried[index] = self.rates(receiver)
             return float((tried[index][:, 0] + 1e-7).log().mean())
 
         best = min(range(2, len(CONSTANTS), 4), key=cost)
         for reach in (2, 1):
-            best = min(
-                (index for index in (best, best - reach, best + reach) if 0 <= index < len(CONSTANTS)),
-                key=cost,
-            )
+            near = [index for index in (best, best - reach, best + reach) if 0 <= index < len(CONSTANTS)]
+            best = min(near, key=cost)
         return CONSTANTS[best], tried[best]
 
     def on_train_epoch_end(self, trainer: pl.Trainer, _: pl.LightningModule) -> None:

@@ -85,8 +85,6 @@ def _ones_in(lines: Lines, words: list[str]) -> np.ndarray:
     values = {word: number_in(word) for word in dict.fromkeys(words)}
     for word, value in values.items():
         if value not in (0, 1):
-            cause = "expected 0 or 1" if value is None else why_not_a_bit(value)
-            raise lines.error(
-                f"column {words.index(word) + 1} of a dense matrix holds {word[:20]!r}; {cause}"
-            )
+            place = f"column {words.index(word) + 1} of a dense matrix"
+            raise lines.error(f"{place} holds {word[:20]!r}; {why_not_a_bit(value)}")
     return np.flatnonzero([values[word] == 1 for word in words])

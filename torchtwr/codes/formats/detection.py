@@ -8,8 +8,7 @@ import os
 from collections.abc import Callable
 from typing import Any
 
-from torchtwr.codes.alist import read_alist
-from torchtwr.codes.formats import arrays, dense, market, matlab, matrices, qc
+from torchtwr.codes.formats import alist, arrays, dense, market, matlab, matrices, qc
 from torchtwr.codes.formats.lines import Lines, number_in
 from torchtwr.codes.formats.matrices import StoredCode
 from torchtwr.errors import InputError
@@ -71,4 +70,4 @@ def _parse_text(lines: Lines) -> StoredCode:
     is_row = all(number_in(word) in (0, 1) or set(word) <= {"0", "1"} for word in second)
     if second and len(second) != 2 and is_row:
         return StoredCode(dense.read_dense(lines, has_header=True))
-    return read_alist(lines)
+    return alist.read_alist(lines)

@@ -62,9 +62,8 @@ def _read_banner(lines: Lines) -> tuple[bool, bool, bool]:
 
 
 def is_banner(comment: str) -> bool:
-    return comment.lstrip("%").lower().startswith("matrixmarket matrix") or comment.startswith(
-        "%MatrixMarket"
-    )
+    is_loosely_spelled = comment.lstrip("%").lower().startswith("matrixmarket matrix")
+    return comment.startswith("%MatrixMarket") or is_loosely_spelled
 
 
 def _read_entry(lines: Lines, what: str, count: int) -> list[str]:
@@ -77,6 +76,5 @@ def _read_entry(lines: Lines, what: str, count: int) -> list[str]:
 
 def _is_one(lines: Lines, word: str) -> bool:
     if (value := number_in(word)) not in (0, 1):
-        cause = "expected 0 or 1" if value is None else why_not_a_bit(value)
-        raise lines.error(f"the value is {word[:20]!r}; {cause}")
+        raise lines.error(f"the value is {word[:20]!r}; {why_not_a_bit(value)}")
     return value == 1

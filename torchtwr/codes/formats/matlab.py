@@ -17,7 +17,7 @@ from torchtwr.codes.formats.matrices import choose, from_array, reporting_damage
 from torchtwr.errors import InputError
 
 _HEADER_BYTES = 128
-_COMPRESSED = 15
+_MATRIX, _COMPRESSED, _UTF8 = 14, 15, 16
 _NUMERIC_TAGS = {1, 2, 3, 4, 5, 6, 7, 9, 12, 13}
 _SPARSE_CLASS, _OBJECT_CLASS, _NUMERIC_CLASSES = 5, 17, range(5, 16)
 
@@ -52,9 +52,9 @@ def read_mat(data: bytes, source: str) -> scipy.sparse.csr_array:
         shapes: dict[str, tuple[int, ...] | None] = {}
         stored = {}
         for tag, content in _elements(data[_HEADER_BYTES:], order, is_padded=False):
-            start = (
-                zlib.decompressobj().decompress(content, 1024)[8:] if tag == _COMPRESSED else content[:1024]
-            )
+            start = content[:1024]
+            if tag == _COMPRESSED:
+                start = zlib.decompressobj().decompress(content, 1024)[8:]
             name, shape = _describe(start, order)
             if name:  # the one without a name holds the insides of objects
                 shapes[name], stored[name] = shape, (tag, content)
@@ -66,11 +66,10 @@ def read_mat(data: bytes, source: str) -> scipy.sparse.csr_array:
             content = _unpacked(content, order, where)
         if _array_class(content, order) != _SPARSE_CLASS:
             require_bytes(where, math.prod(shape))
-        if not {tag for tag, _ in _elements(content, order)} <= _NUMERIC_TAGS | {16}:
+        if not {tag for tag, _ in _elements(content, order)} <= _NUMERIC_TAGS | {_UTF8}:
             raise ValueError("a part has an unknown type")
-        return _load(
-            data[:_HEADER_BYTES] + struct.pack(f"{order}II", 14, len(content)) + content, name, source
-        )
+        variable = struct.pack(f"{order}II", _MATRIX, len(content)) + content
+        return _load(data[:_HEADER_BYTES] + variable, name, source)
 
 
 def _load(data: bytes, name: str, source: str) -> scipy.sparse.csr_array:

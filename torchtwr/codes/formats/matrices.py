@@ -15,8 +15,6 @@ MAX_SIZE = 1_000_000  # rows or columns
 MAX_ONES = 20_000_000
 MAX_BYTES = 512 << 20  # of a file, or of what it unpacks to
 
-NON_BINARY = "a non-binary code cannot be read"
-
 
 class StoredCode(NamedTuple):
     parity_checks: scipy.sparse.csr_array
@@ -85,10 +83,13 @@ def from_array(array: Any, where: str) -> scipy.sparse.csr_array:
     return upright(ones_at(rows, columns, array.shape), where, "pass the array to torchtwr.LDPCCode")
 
 
-def why_not_a_bit(value: complex) -> str:
+def why_not_a_bit(value: complex | None) -> str:
+    """value: None for a word that is no number."""
+    if value is None:
+        return "expected 0 or 1"
     if value == -1:
         return "if this is a base matrix of shifts, save it as text under a line 'COLUMNS ROWS BLOCK_SIZE'"
-    return f"the entries must be 0 or 1, and {NON_BINARY}"
+    return "the entries must be 0 or 1, and a non-binary code cannot be read"
 
 
 def upright(matrix: scipy.sparse.csr_array, where: str, remedy: str | None) -> scipy.sparse.csr_array:

@@ -168,10 +168,8 @@ def format_alist(parity_checks: scipy.sparse.csr_array, punctured: Sequence[int]
         lines += ([index + 1 for index in indices] + [0] * (width - len(indices)) for indices in half)
     text = "".join(" ".join(map(str, line)) + "\n" for line in lines)
     if punctured:
-        runs = (
-            [column + 1 for _, column in run]
-            for _, run in groupby(enumerate(punctured), lambda p: p[1] - p[0])
-        )
+        neighbours = groupby(enumerate(punctured), lambda pair: pair[1] - pair[0])
+        runs = ([column + 1 for _, column in run] for _, run in neighbours)
         spans = (f"{run[0]}-{run[-1]}" if len(run) > 1 else str(run[0]) for run in runs)
         text = f"# {_PUNCTURED} {' '.join(spans)}\n{text}"
     return f"# {_COLUMNS_FIRST}\n{text}" if len(halves[0]) < len(halves[1]) else text
