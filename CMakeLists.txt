@@ -15,6 +15,7 @@ if(NOT CMAKE_CXX_COMPILER_ID MATCHES "GNU|Clang" OR NOT Python_Development.Modul
   return()
 endif()
 
+option(SANITIZE "Build the kernels with AddressSanitizer and UBSan" OFF)
 set(CMAKE_CXX_STANDARD 17)
 find_package(nanobind CONFIG REQUIRED)
 find_package(Threads REQUIRED)
@@ -24,8 +25,15 @@ function(add_kernels name)
   nanobind_add_module(${name} NOMINSIZE ${sources})
   target_compile_definitions(${name} PRIVATE MODULE_NAME=${name})
   target_compile_options(${name} PRIVATE -ffp-contract=fast -Wno-psabi ${ARGN})
-  # Interleaves independent chains of arithmetic, which GCC does not do on x86 unless asked.
-  target_compile_options(${name} PRIVATE "$<$<CXX_COMPILER_ID:GNU>:-fschedule-insns;-fno-tree-ter>")
+  if(SANITIZE)
+    # For GCC. Checks as calls, and not inline, compile several times faster.
+    target_compile_options(${name} PRIVATE -O1 -fsanitize=address,undefined -fno-sanitize-recover=all
+                           --param=asan-instrumentation-with-call-threshold=0 -D_GLIBCXX_ASSERTIONS)
+    target_link_options(${name} PRIVATE -fsanitize=address,undefined)
+  else()
+    # Interleaves independent chains of arithmetic, which GCC does not do on x86 unless asked.
+    target_compile_options(${name} PRIVATE "$<$<CXX_COMPILER_ID:GNU>:-fschedule-insns;-fno-tree-ter>")
+  endif()
   target_link_libraries(${name} PRIVATE Threads::Threads)
   install(TARGETS ${name} LIBRARY DESTINATION torchtwr/inference/native)
 endfunction()

@@ -4,7 +4,7 @@ BIN := $(VENV)/bin
 INSTALL := $(BIN)/pip install --quiet --constraint constraints.txt
 NATIVE := CMakeLists.txt $(wildcard torchtwr/inference/native/*.?pp)
 
-.PHONY: demo test lint bench wheel-check install
+.PHONY: demo test lint bench wheel-check sanitize install
 
 demo: install
 	$(BIN)/torchtwr run quickstart
@@ -24,6 +24,9 @@ bench: install
 wheel-check: install
 	$(INSTALL) build
 	tests/check_wheel.sh $(BIN)/python
+
+sanitize: install
+	tests/check_sanitizers.sh $(BIN)/python
 
 install: $(VENV)/installed
 

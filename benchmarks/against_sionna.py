@@ -1,6 +1,4 @@
-"""The headline ratios over Sionna's eager decoders, on one thread. `make bench` installs Sionna and
-runs this.
-"""
+"""The headline ratios over Sionna's eager decoders, on one thread. `make bench` runs this."""
 
 from torchtwr.cli import main
 

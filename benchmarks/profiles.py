@@ -1,6 +1,7 @@
 """Where the time of a sweep goes: python benchmarks/profiles.py [PRESET]...
 
-Each curve runs on one thread, for a second, at the last point of its sweep, where a deep run spends its time.
+Each curve runs for a second on one thread, at its last point, where a deep run spends its time. Kernels are
+named in brackets.
 """
 
 import cProfile

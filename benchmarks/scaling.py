@@ -41,9 +41,7 @@ def run(arguments: list[str]) -> tuple[list[tuple[float, str]], float]:
 
 
 def sweep(arguments: list[str], frames: int) -> tuple[float, float]:
-    """Seconds from the header to the finished point, which leaves out imports and plots; and the peak
-    memory.
-    """
+    """Seconds from the header to the finished point, so without imports and plots; and the peak memory."""
     with tempfile.TemporaryDirectory() as folder:
         lines, peak = run([*arguments, "--frames", str(frames), "--out", folder])
     return next(when for when, line in lines if line.startswith("[1/1]")) - lines[0][0], peak

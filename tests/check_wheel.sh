@@ -2,16 +2,7 @@
 # Builds the sdist and from it the wheel, installs that outside the checkout, and runs two presets on the
 # native path. Then does the same with no compiler, on torch. The argument is a Python that has the dependencies.
 set -euo pipefail
-python=$(cd "$(dirname "$1")" && pwd)/$(basename "$1")
-source=$(cd "$(dirname "$0")/.." && pwd)
-work=$(mktemp -d)
-trap 'rm -rf "$work"' EXIT
-cd "$work"
-
-# The new environment borrows the dependencies. It skips the lender's .pth files, so it cannot see the checkout.
-"$python" -m venv env
-site='import sysconfig; print(sysconfig.get_path("purelib"))'
-"$python" -c "$site" > "$(env/bin/python -c "$site")/dependencies.pth"
+source "$(dirname "$0")/scratch_environment.sh"
 
 check() {
   env/bin/pip install --quiet --no-deps --ignore-installed "$1"

@@ -1,9 +1,11 @@
 import warnings
+from functools import partial
 
 import numpy as np
 import pytest
 import torch
 from support import randn
+from torch.testing import assert_close
 
 import torchtwr
 from torchtwr.inference import native
@@ -132,3 +134,31 @@ def test_without_kernels_torch_runs_and_says_so_once(monkeypatch):
     assert torch.equal(results[1], torchtwr.LDPCDecoder(CODE, backend="torch")(llr).posterior)
     with pytest.raises(ValueError, match="not built"):
         torchtwr.LDPCDecoder(CODE, backend="native")(llr)
+
+
+CONV = torchtwr.ConvolutionalCode(["23", "35"], 21)
+TURBO = torchtwr.TurboCode(["5"], 19, feedback="7")
+ODD = torchtwr.irregular_code(53, 0.4, {2: 0.5, 3: 0.3, 9: 0.2})
+DECODERS = {
+    "binary": (partial(torchtwr.LDPCDecoder, ODD, 2), (ODD.n,)),
+    "min-sum": (partial(torchtwr.LDPCDecoder, ODD, 2, algorithm="max-log"), (ODD.n,)),
+    "weighted": (partial(torchtwr.JointLDPCDecoder, ODD, 2, learn="per-edge"), (ODD.n, 4)),
+    **{f"{q} labels": (partial(torchtwr.JointLDPCDecoder, ODD, 2), (ODD.n, q)) for q in (2, 8, 16, 32, 256)},
+    "bcjr": (partial(torchtwr.BCJRDecoder, CONV), (CONV.n,)),
+    "list": (partial(torchtwr.JointTrellisDecoder, CONV, algorithm="list", list_size=3), (CONV.n, 4)),
+    "turbo": (partial(torchtwr.TurboDecoder, TURBO, TURBO, iterations=2), (TURBO.n, 4)),
+}
+
+
+@pytest.mark.parametrize(("build", "shape"), DECODERS.values(), ids=DECODERS)
+@torch.no_grad()
+def test_empty_odd_and_strided_batches_equal_rows_of_a_whole_one(backend, build, shape):
+    decoder, beliefs = build(backend=backend), randn(*shape[::-1], 35).permute(*range(len(shape), -1, -1))
+    whole = decoder(beliefs.contiguous())
+    assert_close(
+        whole.message[:2].exp(), build(backend="torch")(beliefs[:2]).message.exp(), rtol=1e-3, atol=1e-4
+    )
+    for rows in (slice(0), slice(34, 35), slice(3, 6), slice(1, 35, 2), slice(2, 35)):
+        part = decoder(beliefs[rows])
+        for field in ("posterior", "extrinsic", "message"):
+            assert_close(getattr(part, field), getattr(whole, field)[rows])

@@ -4,6 +4,7 @@ from typing import Annotated
 
 from typer import Option
 
+from torchtwr.cli.options import Device
 from torchtwr.cli.output import aligned, make_console
 from torchtwr.errors import require_choice, require_count
 
@@ -12,7 +13,7 @@ def bench(
     only: Annotated[
         list[str] | None, Option(metavar="SUITE", help="Such as ldpc or bcjr. Repeatable.")
     ] = None,
-    device: Annotated[str, Option(metavar="cpu|cuda", help="Where to run.")] = "cpu",
+    device: Device = "cpu",
     backend: Annotated[str, Option(metavar="all|native|torch", help="The back ends to time.")] = "all",
     batch: Annotated[int, Option(metavar="N", help="Frames per call.")] = 512,
     rounds: Annotated[int, Option(metavar="N", help="Interleaved rounds.")] = 5,

@@ -119,11 +119,9 @@ class Shaper:
                 f"{name} has the batch shape {list(beliefs.shape[:-2])}, the input {list(self.batch)}."
             )
         flat = beliefs.reshape(self.batch.numel(), *beliefs.shape[-2:])
-        return (
-            flat
-            if sent is None
-            else flat.new_zeros(len(flat), length, flat.shape[2]).index_copy(1, sent, flat)
-        )
+        if sent is None:
+            return flat
+        return flat.new_zeros(len(flat), length, flat.shape[2]).index_copy(1, sent, flat)
 
     def restore(self, beliefs: Tensor, positions: Tensor | None = None) -> Tensor:
         """Picks the positions, unless the beliefs were left out, and drops the last axis of LLRs."""

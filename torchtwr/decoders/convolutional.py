@@ -87,7 +87,7 @@ class TrellisDecoder(nn.Module):
 
     def forward(self, beliefs: Tensor, *, prior: Tensor | None = None, needs: Needs = EVERYTHING) -> Decoded:
         """beliefs: [..., n] or [..., n, q]. prior: of the message, [..., k] or [..., k, q]."""
-        shaper, channel, priors = self._steps(beliefs, prior)
+        shaper, channel, priors = self.by_step(beliefs, prior)
         decode = self._from_list if self.algorithm in ("viterbi", "list") else self._from_bcjr
         posterior, extrinsic, message = decode(channel, priors, needs)
         sent = self.code.sent_positions
@@ -134,28 +134,19 @@ class TrellisDecoder(nn.Module):
         """A merged trellis has log-probabilities of bits too, where the caller expects LLRs."""
         return to_llr(beliefs).unsqueeze(-1) if beliefs.shape[-1] == 2 else normalised(beliefs, self.backend)
 
-    def _steps(self, beliefs: Tensor, prior: Tensor | None) -> tuple[Shaper, Tensor, Tensor | None]:
+    def by_step(self, beliefs: Tensor, prior: Tensor | None) -> tuple[Shaper, Tensor, Tensor | None]:
         """The input as the recursions take it: [frames, steps, outputs, q] and [frames, steps, q]."""
         code, width = self.code, 1 if self.tables.q == 2 else self.tables.q
         beliefs = checked_beliefs(beliefs, code.n, width)
         require_same_device(beliefs, self.tables.next_state)
         shaper = Shaper(beliefs)
-        channel = shaper.flatten(beliefs, code.sent_positions, code.unpunctured).unflatten(
-            1, (code.steps, -1)
-        )
-        channel = weighted(channel, self.branch_weights, slice(1, None))
+        channel = shaper.flatten(beliefs, code.sent_positions, code.unpunctured)
+        channel = weighted(channel.unflatten(1, (code.steps, -1)), self.branch_weights, slice(1, None))
         if prior is None:
             return shaper, channel, None
-        prior = shaper.flatten(
-            checked_beliefs(prior, code.k, 1 if width == 1 else self.q, "prior"), name="prior"
-        )
-        return (
-            shaper,
-            channel,
-            nn.functional.pad(
-                weighted(prior.to(channel.dtype), self.branch_weights, 0), (0, 0, 0, code.steps - code.k)
-            ),
-        )
+        prior = checked_beliefs(prior, code.k, 1 if width == 1 else self.q, "prior")
+        prior = weighted(shaper.flatten(prior, name="prior").to(channel.dtype), self.branch_weights, 0)
+        return shaper, channel, nn.functional.pad(prior, (0, 0, 0, code.steps - code.k))
 
 
 class BCJRDecoder(TrellisDecoder):
@@ -223,7 +214,7 @@ class ViterbiDecoder(nn.Module):
         """
         require_count("size", size)
         core = self.core
-        shaper, channel, priors = core._steps(llr, prior)
+        shaper, channel, priors = core.by_step(llr, prior)
         paths = trellis.best_paths(
             core.tables, channel, priors, size=size, survivors=core.survivors, backend=core.backend
         )

@@ -73,24 +73,26 @@ class _TannerDecoder(nn.Module):
             state = checked_beliefs(state, self.graph.edges, beliefs.shape[-1], "state")
             state = shaper.flatten(state, name="state").to(beliefs.dtype)
         of_message = self.code.message_positions
+        settings = Settings(
+            self.iterations,
+            self.early_stop,
+            xor_only,
+            exact=self.algorithm == "exact",
+            trace=trace,
+            kernel_state=return_state == "internal",
+            extrinsic=needs.extrinsic,
+        )
         result = pass_messages(
             self.graph,
             shaper.flatten(beliefs, sent, self.code.variables),
-            Settings(
-                self.iterations,
-                self.early_stop,
-                xor_only,
-                self.algorithm == "exact",
-                trace,
-                return_state == "internal",
-                needs.extrinsic,
-            ),
+            settings,
             weights=None if self.weights is None else self.weights(beliefs.dtype),
             state=state,
             return_state=bool(return_state),
             reported=None if needs.posterior else of_message[: self.code.k * needs.message],
             backend=self.backend,
         )
+        steps = result.trace if sent is None or result.trace is None else result.trace[:, :, sent]
         return Decoded(
             shaper.restore(result.posterior if needs.posterior else result.posterior[:, :0], sent),
             shaper.restore(result.extrinsic, sent),
@@ -98,9 +100,7 @@ class _TannerDecoder(nn.Module):
             shaper.restore(result.state) if isinstance(result.state, Tensor) else result.state,
             result.iterations.reshape(shaper.batch),
             result.converged.reshape(shaper.batch),
-            None
-            if result.trace is None
-            else shaper.restore(result.trace if sent is None else result.trace[:, :, sent]),
+            None if steps is None else shaper.restore(steps),
         )
 
 

@@ -109,7 +109,8 @@ class TurboDecoder(nn.Module):
 
         steps = self._iterate(parts, from_second.to(channel.dtype), trace)
         told_first, from_first, from_second, iterations = steps[-1]
-        message = parts.systematic + from_first + from_second
+        messages = [parts.systematic + first + second for _, first, second, _ in steps]
+        message = messages[-1]
         converged = self._is_sure(message)  # before the search, whose one path would always seem sure
         if self.list_size is not None:
             message = self._from_list(parts, from_second, self.list_size)
@@ -124,9 +125,7 @@ class TurboDecoder(nn.Module):
             shaper.restore(from_second) if return_state else None,
             iterations.reshape(shaper.batch),
             converged.reshape(shaper.batch),
-            trace=shaper.restore(torch.stack([parts.systematic + each[1] + each[2] for each in steps], 1))
-            if trace
-            else None,
+            shaper.restore(torch.stack(messages, 1)) if trace else None,
         )
 
     def _iterate(self, parts: _Parts, from_second: Tensor, trace: bool) -> list[list[Tensor]]:
@@ -178,11 +177,8 @@ class TurboDecoder(nn.Module):
 
     def _is_sure(self, message: Tensor) -> Tensor:
         if self.width > 1:
-            same, differ = (
-                torch.maximum(message[..., 0], message[..., 3]),
-                torch.maximum(message[..., 1], message[..., 2]),
-            )
-            message = same - differ
+            same = torch.maximum(message[..., 0], message[..., 3])
+            message = same - torch.maximum(message[..., 1], message[..., 2])
         return stopping.is_sure(message)
 
     def _priors(self, parts: _Parts, encoder: int, extrinsic: Tensor) -> Tensor:

@@ -42,10 +42,10 @@ class MMSEDetector(Detector):
     ) -> None:
         super().__init__(constellations, **options)
         self.causal, self.noncausal, self.per_user = causal, noncausal, per_user
+        self.is_real = is_real
         # On a real channel all interference is in one dimension, and only half of the noise.
         self.crowding = 2 if is_real else 1
-        # Complex corrections to the taps, in units of the filter's norm, and the log of a factor on the
-        # variance.
+        # Complex corrections to the taps, in units of the filter's norm, and a log factor on the variance.
         filters = self.users if per_user else 1
         self.tap_weights = optional_weights(learn, filters, causal + noncausal + 1, 2, start=0.0)
         self.variance_weight = optional_weights(learn, 1, start=0.0)
@@ -76,7 +76,7 @@ class MMSEDetector(Detector):
         if self.tap_weights is not None and self.variance_weight is not None:
             # A real channel's filter stays real, or the noise would not be halved.
             corrections = (
-                torch.view_as_complex(self.tap_weights) if self.crowding == 1 else self.tap_weights[..., 0]
+                self.tap_weights[..., 0] if self.is_real else torch.view_as_complex(self.tap_weights)
             )
             filters = filters + corrections * squared_magnitude(filters).sum(2, keepdim=True).sqrt()
             crowding = crowding * self.variance_weight.exp()

@@ -91,9 +91,7 @@ class UngerboeckDetector(Detector):
         return [weighted(terms, self.branch_weights, slice(1, None))]
 
     def _interference(self, gains: Tensor, sent: Tensor) -> Tensor:
-        """What pulses have in common, [frames, 1 + echoes, size²]: those of the present pair, then each
-        echo's.
-        """
+        """What pulses have in common, [frames, 1 + echoes, size²]: the present pair's, then each echo's."""
         present = squared_magnitude(sent).sum(1) / 2
         if self.users == 2:
             present = present + self.overlap * (sent[:, 0].conj() * sent[:, 1]).real

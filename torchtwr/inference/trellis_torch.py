@@ -83,15 +83,14 @@ def list_viterbi(
 
     ends = metrics.masked_fill(tables.steps_to_end[:, None, None] > 0, 2 * LOG_ZERO)
     scores, entry = _best(ends.flatten(0, 1), size, 0)  # an entry is state * size + rank
-    is_missing = (scores - scores[:1]) < LOG_ZERO / 2
+    scores = scores - scores[:1]
+    is_missing = scores < LOG_ZERO / 2
     entry, edges = torch.where(is_missing, entry[:1], entry), []
     for choice in choices[::-1]:
         chosen = choice.gather(0, entry)
         edges.append(arrivals[entry // size * tables.inputs + chosen // size])
         entry = edges[-1] // tables.inputs * size + chosen % size
-    return torch.stack(edges[::-1]).permute(2, 1, 0).int(), (scores - scores[:1]).masked_fill(
-        is_missing, -math.inf
-    ).T
+    return torch.stack(edges[::-1]).permute(2, 1, 0).int(), scores.masked_fill(is_missing, -math.inf).T
 
 
 @inner_step

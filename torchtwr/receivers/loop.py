@@ -71,9 +71,7 @@ class Receiver(nn.Module):
         word_of_b: bool = False,
         history: bool = False,
     ) -> Received:
-        """The XOR codeword and the history are worked out only on request, and B's word only with the
-        codeword.
-        """
+        """The keywords ask for the optional fields of the result. B's word needs the codeword too."""
         prepared = self.detector.prepare(observation, self.view.members)
         decoded: Decoded | None = None
         message: Tensor | None = None
@@ -99,8 +97,7 @@ class Receiver(nn.Module):
         return Received(stages + stages[-1:] * (self.outer_iterations - len(stages)), *results.values)
 
     def trace(self, observation: Observation) -> Tensor:
-        """For a loss: XOR LLRs after every iteration of every pass, [frames, codewords, iterations,
-        positions].
+        """For a loss: XOR LLRs [frames, codewords, iterations, positions], through all passes.
 
         The positions are the codeword's for LDPC codes, and else the message's.
         """

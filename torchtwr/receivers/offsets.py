@@ -25,9 +25,7 @@ class Resolution(NamedTuple):
 
 
 def delayed(words: Tensor, shifts: Tensor) -> Tensor:
-    """words [frames, codewords, n] shifted cyclically by shifts [frames]: result[t] = word[(t - shift)
-    mod n].
-    """
+    """result[t] = word[(t - shift) mod n], for words [frames, codewords, n] and shifts [frames]."""
     n = words.shape[-1]
     rotations = torch.cat([words, words], -1).unfold(-1, n, 1)
     return rotations[torch.arange(len(words), device=words.device), :, -shifts % n]

@@ -25,10 +25,12 @@ class _Passes(nn.Module):
         self.iterative = all(getattr(decoder, "iterative", False) for decoder in decoders)
 
     def _options(self, observation: Observation, needs: Needs, trace: bool) -> dict[str, Any]:
-        options: dict[str, Any] = {"needs": needs} | ({"trace": True} if trace and self.iterative else {})
-        return (
-            options if observation.permutation is None else options | {"permutation": observation.permutation}
-        )
+        options: dict[str, Any] = {"needs": needs}
+        if trace and self.iterative:
+            options["trace"] = True
+        if observation.permutation is not None:
+            options["permutation"] = observation.permutation
+        return options
 
 
 class Together(_Passes):
@@ -52,8 +54,7 @@ class Together(_Passes):
             )
             return _merge(of_a, of_b, lambda a, b: torch.cat([a, b], 1))
         if self.iterative:
-            # A kernel's state has a row per word, so it follows a selection of frames only with one word
-            # each.
+            # A kernel's state has a row per word, so only frames of one word can be selected in it.
             wanted = "internal" if goes_on and beliefs.shape[1] == 1 else goes_on
             options |= {"state": None if last is None else last.state, "return_state": wanted}
         return self.decoders[0](beliefs, **options)

@@ -6,9 +6,9 @@ from torchtwr.channels.base import Observation
 from torchtwr.receivers.loop import Received, Receiver
 
 # The detector's likelihoods of one slice.
-CPU_VALUES = 1 << 23
-# Smaller slices keep to the cache, but below so many frames the calls into torch cost more than that saves.
-CACHED_VALUES, FEWEST_CACHED_FRAMES = 1 << 21, 64
+CPU_VALUES = 1 << 24
+# The allocator reuses smaller ones, but below so many frames the calls into torch cost more.
+CACHED_VALUES, FEWEST_CACHED_FRAMES = 6 << 20, 64
 # A receiver holds about this many bytes for each of those values.
 BYTES_PER_VALUE = 256
 LANES = 16

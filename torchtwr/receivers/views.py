@@ -79,9 +79,7 @@ class View(nn.Module):
         return self.layout.to_words_of_both(digits) if self.separate else self.layout.to_words(digits)
 
     def to_detector(self, beliefs: Tensor) -> Tensor:
-        """The decoder's beliefs to priors of the digits, [frames, symbols, digits, q or 1]. Padding is
-        known.
-        """
+        """The decoder's beliefs to priors [frames, symbols, digits, q or 1]. The padding is known."""
         if self.whole_symbols:
             return beliefs.transpose(1, 2)
         if self.q > 2:

@@ -86,7 +86,7 @@ def _all_contents(samples: Any) -> Iterator[Contents]:
 @torch.inference_mode()
 def _decode(recording: Recording, trial: Trial) -> Decisions:
     contents, link, detector = recording.contents, trial.link, trial.receiver.detector
-    if isinstance(detector, MMSEDetector) and detector.crowding == 2 and has_phase(recording.gains):
+    if isinstance(detector, MMSEDetector) and detector.is_real and has_phase(recording.gains):
         raise contents.problem(
             "gains",
             "they are complex, but the curve's MMSE filter is built for the experiment's real taps. "
