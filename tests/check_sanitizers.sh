@@ -6,7 +6,7 @@ source "$(dirname "$0")/scratch_environment.sh"
 
 env/bin/pip install --quiet --no-deps --ignore-installed --config-settings cmake.define.SANITIZE=ON \
   --config-settings install.strip=false "$source"
-cp -r "$source/tests" "$source/pyproject.toml" .
+cp -r "$source"/{tests,training,pyproject.toml} .
 
 # Python is not built with the sanitizers, so their library must come first. It leaks by design.
 export LD_PRELOAD="$(g++ -print-file-name=libasan.so) $(g++ -print-file-name=libstdc++.so)"

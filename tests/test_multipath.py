@@ -250,3 +250,18 @@ def test_decisions_fed_back_as_certain_do_not_end_the_loop():
         for stop in ("true", "false")
     )
     assert full.any() and torch.equal(early, full)
+
+
+def test_turbo_equalisation_stays_right_where_the_noise_is_below_rounding(backend):
+    changes = ["channel={type='multipath', profile=[1, 0.5]}", "code.message_bits=15"]
+    curve = "curves.turbo-equalisation={detector='mmse', outer_iterations=2, early_stop=false}"
+    setup = trial("bhat-long-channel", *changes, curve, curve="turbo-equalisation", backend=backend)
+    assert errors(setup, 100.0, 400).sum() == 0
+
+
+@pytest.mark.parametrize("curve", ["mmse-15", "turbo-equalisation"])
+@torch.no_grad()
+def test_mmse_takes_an_empty_batch(backend, curve):
+    setup = trial("bhat-long-channel", "code.message_bits=6", curve=curve, backend=backend)
+    heard = setup.link(2, 8.0, seeded()).observation
+    assert setup.receiver(heard.select(slice(0))).message.shape == (0, 1, 6)

@@ -162,3 +162,11 @@ def test_empty_odd_and_strided_batches_equal_rows_of_a_whole_one(backend, build,
         part = decoder(beliefs[rows])
         for field in ("posterior", "extrinsic", "message"):
             assert_close(getattr(part, field), getattr(whole, field)[rows])
+
+
+def test_each_output_can_be_changed_in_place_under_autograd(kernels):
+    out, weight = torchtwr.LDPCDecoder(CODE)(randn(3, 48)), torch.ones((), requires_grad=True)
+    loss = (out.posterior * weight).sum()
+    out.extrinsic.mul_(weight)
+    loss.backward()
+    assert_close(weight.grad, out.posterior.sum())

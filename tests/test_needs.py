@@ -22,6 +22,7 @@ DECODERS = {
     "bcjr": (lambda **options: torchtwr.JointTrellisDecoder(CONV, **options), (CONV.n, 4)),
     "list": (lambda **options: torchtwr.JointTrellisDecoder(CONV, algorithm="list", **options), (CONV.n, 4)),
     "merged": (lambda **options: TrellisDecoder([WHOLE], channel_memory=1, **options), (WHOLE.n, 4)),
+    "turbo list": (lambda **options: torchtwr.TurboDecoder(TURBO, algorithm="list", **options), (TURBO.n,)),
     "turbo": (lambda **options: torchtwr.TurboDecoder(TURBO, TURBO, iterations=2, **options), (TURBO.n, 4)),
 }
 
@@ -30,6 +31,7 @@ DECODERS = {
 def test_what_is_needed_equals_the_whole_result(backend, build, shape):
     decoder, beliefs = build(backend=backend), randn(5, *shape)
     whole = decoder(beliefs)
+    assert backend == "torch" or whole.message.is_contiguous()
     for needs in map(Needs._make, itertools.product([False, True], repeat=3)):
         with torch.inference_mode():
             part = decoder(beliefs, needs=needs).select(torch.arange(5))

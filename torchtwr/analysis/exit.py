@@ -127,10 +127,11 @@ class ExitProbe:
         self.trajectory.append(information(beliefs, self.labels))
 
     def _listen_to_detector(self, _: nn.Module, arguments: tuple[Any, ...]) -> tuple[Any, ...]:
-        self._detect = detect = arguments[0]
+        detect, observation, last, goes_on, _needs = arguments
+        self._detect = detect
 
         def overheard(feedback: Tensor | None) -> Tensor:
             self._note(beliefs := detect(feedback))
             return beliefs
 
-        return (overheard, *arguments[1:-1], EVERYTHING)
+        return overheard, observation, last, goes_on, EVERYTHING

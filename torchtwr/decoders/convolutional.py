@@ -101,7 +101,8 @@ class TrellisDecoder(nn.Module):
         paths = trellis.best_paths(
             self.tables, channel, priors, size=self.list_size, survivors=self.survivors, backend=self.backend
         )
-        labels = self.tables.edge_labels[:, : None if needs.posterior or needs.extrinsic else 1] % self.q
+        streams = 1 + self.tables.outputs if needs.posterior or needs.extrinsic else 1
+        labels = self.tables.edge_labels[:, :streams] % self.q
         beliefs = trellis.list_marginals(paths, labels, 1 if self.q == 2 else self.q, self.backend)
         extrinsic = posterior = beliefs[:, :, 1:].flatten(1, 2)
         if needs.extrinsic and not self.is_merged:

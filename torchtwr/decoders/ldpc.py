@@ -73,6 +73,7 @@ class _TannerDecoder(nn.Module):
             state = checked_beliefs(state, self.graph.edges, beliefs.shape[-1], "state")
             state = shaper.flatten(state, name="state").to(beliefs.dtype)
         of_message = self.code.message_positions
+        reported = None if needs.posterior else of_message if needs.message else of_message[:0]
         settings = Settings(
             self.iterations,
             self.early_stop,
@@ -89,7 +90,7 @@ class _TannerDecoder(nn.Module):
             weights=None if self.weights is None else self.weights(beliefs.dtype),
             state=state,
             return_state=bool(return_state),
-            reported=None if needs.posterior else of_message[: self.code.k * needs.message],
+            reported=reported,
             backend=self.backend,
         )
         steps = result.trace if sent is None or result.trace is None else result.trace[:, :, sent]

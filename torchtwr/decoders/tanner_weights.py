@@ -17,8 +17,7 @@ class TannerWeights(nn.Module):
     """In the log domain, a check message becomes (1 - damping) * edges * new + damping * old, and the
     channel's belief is multiplied by `channel`.
 
-    With tie_shifts, edges that a cyclic shift maps onto each other share their weights, and so do all
-    variables.
+    With tie_shifts, all variables share a weight, and so do edges that a cyclic shift maps onto each other.
     """
 
     tie_of_edge: Tensor | None

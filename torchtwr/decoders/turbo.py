@@ -173,7 +173,8 @@ class TurboDecoder(nn.Module):
             backend=self.backend,
         )
         inputs = self.tables.edge_labels[:, :1]
-        return trellis.list_marginals(paths, inputs, self.width, self.backend)[:, : self.code.k, 0]
+        beliefs = trellis.list_marginals(paths, inputs, self.width, self.backend)
+        return beliefs[:, : self.code.k, 0].contiguous()
 
     def _is_sure(self, message: Tensor) -> Tensor:
         if self.width > 1:

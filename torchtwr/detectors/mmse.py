@@ -15,6 +15,9 @@ from torchtwr.inference.linear import affine, correlate
 from torchtwr.inference.weighting import optional_weights
 from torchtwr.modulation.constellations import Constellation
 
+# A variance is a difference in float32. This keeps it positive where the noise is weaker than that rounding.
+LEAST_VARIANCE = 1e-6
+
 
 class MMSEDetector(Detector):
     """Filters `causal` earlier and `noncausal` later samples, and takes what the other symbols leave in the
@@ -111,11 +114,11 @@ class MMSEDetector(Detector):
     def _moments(self, prior: Tensor | None, symbols: int) -> tuple[Tensor | None, Tensor]:
         """The symbols' means [frames, users, symbols] and covariances [frames, users, users, symbols]."""
         points = self.pair_points
+        identity = torch.eye(self.users, dtype=points.dtype, device=points.device)[None, :, :, None]
         if prior is None and all(each.is_centred for each in self.constellations):
-            identity = torch.eye(self.users, dtype=points.dtype, device=points.device)
-            return None, identity[None, :, :, None].expand(-1, -1, -1, symbols)
+            return None, identity.expand(-1, -1, -1, symbols)
         prior = points.real.new_zeros(1, symbols, self.pairs) if prior is None else prior
-        products = (points[:, None] * points.conj()).flatten(0, 1)
+        products = (points[:, None] * points.conj() + LEAST_VARIANCE * identity[0]).flatten(0, 1)
         table = torch.view_as_real(torch.cat([points, products]).T.contiguous()).flatten(1)[None]
         parts = affine(
             normalised(prior, self.backend).exp(), table, torch.zeros_like(table[:, :1]), self.backend

@@ -58,9 +58,11 @@ def _on_kernels(
     frames, variables, q = channel.shape
     reported = torch.arange(variables) if reported is None else reported
     # As one block, which the allocator keeps between calls. Two would be faulted in afresh each time.
-    lengths = [len(reported), variables * settings.extrinsic]
-    block = native.empty(frames * sum(lengths) * q).split([frames * length * q for length in lengths])
-    posterior, extrinsic = (part.view(frames, length, q) for part, length in zip(block, lengths, strict=True))
+    lengths = [len(reported), variables if settings.extrinsic else 0]
+    parts = np.split(np.empty(frames * sum(lengths) * q, np.float32), [frames * lengths[0] * q])
+    posterior, extrinsic = (
+        torch.from_numpy(part.reshape(frames, length, q)) for part, length in zip(parts, lengths, strict=True)
+    )
     iterations, converged = native.empty(frames, dtype=np.int32), native.empty(frames, dtype=np.bool_)
 
     is_raw = isinstance(state, KernelState) or (state is None and settings.kernel_state)

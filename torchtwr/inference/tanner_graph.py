@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from itertools import pairwise
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 import torch
@@ -39,7 +39,8 @@ class KernelState:
     messages: Tensor
     rows: Tensor | None = None  # of the frames that are left, if some have stopped
 
-    def index_select(self, dim: int, frames: Tensor) -> "KernelState":
+    def index_select(self, dim: Literal[0], frames: Tensor) -> "KernelState":
+        """As a tensor's, but without a copy."""
         return KernelState(self.messages, frames if self.rows is None else self.rows[frames])
 
 

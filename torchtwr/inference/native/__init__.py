@@ -87,4 +87,6 @@ def _buffer(argument: object) -> object:
 
 def empty(*shape: int, dtype: type = np.float32) -> Tensor:
     """An output tensor. NumPy asks for huge pages, which saves most page faults on a large one."""
-    return torch.from_numpy(np.empty(shape, dtype))
+    array: np.ndarray = np.empty(shape, dtype)
+    # NumPy gives an array without elements strides that some of torch's views refuse.
+    return torch.from_numpy(array) if array.size else torch.from_numpy(array).new_empty(shape)

@@ -16,7 +16,7 @@ constexpr int32_t UNDECIDED = 1 << 30;
 template <int PARTS, class Body>
 INLINE void for_parts(int first, Body&& body) {
     if constexpr (PARTS <= 4) {
-    UNROLL for (int r = first; r < PARTS; ++r) body(r);
+        UNROLL for (int r = first; r < PARTS; ++r) body(r);
     } else {
         _Pragma("GCC unroll 1") for (int r = first; r < PARTS; ++r) body(r);
     }

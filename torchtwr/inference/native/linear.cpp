@@ -93,7 +93,7 @@ struct CorrelationWorker {
         for (Index first = 0; first < floats; first += SIDE_BY_SIDE * WIDTH) {
             Vec by_real[SIDE_BY_SIDE] = {}, by_imaginary[SIDE_BY_SIDE] = {}, sums[SIDE_BY_SIDE];
             for (Index tap = 0; tap < job.taps; ++tap) {
-        UNROLL for (int i = 0; i < SIDE_BY_SIDE; ++i) {
+                UNROLL for (int i = 0; i < SIDE_BY_SIDE; ++i) {
                     const Vec samples = read(padded.data() + first + i * WIDTH + 2 * tap);
                     by_real[i] += samples * weight[2 * tap];
                     by_imaginary[i] += samples * weight[2 * tap + 1];

@@ -169,7 +169,7 @@ INLINE void log_sums(Index width, Index count, Vec* sums, Term&& term) {
         constexpr int SIZE = size;
         Vec largest[SIZE], sum[SIZE] = {};
         if (EXACT && count == 2) {
-    UNROLL for (int i = 0; i < SIZE; ++i) sum[i] = log_add(term(first + i, 0), term(first + i, 1));
+            UNROLL for (int i = 0; i < SIZE; ++i) sum[i] = log_add(term(first + i, 0), term(first + i, 1));
             UNROLL for (int i = 0; i < SIZE; ++i) sums[first + i] = sum[i];
             return;
         }

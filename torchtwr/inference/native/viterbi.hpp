@@ -50,7 +50,7 @@ private:
     const Index inputs, kept_steps;
     Scratch<Vec> forward, kept_branches;
     Scratch<Choices> choices;
-    Scratch<Vec> margins;  // of the best loser over the winner, so that most states need no look at their losers
+    Scratch<Vec> margins;  // the best loser less the winner, which spares most states a look at their losers
 
     static Logarithm<false>* numbers(Vec* metrics) { return reinterpret_cast<Logarithm<false>*>(metrics); }
 
@@ -105,7 +105,7 @@ private:
         for (Index end = steps; end > 0; end -= RUN) {
             const Index first = std::max<Index>(0, end - RUN);
             for (Index step = end - 1; step >= first; --step) {
-        UNROLL for (int lane = 0; lane < WIDTH; ++lane) {
+                UNROLL for (int lane = 0; lane < WIDTH; ++lane) {
                     const Section::Arrival& arrival = survivor(step, state[lane], lane);
                     reinterpret_cast<int32_t*>(&edges[step - first])[lane] = arrival.edge;
                     state[lane] = arrival.state;
