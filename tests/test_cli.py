@@ -170,7 +170,8 @@ def test_a_killed_run_resumes_to_the_counts_of_an_unbroken_one(tmp_path, monkeyp
     assert table(tmp_path / "cut") == table(tmp_path / "whole")
 
 
-def test_bench_times_every_suite(kernels, torchtwr):
+def test_bench_times_every_suite(kernels, torchtwr, monkeypatch):
+    monkeypatch.setattr("torchtwr.benchmark.timing.SHORTEST_TURN_SECONDS", 0)
     printed = torchtwr("bench", "--backend", "native", "--batch", "2", "--rounds", "1").out
     assert all(f"\n{name}: " in printed for name in SUITES)
     assert re.search(r"G-SPA16 weighted, native +[\d,]+ +[\d.]+x +G-SPA16, native", printed)

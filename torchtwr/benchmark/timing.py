@@ -7,6 +7,10 @@ from typing import NamedTuple
 
 import torch
 
+# A quick case repeats for so long. One call alone would time the cold caches and the page faults that the
+# case before it leaves.
+SHORTEST_TURN_SECONDS = 0.3
+
 
 class Case(NamedTuple):
     name: str
@@ -24,24 +28,25 @@ class Timing(NamedTuple):
 
 def measure(cases: Sequence[Case], rounds: int, device: torch.device) -> list[Timing]:
     """Medians over the rounds, after one that warms up and compiles."""
-    speeds: dict[str, list[float]] = {case.name: [] for case in cases}
-    with torch.no_grad():
-        for _ in range(1 + rounds):
-            for case in cases:
-                start = time.perf_counter()
-                case.work()
-                if device.type == "cuda":
-                    torch.cuda.synchronize(device)
-                speeds[case.name].append(case.frames / (time.perf_counter() - start))
+    speeds = [{case.name: _speed(case, device) for case in cases} for _ in range(1 + rounds)][1:]
     timings = []
     for name, _, _, versus in cases:
-        own = speeds[name][1:]
-        ratios = [a / b for a, b in zip(own, speeds[versus][1:], strict=True)] if versus in speeds else []
-        timings.append(
-            Timing(
-                name,
-                statistics.median(own),
-                *((versus, statistics.median(ratios)) if ratios else (None, None)),
+        speed = statistics.median(each[name] for each in speeds)
+        if versus in speeds[0]:
+            timings.append(
+                Timing(name, speed, versus, statistics.median(each[name] / each[versus] for each in speeds))
             )
-        )
+        else:
+            timings.append(Timing(name, speed, None, None))
     return timings
+
+
+@torch.no_grad()
+def _speed(case: Case, device: torch.device) -> float:
+    start, calls = time.perf_counter(), 0
+    while calls == 0 or time.perf_counter() - start < SHORTEST_TURN_SECONDS:
+        case.work()
+        if device.type == "cuda":
+            torch.cuda.synchronize(device)
+        calls += 1
+    return calls * case.frames / (time.perf_counter() - start)
