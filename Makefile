@@ -10,7 +10,7 @@ demo: install
 	$(BIN)/torchtwr run quickstart
 
 test: install
-	$(BIN)/pytest --numprocesses auto --maxprocesses 8
+	$(BIN)/pytest --numprocesses auto --maxprocesses 8 --dist worksteal
 
 lint: install
 	$(BIN)/ruff check .

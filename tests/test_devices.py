@@ -17,7 +17,7 @@ from torchtwr.inference import stopping
 from torchtwr.inference.compiling import compiled_steps
 
 TWO_CODES = ["code.message_bits=6", "code_b.message_bits=6"]
-CYCLIC = ["code.order=8", "code.stride=1", "channel.frame_offset=[-1, 1]"]
+CYCLIC = ["code.order=8", "code.stride=1", "channel.frame_offset=[-1, 0]"]
 SMALL = ["code.n=40", "curves.g-jcnc.code.n=20", "curves.g-jcnc.iterations=2"]
 LINKS = [
     ("wuebben-fig3", "g-jcnc", [*SMALL, "count=end-to-end", "channel.estimation_error=0.1"]),

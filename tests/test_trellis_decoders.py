@@ -2,6 +2,7 @@
 
 import math
 
+import numpy as np
 import pytest
 import torch
 from support import all_words, marginals, randn, random_bits, scores_of, seeded
@@ -94,7 +95,7 @@ def test_the_m_algorithm_equals_a_search_among_the_paths_it_keeps(backend, algor
         prefixes = (words[:, : 2 * step + 2] * 4 ** torch.arange(2 * step + 2)).sum(1)
         states = tables.next_state[states, words[:, 2 * step]]
         scores = scores + scores_of(beliefs[:, 2 * step : 2 * step + 2], words[:, 2 * step : 2 * step + 2])
-        distinct = [prefixes.tolist().index(prefix) for prefix in prefixes.unique()]
+        distinct = np.unique(prefixes.numpy(), return_index=True)[1]
         of_states = marginals(scores[:, distinct], states[distinct, None], 16, algorithm == "exact")[:, 0]
         scores = scores.masked_fill(
             of_states[:, states] < of_states.topk(survivors).values[:, -1:], -math.inf

@@ -13,7 +13,7 @@ CASES = {
     "g-spa16": ("quickstart", LDPC, "g-jcnc", {"tanner": "per-edge-iteration", "loop": True}, 3),
     "min-sum, layered": (
         "quickstart",
-        [*LDPC, "curves.s-scd={algorithm='max-log', schedule='layered', iterations=2}"],
+        [*LDPC, "code.n=15", "curves.s-scd={algorithm='max-log', schedule='layered', iterations=2}"],
         "s-scd",
         {"tanner": "per-edge", "loop": True},
         6,
