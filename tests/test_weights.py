@@ -129,7 +129,7 @@ def test_weights_come_back_whole_and_are_part_of_the_fingerprint(saved):
 @pytest.mark.parametrize(
     ("change", "both"),
     [
-        ("code.n=50", r"are for the ldpc code \(40, 16\).*has the ldpc code \(50, 20\)"),
+        ("code.n=50", r"are for the ldpc code \(15, 6\).*has the ldpc code \(50, 20\)"),
         ("curves.s-scd.iterations=4", "iterations = 2.*iterations = 4"),
     ],
 )
