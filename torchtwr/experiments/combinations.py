@@ -72,8 +72,7 @@ def _algorithm_problems(experiment: Experiment, link: LinkSpec, curve: Curve) ->
         yield f"report_iterations goes past outer_iterations = {curve.outer_iterations}"
     if curve.algorithm != "list" and curve.list_size != Curve().list_size:
         yield 'list_size needs algorithm = "list"'
-    forwards_decisions = experiment.count == "end-to-end" and experiment.broadcast == "decided"
-    if searches and "turbo" in kinds and (experiment.count == "codeword" or forwards_decisions):
+    if searches and "turbo" in kinds and (experiment.count == "codeword" or experiment.forwards_decisions):
         yield (
             f'algorithm = "{curve.algorithm}" decides a turbo code\'s message only, '
             "so count or re-encode that"

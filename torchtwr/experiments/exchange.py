@@ -14,6 +14,7 @@ from torchtwr.experiments.assembly import assemble_receiver
 from torchtwr.experiments.link import Frames, Link
 from torchtwr.experiments.outcome import Outcome
 from torchtwr.experiments.schema import Curve, Experiment
+from torchtwr.labels import take
 from torchtwr.receivers import offsets
 from torchtwr.receivers.loop import Received, Receiver
 from torchtwr.receivers.slicing import InSlices
@@ -47,7 +48,7 @@ class Exchange:
         self.link, self.curve, self.count = link, curve, experiment.count
         self.relay = functools.partial(InSlices(receiver), history=bool(curve.reported_iterations))
         self.end_to_end = self.count == "end-to-end"
-        self.forwards_decisions = self.end_to_end and experiment.broadcast == "decided"
+        self.forwards_decisions = experiment.forwards_decisions
         if self.end_to_end:
             self.listener = InSlices(assemble_receiver(link, curve, backend, senders=1))
 
@@ -151,7 +152,7 @@ class OffsetExchange(Exchange):
 
     def _message(self, word: Tensor) -> Tensor:
         positions = self.link.codes[0].get_buffer("message_positions")
-        return word.gather(-1, positions.expand(*word.shape[:-1], -1))
+        return take(word.flatten(0, 1), positions).unflatten(0, word.shape[:2])
 
     def _by_crc(self, word_under: Callable[[Tensor], Tensor], frames: int) -> offsets.Resolution:
         def passes(offset: int) -> Tensor:

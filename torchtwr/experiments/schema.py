@@ -105,6 +105,11 @@ class Experiment(Table):
         """The preset or file, for messages."""
         return self._source
 
+    @property
+    def forwards_decisions(self) -> bool:
+        """Whether the relay broadcasts the word that it decided, and does not encode its message again."""
+        return self.count == "end-to-end" and self.broadcast == "decided"
+
     def curve(self, name: str) -> Curve:
         if name not in self.curves:
             raise InputError(f"{self.source} has no curve {name!r}. {nearest(name, self.curves)}")
