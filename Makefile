@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/pip install --quiet --constraint constraints.txt
-NATIVE := CMakeLists.txt $(wildcard torchtwr/inference/native/*.?pp)
+NATIVE := CMakeLists.txt $(wildcard torchtwr/algorithms/cpu/*.?pp)
 
 .PHONY: demo test lint bench wheel-check sanitize install
 

@@ -14,8 +14,8 @@ from pathlib import Path
 import torch
 
 from torchtwr import load_experiment
-from torchtwr.experiments.loading import preset_names
-from torchtwr.experiments.trial import Trial, build_trials
+from torchtwr.config.loading import preset_names
+from torchtwr.simulation.trial import Trial, build_trials
 
 
 def profile(trial: Trial, db: float) -> tuple[float, Counter[str]]:
@@ -28,7 +28,7 @@ def profile(trial: Trial, db: float) -> tuple[float, Counter[str]]:
             trial.run(db, blocks)
     seconds, shares = time.perf_counter() - start, Counter[str]()
     for (file, _, name), (_, _, own, _, callers) in pstats.Stats(profiler).stats.items():
-        if name == "call" and Path(file).parent.name == "native":
+        if name == "call" and Path(file).parent.name == "cpu":
             for (source, _, caller), (_, _, spent, _) in callers.items():
                 shares[f"[{Path(source).stem}.{caller}]"] += spent / seconds
         else:

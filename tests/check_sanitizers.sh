@@ -13,7 +13,7 @@ export LD_PRELOAD="$(g++ -print-file-name=libasan.so) $(g++ -print-file-name=lib
 export ASAN_OPTIONS=detect_leaks=0 UBSAN_OPTIONS=print_stacktrace=1
 env/bin/python -c '
 from pathlib import Path
-from torchtwr.inference import native
-raise SystemExit(0 if b"__asan_" in Path(native.kernels().__file__).read_bytes() else "The kernels are not sanitized.")'
-env/bin/python -m pytest --quiet --capture=sys -k "not torch or test_native" \
-  tests/test_{native,linear,needs,demapping,sum_product,trellis_decoders,multipath,asynchronous,weights}.py
+from torchtwr.algorithms import cpu
+raise SystemExit(0 if b"__asan_" in Path(cpu.kernels().__file__).read_bytes() else "The kernels are not sanitized.")'
+env/bin/python -m pytest --quiet --capture=sys -k "not torch or test_cpu" \
+  tests/{algorithms,decoders,detectors} tests/receivers/test_weights.py

@@ -5,7 +5,7 @@ import pytest
 import torch
 from hypothesis import HealthCheck, settings
 
-from torchtwr.inference import native
+from torchtwr.algorithms import cpu
 
 settings.register_profile(
     "seeded",
@@ -19,18 +19,18 @@ settings.load_profile("seeded")
 torch.set_num_threads(1)
 
 
-@pytest.fixture(params=["torch", *native.instruction_sets()])
+@pytest.fixture(params=["torch", *cpu.instruction_sets()])
 def backend(request, monkeypatch):
     """Runs a test on torch, and on the kernels of each instruction set that this processor has."""
     if request.param == "torch":
         return "torch"
-    monkeypatch.setattr(native, "kernels", lambda: import_module(f"{native.__name__}._{request.param}"))
+    monkeypatch.setattr(cpu, "kernels", lambda: import_module(f"{cpu.__name__}._{request.param}"))
     return "native"
 
 
 @pytest.fixture
 def kernels():
-    return native.kernels() or pytest.skip("the native module is not built")
+    return cpu.kernels() or pytest.skip("the native module is not built")
 
 
 @pytest.fixture

@@ -13,9 +13,10 @@ import torch.distributed as dist
 from PIL import Image
 
 import torchtwr.cli.display
-import torchtwr.reports.running  # noqa: F401  (before the forks, or each would import them)
+import torchtwr.config.running  # noqa: F401  (before the forks, or each would import them)
 from torchtwr.cli import main
-from torchtwr.reports import sweeping, writing
+from torchtwr.reports import writing
+from torchtwr.simulation import simulate as sweeping
 from torchtwr.simulation.results import read_results
 
 # Curves of unequal cost, one with stages. Some points stop by their errors, and others within a block.

@@ -5,8 +5,8 @@ import tomllib
 
 import torch
 
-from torchtwr.experiments.loading import experiment_from, load_experiment
-from torchtwr.experiments.trial import build_trials
+from torchtwr.config.loading import experiment_from, load_experiment
+from torchtwr.simulation.trial import build_trials
 
 
 def seeded(seed=0):

@@ -9,7 +9,7 @@ from pydantic import BaseModel
 from support import experiment
 
 import torchtwr
-from torchtwr.experiments import link_schema, schema, training_schema
+from torchtwr.config import link_schema, schema, training_schema
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]

@@ -12,17 +12,17 @@ if TYPE_CHECKING:
     from torchtwr.codes.ldpc_constructions import irregular_code as irregular_code
     from torchtwr.codes.ldpc_constructions import regular_code as regular_code
     from torchtwr.codes.turbo import TurboCode as TurboCode
+    from torchtwr.config.loading import load_experiment as load_experiment
+    from torchtwr.config.modules import build_modules as build_modules
+    from torchtwr.config.running import run_experiment as run_experiment
     from torchtwr.decoders.convolutional import BCJRDecoder as BCJRDecoder
     from torchtwr.decoders.convolutional import JointTrellisDecoder as JointTrellisDecoder
     from torchtwr.decoders.convolutional import ViterbiDecoder as ViterbiDecoder
     from torchtwr.decoders.ldpc import JointLDPCDecoder as JointLDPCDecoder
     from torchtwr.decoders.ldpc import LDPCDecoder as LDPCDecoder
     from torchtwr.decoders.turbo import TurboDecoder as TurboDecoder
-    from torchtwr.experiments.loading import load_experiment as load_experiment
-    from torchtwr.experiments.modules import build_modules as build_modules
-    from torchtwr.experiments.weights import save_weights as save_weights
+    from torchtwr.receivers.weights import save_weights as save_weights
     from torchtwr.recordings.decoding import decode_samples as decode_samples
-    from torchtwr.reports.running import run_experiment as run_experiment
 
 __version__ = "0.1.0"
 
@@ -42,10 +42,10 @@ _HOMES = {
     "TurboDecoder": "decoders.turbo",
     "JointLDPCDecoder": "decoders.ldpc",
     "LDPCDecoder": "decoders.ldpc",
-    "load_experiment": "experiments.loading",
-    "build_modules": "experiments.modules",
-    "save_weights": "experiments.weights",
-    "run_experiment": "reports.running",
+    "load_experiment": "config.loading",
+    "build_modules": "config.modules",
+    "save_weights": "receivers.weights",
+    "run_experiment": "config.running",
     "decode_samples": "recordings.decoding",
 }
 __all__ = list(_HOMES)

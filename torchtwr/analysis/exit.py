@@ -18,9 +18,9 @@ from torchtwr.channels.base import Observation
 from torchtwr.decoders.beliefs import EVERYTHING
 from torchtwr.errors import InputError
 from torchtwr.labels import from_llr, pack, shifted, to_llr
-from torchtwr.receivers.loop import Receiver
-from torchtwr.receivers.passes import Together
-from torchtwr.receivers.views import View
+from torchtwr.receivers.mapping import LabelMapping
+from torchtwr.receivers.passes import ParallelDecoding
+from torchtwr.receivers.receiver import Receiver
 
 PRIOR_LEVELS = (0, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.97, 1)
 _STRONGEST = 60.0
@@ -73,7 +73,7 @@ def _strength_table(q: int) -> tuple[np.ndarray, np.ndarray]:
     return np.maximum.accumulate([0, *informations[1:]]), strengths
 
 
-def true_labels(view: View, codewords: Tensor) -> Tensor:
+def true_labels(view: LabelMapping, codewords: Tensor) -> Tensor:
     """The users' words [frames, users, words, n] to what the view's decoder sees, [frames, words, n]."""
     if view.whole_symbols:
         return pack(torch.cat([view.layout.to_symbols(user) for user in codewords.unbind(1)], 2))[:, None]
@@ -88,7 +88,7 @@ class ExitProbe:
     def __init__(
         self, receiver: Receiver, observation: Observation, codewords: Tensor, generator: torch.Generator
     ) -> None:
-        if receiver.early_stop or not isinstance(receiver.decoding, Together):
+        if receiver.early_stop or not isinstance(receiver.decoding, ParallelDecoding):
             raise InputError("An EXIT chart needs a receiver that passes extrinsics and does not stop early.")
         self.receiver, self.observation, self.generator = receiver, observation, generator
         self.labels = true_labels(receiver.view, codewords)

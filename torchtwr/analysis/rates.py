@@ -8,10 +8,10 @@ import torch
 from scipy.optimize import brentq
 from torch import Tensor
 
+from torchtwr.algorithms.demapping import pair_likelihoods
 from torchtwr.channels.base import Channel
 from torchtwr.channels.memoryless import FlatChannel, OFDMChannel, RayleighChannel
 from torchtwr.errors import InputError
-from torchtwr.inference.demapping import pair_likelihoods
 from torchtwr.labels import label_bits, members_of, xor_of_users
 
 SAMPLES, ROUGH_SAMPLES = 1 << 18, 1 << 13

@@ -15,13 +15,13 @@ from torchtwr.benchmark.timing import Case
 from torchtwr.codes.convolutional import ConvolutionalCode
 from torchtwr.codes.ldpc_constructions import regular_code
 from torchtwr.codes.turbo import TurboCode
+from torchtwr.config.loading import load_experiment
 from torchtwr.decoders.convolutional import BCJRDecoder, JointTrellisDecoder, ViterbiDecoder
 from torchtwr.decoders.ldpc import JointLDPCDecoder, LDPCDecoder
 from torchtwr.decoders.turbo import TurboDecoder
-from torchtwr.experiments.exchange import bit_errors, decisions
-from torchtwr.experiments.link import Frames
-from torchtwr.experiments.loading import load_experiment
-from torchtwr.experiments.trial import Trial
+from torchtwr.link.link import Frames
+from torchtwr.simulation.exchange import bit_errors, decisions
+from torchtwr.simulation.trial import Trial
 
 SIONNA = "Sionna, eager"
 

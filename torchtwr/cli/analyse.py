@@ -28,7 +28,7 @@ def analyse(
     ] = None,
 ) -> None:
     """Compute spectra, bounds, EXIT charts and the superimposed constellation."""
-    from torchtwr.experiments.loading import load_experiment
+    from torchtwr.config.loading import load_experiment
 
     for part in only or []:
         require_choice("--only", part, PARTS)
@@ -36,9 +36,9 @@ def analyse(
     experiment = experiment.with_curves(curves) if curves else experiment
     experiment = experiment if db is None else experiment.with_points(parse_points(db))
 
-    from torchtwr.files import write_atomically
-    from torchtwr.reports.analysing import Analysis
-    from torchtwr.reports.running import default_folder
+    from torchtwr.cli.analysis_parts import Analysis
+    from torchtwr.config.running import default_folder
+    from torchtwr.io.atomic import write_atomically
 
     folder = out or default_folder(experiment) / "analysis"
     if folder.exists() and not folder.is_dir():

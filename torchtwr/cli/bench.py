@@ -23,10 +23,10 @@ def bench(
     """Time the decoders, detectors and sweeps, beside Sionna if it is installed."""
     import torch
 
+    from torchtwr.algorithms import cpu
     from torchtwr.benchmark.suites import SUITES, Bench
     from torchtwr.benchmark.timing import measure
-    from torchtwr.experiments.trial import checked_device
-    from torchtwr.inference import native
+    from torchtwr.simulation.trial import checked_device
 
     require_choice("--backend", backend, ("all", "native", "torch"))
     for name in only or []:
@@ -34,7 +34,7 @@ def bench(
     for name, count in {"--batch": batch, "--rounds": rounds, "--threads": threads}.items():
         require_count(name, count)
     place, console = checked_device(device), make_console()
-    kernels = native.select("auto" if backend == "all" else backend, torch.empty(0, device=place))
+    kernels = cpu.select("auto" if backend == "all" else backend, torch.empty(0, device=place))
     backends = ["native"] * bool(kernels) + ["torch"] * (backend != "native")
     torch.set_num_threads(threads)
     instructions = kernels.__name__.rpartition("_")[2] if kernels else "none"

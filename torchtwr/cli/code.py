@@ -13,10 +13,10 @@ def code(
     ],
 ) -> None:
     """Describe a code: n, k, rank, rate, degrees, girth."""
-    from torchtwr.experiments.loading import find_preset, load_experiment
+    from torchtwr.config.loading import find_preset, load_experiment
 
     if find_preset(source) or source.lower().endswith(".toml"):
-        from torchtwr.experiments.building import describe_codes
+        from torchtwr.config.building import describe_codes
 
         descriptions = describe_codes(load_experiment(source))
     else:

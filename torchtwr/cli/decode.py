@@ -11,7 +11,7 @@ from torchtwr.cli.output import make_console, print_properties
 from torchtwr.errors import InputError
 
 if TYPE_CHECKING:
-    from torchtwr.recordings.decisions import Decisions
+    from torchtwr.simulation.decisions import Decisions
 
 
 def decode(
@@ -39,7 +39,7 @@ def decode(
     backend: Backend = "auto",
 ) -> None:
     """Run a curve's receiver on recorded relay samples."""
-    from torchtwr.experiments.loading import load_experiment
+    from torchtwr.config.loading import load_experiment
 
     parsed = None if gains is None else _parse_gains(gains)
     experiment = load_experiment(source, overrides or [])

@@ -18,8 +18,8 @@ def plot(
     curves: Curves = None,
 ) -> None:
     """Overlay runs, and pool those that differ only in their seed."""
+    from torchtwr.cli.overlay import plot_runs
     from torchtwr.cli.results import print_results
-    from torchtwr.reports.overlay import plot_runs
 
     results, files = plot_runs(folders, out, metric, curves or ())
     console = make_console()

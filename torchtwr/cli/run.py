@@ -30,8 +30,8 @@ def run(
     ] = None,
 ) -> None:
     """Simulate an experiment, or go on with it. Under torchrun, the processes share the work."""
-    from torchtwr.experiments.loading import load_experiment
-    from torchtwr.experiments.schema import Experiment
+    from torchtwr.config.loading import load_experiment
+    from torchtwr.config.schema import Experiment
 
     def read() -> tuple[list[float] | None, Experiment]:
         changes = [*(overrides or []), *([] if seed is None else [f"seed={seed}"])]
@@ -41,7 +41,7 @@ def run(
     known = None if "RANK" in os.environ else read()
 
     from torchtwr.cli.display import RunDisplay
-    from torchtwr.reports.running import default_folder, run_experiment
+    from torchtwr.config.running import default_folder, run_experiment
     from torchtwr.simulation.team import Follower, joined_team
 
     with joined_team() as team:

@@ -19,8 +19,8 @@ def train(
     num_nodes: Annotated[int, Option(metavar="N", help="For Lightning.")] = 1,
 ) -> None:
     """Train a receiver's weights, or go on training them."""
+    from torchtwr.config.recipes import load_recipe, train_recipe
     from torchtwr.training.progress import StepProgress
-    from torchtwr.training.running import load_recipe, train_recipe
 
     recipe, console = load_recipe(source, overrides or []), make_console()
     folder = out or Path("runs") / f"train-{recipe.name}"

@@ -8,7 +8,7 @@ from torchtwr.codes.formats.alist import format_alist
 from torchtwr.codes.formats.detection import read_matrix
 from torchtwr.codes.ldpc import LDPCCode
 from torchtwr.errors import InputError
-from torchtwr.files import write_atomically
+from torchtwr.io.atomic import write_atomically
 
 
 def load_code(path: str | os.PathLike[str]) -> LDPCCode:

@@ -11,7 +11,7 @@ from torchtwr.errors import InputError
 from torchtwr.labels import take
 
 
-class Needs(NamedTuple):
+class RequestedOutputs(NamedTuple):
     """The beliefs that a receiver will read. A decoder may leave the others without positions."""
 
     posterior: bool = True
@@ -19,7 +19,7 @@ class Needs(NamedTuple):
     message: bool = True
 
 
-EVERYTHING = Needs()
+EVERYTHING = RequestedOutputs()
 
 
 @dataclass(frozen=True)

@@ -7,23 +7,23 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from torchtwr.algorithms import trellis
+from torchtwr.algorithms.cpu import BACKENDS
+from torchtwr.algorithms.demapping import fold, normalised
+from torchtwr.algorithms.trellis_tables import TrellisTables
+from torchtwr.algorithms.weighting import optional_weights, weighted
 from torchtwr.codes.convolutional import ConvolutionalCode
 from torchtwr.codes.trellis import Trellis, product, with_memory
 from torchtwr.decoders.beliefs import (
     EVERYTHING,
     Decoded,
     InputTypeError,
-    Needs,
+    RequestedOutputs,
     Shaper,
     checked_beliefs,
     require_same_device,
 )
 from torchtwr.errors import InputError, require_choice, require_count
-from torchtwr.inference import trellis
-from torchtwr.inference.demapping import fold, normalised
-from torchtwr.inference.native import BACKENDS
-from torchtwr.inference.trellis_tables import TrellisTables
-from torchtwr.inference.weighting import optional_weights, weighted
 from torchtwr.labels import to_llr
 
 ALGORITHMS = ("exact", "max-log", "viterbi", "list")
@@ -85,7 +85,9 @@ class TrellisDecoder(nn.Module):
         # On the branch metric's terms: the prior, then each output.
         self.branch_weights = optional_weights(learn, 1 + self.tables.outputs, 1)
 
-    def forward(self, beliefs: Tensor, *, prior: Tensor | None = None, needs: Needs = EVERYTHING) -> Decoded:
+    def forward(
+        self, beliefs: Tensor, *, prior: Tensor | None = None, needs: RequestedOutputs = EVERYTHING
+    ) -> Decoded:
         """beliefs: [..., n] or [..., n, q]. prior: of the message, [..., k] or [..., k, q]."""
         shaper, channel, priors = self.by_step(beliefs, prior)
         decode = self._from_list if self.algorithm in ("viterbi", "list") else self._from_bcjr
@@ -96,7 +98,7 @@ class TrellisDecoder(nn.Module):
         )
 
     def _from_list(
-        self, channel: Tensor, priors: Tensor | None, needs: Needs
+        self, channel: Tensor, priors: Tensor | None, needs: RequestedOutputs
     ) -> tuple[Tensor, Tensor, Tensor]:
         paths = trellis.best_paths(
             self.tables, channel, priors, size=self.list_size, survivors=self.survivors, backend=self.backend
@@ -110,7 +112,7 @@ class TrellisDecoder(nn.Module):
         return posterior, extrinsic, beliefs[:, : self.code.k, 0].contiguous()
 
     def _from_bcjr(
-        self, channel: Tensor, priors: Tensor | None, needs: Needs
+        self, channel: Tensor, priors: Tensor | None, needs: RequestedOutputs
     ) -> tuple[Tensor, Tensor, Tensor]:
         options: dict[str, Any] = {"exact": self.algorithm == "exact", "backend": self.backend}
         of_inputs, of_outputs = trellis.bcjr(

@@ -4,12 +4,15 @@ from typing import Any, Literal
 
 from torch import Tensor, nn
 
+from torchtwr.algorithms.cpu import BACKENDS
+from torchtwr.algorithms.tanner import pass_messages
+from torchtwr.algorithms.tanner_graph import SCHEDULES, KernelState, Settings, TannerGraph
 from torchtwr.codes.ldpc import LDPCCode
 from torchtwr.decoders.beliefs import (
     EVERYTHING,
     Decoded,
     InputTypeError,
-    Needs,
+    RequestedOutputs,
     Shaper,
     checked_beliefs,
     checked_log_probs,
@@ -17,9 +20,6 @@ from torchtwr.decoders.beliefs import (
 )
 from torchtwr.decoders.tanner_weights import TannerWeights
 from torchtwr.errors import InputError, require_choice, require_count
-from torchtwr.inference.native import BACKENDS
-from torchtwr.inference.tanner import pass_messages
-from torchtwr.inference.tanner_graph import SCHEDULES, KernelState, Settings, TannerGraph
 from torchtwr.labels import label_bits
 
 State = Tensor | KernelState | None
@@ -63,7 +63,7 @@ class _TannerDecoder(nn.Module):
         state: State,
         return_state: StateRequest,
         trace: bool,
-        needs: Needs,
+        needs: RequestedOutputs,
         xor_only: bool = False,
     ) -> Decoded:
         """beliefs: [..., n, q], where q = 1 stands for LLRs."""
@@ -123,7 +123,7 @@ class LDPCDecoder(_TannerDecoder):
         *,
         return_state: StateRequest = False,
         trace: bool = False,
-        needs: Needs = EVERYTHING,
+        needs: RequestedOutputs = EVERYTHING,
     ) -> Decoded:
         """llr: [..., n], ln P(0)/P(1). state: [..., edges], from a call with return_state=True."""
         return self._decode(checked_beliefs(llr, self.code.n, 1), state, return_state, trace, needs)
@@ -150,7 +150,7 @@ class JointLDPCDecoder(_TannerDecoder):
         *,
         return_state: StateRequest = False,
         trace: bool = False,
-        needs: Needs = EVERYTHING,
+        needs: RequestedOutputs = EVERYTHING,
     ) -> Decoded:
         """log_probs: [..., n, q]. state: [..., edges, q], from a call with return_state=True."""
         log_probs = checked_log_probs(log_probs, self.code.n)

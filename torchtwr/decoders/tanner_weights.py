@@ -7,8 +7,8 @@ import torch
 from scipy import sparse
 from torch import Tensor, nn
 
+from torchtwr.algorithms.tanner_graph import Weights
 from torchtwr.errors import InputError, require_choice
-from torchtwr.inference.tanner_graph import Weights
 
 SHARINGS = ("scalar", "per-iteration", "per-edge", "per-edge-iteration")
 

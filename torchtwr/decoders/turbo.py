@@ -6,23 +6,23 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
+from torchtwr.algorithms import stopping, trellis
+from torchtwr.algorithms.cpu import BACKENDS
+from torchtwr.algorithms.demapping import normalised
+from torchtwr.algorithms.trellis_tables import TrellisTables
+from torchtwr.algorithms.weighting import optional_weights, weighted
 from torchtwr.codes.turbo import TurboCode
 from torchtwr.decoders.beliefs import (
     EVERYTHING,
     Decoded,
     InputTypeError,
-    Needs,
+    RequestedOutputs,
     Shaper,
     checked_beliefs,
     require_same_device,
 )
 from torchtwr.decoders.convolutional import ALGORITHMS, joint_trellis, require_same_puncturing
 from torchtwr.errors import InputError, require_choice, require_count
-from torchtwr.inference import stopping, trellis
-from torchtwr.inference.demapping import normalised
-from torchtwr.inference.native import BACKENDS
-from torchtwr.inference.trellis_tables import TrellisTables
-from torchtwr.inference.weighting import optional_weights, weighted
 from torchtwr.labels import LOG_ZERO, take_per_frame
 
 
@@ -94,7 +94,7 @@ class TurboDecoder(nn.Module):
         return_state: bool = False,
         permutation: Tensor | None = None,
         trace: bool = False,
-        needs: Needs = EVERYTHING,
+        needs: RequestedOutputs = EVERYTHING,
     ) -> Decoded:
         """state: the second decoder's extrinsics, shaped as the message. permutation: as for `encode`."""
         code = self.code
@@ -131,7 +131,7 @@ class TurboDecoder(nn.Module):
     def _iterate(self, parts: _Parts, from_second: Tensor, trace: bool) -> list[list[Tensor]]:
         """The first decoder's prior, both extrinsics and the iteration's number: after each iteration for a
         trace, or else after each frame's last."""
-        results, steps, k = stopping.Results(history=trace), [], self.code.k
+        results, steps, k = stopping.EarlyStop(history=trace), [], self.code.k
         for iteration in range(self.iterations):
             told_first = from_second
             from_first = self._decode(parts, 0, told_first).inputs[:, :k]

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor, nn
 
+from torchtwr.algorithms.demapping import pair_likelihoods, squared_magnitude
 from torchtwr.channels.base import Observation
-from torchtwr.inference.demapping import pair_likelihoods, squared_magnitude
 from torchtwr.modulation.constellations import Constellation
 
 

@@ -9,15 +9,15 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchtwr.algorithms import trellis
+from torchtwr.algorithms.demapping import fold, joint_prior
+from torchtwr.algorithms.linear import closeness
+from torchtwr.algorithms.trellis_tables import TrellisTables
+from torchtwr.algorithms.weighting import optional_weights, weighted
 from torchtwr.channels.base import Observation
 from torchtwr.codes.trellis import shift_register
 from torchtwr.detectors.base import Detector
 from torchtwr.errors import InputError
-from torchtwr.inference import trellis
-from torchtwr.inference.demapping import fold, joint_prior
-from torchtwr.inference.linear import closeness
-from torchtwr.inference.trellis_tables import TrellisTables
-from torchtwr.inference.weighting import optional_weights, weighted
 from torchtwr.modulation.constellations import Constellation
 
 MOST_WINDOWS = 4096

@@ -8,11 +8,11 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchtwr.algorithms.demapping import fold, normalised, squared_magnitude
+from torchtwr.algorithms.linear import affine, correlate
+from torchtwr.algorithms.weighting import optional_weights
 from torchtwr.channels.base import Observation
 from torchtwr.detectors.base import Detector
-from torchtwr.inference.demapping import fold, normalised, squared_magnitude
-from torchtwr.inference.linear import affine, correlate
-from torchtwr.inference.weighting import optional_weights
 from torchtwr.modulation.constellations import Constellation
 
 # A variance is a difference in float32. This keeps it positive where the noise is weaker than that rounding.

@@ -8,15 +8,15 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchtwr.algorithms import trellis
+from torchtwr.algorithms.demapping import fold, squared_magnitude
+from torchtwr.algorithms.linear import affine
+from torchtwr.algorithms.trellis_tables import TrellisTables
+from torchtwr.algorithms.weighting import optional_weights, weighted
 from torchtwr.channels.asynchronous import MARGIN, AsynchronousChannel
 from torchtwr.channels.base import Observation
 from torchtwr.codes.trellis import Trellis, explore, require_few_states
 from torchtwr.detectors.base import Detector
-from torchtwr.inference import trellis
-from torchtwr.inference.demapping import fold, squared_magnitude
-from torchtwr.inference.linear import affine
-from torchtwr.inference.trellis_tables import TrellisTables
-from torchtwr.inference.weighting import optional_weights, weighted
 from torchtwr.labels import LOG_ZERO, log_sum
 from torchtwr.modulation.constellations import Constellation
 

@@ -6,10 +6,10 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from torchtwr.algorithms.demapping import squared_magnitude
+from torchtwr.algorithms.stopping import where
 from torchtwr.channels.base import Observation
-from torchtwr.decoders.beliefs import EVERYTHING, Decoded, Needs
-from torchtwr.inference.demapping import squared_magnitude
-from torchtwr.inference.stopping import where
+from torchtwr.decoders.beliefs import EVERYTHING, Decoded, RequestedOutputs
 from torchtwr.labels import LOG_ZERO
 
 # Takes what the decoders know so far, or None, and gives their new input.
@@ -24,7 +24,7 @@ class _Passes(nn.Module):
         self.decoders = nn.ModuleList(decoders)
         self.iterative = all(getattr(decoder, "iterative", False) for decoder in decoders)
 
-    def _options(self, observation: Observation, needs: Needs, trace: bool) -> dict[str, Any]:
+    def _options(self, observation: Observation, needs: RequestedOutputs, trace: bool) -> dict[str, Any]:
         options: dict[str, Any] = {"needs": needs}
         if trace and self.iterative:
             options["trace"] = True
@@ -33,7 +33,7 @@ class _Passes(nn.Module):
         return options
 
 
-class Together(_Passes):
+class ParallelDecoding(_Passes):
     """Decodes all words at once, and feeds back the extrinsics."""
 
     def forward(
@@ -42,7 +42,7 @@ class Together(_Passes):
         observation: Observation,
         last: Decoded | None,
         goes_on: bool,
-        needs: Needs = EVERYTHING,
+        needs: RequestedOutputs = EVERYTHING,
         trace: bool = False,
     ) -> Decoded:
         beliefs = detect(None if last is None else last.extrinsic)
@@ -60,7 +60,7 @@ class Together(_Passes):
         return self.decoders[0](beliefs, **options)
 
 
-class InTurn(_Passes):
+class SuccessiveCancellation(_Passes):
     """Decodes the stronger user of each frame, takes those decisions as true, and decodes the other."""
 
     def forward(
@@ -69,7 +69,7 @@ class InTurn(_Passes):
         observation: Observation,
         last: Decoded | None,
         goes_on: bool,
-        needs: Needs = EVERYTHING,
+        needs: RequestedOutputs = EVERYTHING,
         trace: bool = False,
     ) -> Decoded:
         strength = squared_magnitude(observation.gains).sum(2)

@@ -3,7 +3,7 @@
 import torch
 
 from torchtwr.channels.base import Observation
-from torchtwr.receivers.loop import Received, Receiver
+from torchtwr.receivers.receiver import Received, Receiver
 
 # The detector's likelihoods of one slice.
 CPU_VALUES = 1 << 24

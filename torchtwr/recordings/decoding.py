@@ -12,16 +12,16 @@ import numpy as np
 import torch
 from numpy.typing import ArrayLike
 
+from torchtwr.config.loading import load_experiment
+from torchtwr.config.schema import Experiment
 from torchtwr.detectors.mmse import MMSEDetector
 from torchtwr.errors import InputError
-from torchtwr.experiments.loading import load_experiment
-from torchtwr.experiments.schema import Experiment
-from torchtwr.experiments.trial import Trial, build_trials
-from torchtwr.recordings.decisions import Decisions, content_of, decisions_of
 from torchtwr.recordings.reading import Contents, files_of, from_mapping, read_contents
 from torchtwr.recordings.recording import Recording, has_phase
 from torchtwr.recordings.shapes import arranged
 from torchtwr.recordings.writing import require_free, write_decisions
+from torchtwr.simulation.decisions import Decisions, content_of, decisions_of
+from torchtwr.simulation.trial import Trial, build_trials
 
 
 def decode_samples(

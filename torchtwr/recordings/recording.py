@@ -12,7 +12,7 @@ from torchtwr.channels.asynchronous import MARGIN, AsynchronousChannel, foreign_
 from torchtwr.channels.base import Observation
 from torchtwr.channels.multipath import MultipathChannel
 from torchtwr.errors import InputError
-from torchtwr.experiments.link import Link
+from torchtwr.link.link import Link
 from torchtwr.recordings.reading import Contents
 from torchtwr.recordings.shapes import ORDERS, Reading, arranged, only_reading, readings
 

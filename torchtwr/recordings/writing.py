@@ -7,9 +7,9 @@ import numpy as np
 import scipy.io
 
 from torchtwr.errors import InputError
-from torchtwr.files import replacing
-from torchtwr.recordings.decisions import Decisions
+from torchtwr.io.atomic import replacing
 from torchtwr.recordings.reading import read_contents
+from torchtwr.simulation.decisions import Decisions
 
 DECISIONS_FORMAT, DECISIONS_VERSION = "torchtwr-decisions", 1
 _CSV_START = "version,content,frame,status,"

@@ -16,7 +16,7 @@ from tensorboard.compat.proto.summary_pb2 import Summary
 from tensorboard.plugins.text.summary_v2 import text_pb
 from tensorboard.summary.writer.record_writer import RecordWriter
 
-from torchtwr.files import write_atomically
+from torchtwr.io.atomic import write_atomically
 from torchtwr.simulation.results import Results, Series
 
 # Steps are integers. In thousandths of a dB, TensorBoard labels 2.5 dB as "2,500" or "2.5k".

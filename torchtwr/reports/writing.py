@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from torchtwr.files import write_atomically
+from torchtwr.io.atomic import write_atomically
 from torchtwr.reports.board import write_board
 from torchtwr.reports.plots import render_plot
 from torchtwr.reports.table import gains_csv, results_csv

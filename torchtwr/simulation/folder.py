@@ -9,7 +9,7 @@ from pathlib import Path
 from filelock import FileLock, Timeout
 
 from torchtwr.errors import InputError
-from torchtwr.files import write_atomically
+from torchtwr.io.atomic import write_atomically
 from torchtwr.simulation.store import StoreWriter
 
 COUNTS = "counts.jsonl"

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple, TypeVar
 
 from torchtwr import __version__
 from torchtwr.errors import InputError
-from torchtwr.files import write_atomically
+from torchtwr.io.atomic import write_atomically
 from torchtwr.simulation.counts import Counts, Errors
 from torchtwr.simulation.plan import Curve, Line, Mark, Plan, PointKey, Stop
 

@@ -9,11 +9,11 @@ from torch import Tensor
 from torch.utils.data import DataLoader
 
 from torchtwr.codes.ldpc import LDPCCode
+from torchtwr.config.modules import build_modules
+from torchtwr.config.schema import Experiment
 from torchtwr.errors import InputError
-from torchtwr.experiments.link import Frames
-from torchtwr.experiments.modules import build_modules
-from torchtwr.experiments.schema import Experiment
-from torchtwr.experiments.seeds import block_generator
+from torchtwr.link.link import Frames
+from torchtwr.link.seeds import block_generator
 from torchtwr.training.losses import loss_over_iterations
 
 # Multiples of it, modulo one, cover the range of SNRs more evenly than random draws would.

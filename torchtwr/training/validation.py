@@ -8,11 +8,11 @@ import torch
 from matplotlib.figure import Figure
 from torch import Tensor
 
-from torchtwr.experiments.assembly import assemble_receiver
-from torchtwr.experiments.exchange import bit_errors, decisions
-from torchtwr.experiments.weighted import constant_receiver
-from torchtwr.receivers.loop import Receiver
+from torchtwr.receivers.defaults import assemble_receiver
+from torchtwr.receivers.receiver import Receiver
 from torchtwr.receivers.slicing import InSlices
+from torchtwr.simulation.baselines import constant_receiver
+from torchtwr.simulation.exchange import bit_errors, decisions
 from torchtwr.training.module import ReceiverTraining
 
 BLOCK_FRAMES = 256

@@ -12,7 +12,7 @@ from torchtwr.codes.formats import alist, arrays, dense, market, matlab, matrice
 from torchtwr.codes.formats.lines import Lines, number_in
 from torchtwr.codes.formats.matrices import StoredCode
 from torchtwr.errors import InputError
-from torchtwr.text import decode_text, read_bytes
+from torchtwr.io.text import decode_text, read_bytes
 
 _COMPRESSIONS: dict[bytes, Callable[..., Any]] = {
     b"\x1f\x8b": gzip.open,

@@ -1,0 +1,122 @@
+"""Damaged files are read, or refused with an InputError that names them; nothing else happens."""
+
+import copy
+import gzip
+import io
+import random
+import tomllib
+from pathlib import Path
+
+import numpy as np
+import pytest
+import scipy.io
+import scipy.sparse
+
+from torchtwr.codes.formats.detection import parse_matrix
+from torchtwr.config.loading import (
+    dump_experiment,
+    experiment_from,
+    load_experiment,
+    preset_names,
+    preset_text,
+)
+from torchtwr.errors import InputError
+
+SAMPLES = Path(__file__).parents[1] / "samples" / "matrices"
+H = np.loadtxt(SAMPLES / "hamming_7_4.csv", delimiter=",")
+ROUNDS = 150
+PIECES = [
+    b"",
+    b"9" * 30,
+    b"1e999",
+    "²".encode(),
+    *(bytes([byte]) for byte in b"0123789 \n#-.,;=[]{}\"'\\x\0\xff"),
+]
+
+pytestmark = pytest.mark.filterwarnings("ignore")
+
+
+def written(write, *arguments, **options):
+    file = io.BytesIO()
+    write(file, *arguments, **options)
+    return file.getvalue()
+
+
+TEXTS = {path.name: path.read_bytes() for path in sorted(SAMPLES.iterdir())} | {"literal": repr(H).encode()}
+BINARIES = {
+    "gzip": gzip.compress(TEXTS["hamming_7_4.csv"], mtime=0),
+    "npy": written(np.save, H),
+    "npz": written(np.savez_compressed, H=H, n=7),
+    "sparse npz": written(scipy.sparse.save_npz, scipy.sparse.csr_array(H)),
+    "mat": written(scipy.io.savemat, {"H": H > 0, "note": "text"}),
+    "sparse mat": written(scipy.io.savemat, {"H": scipy.sparse.csc_array(H)}),
+    "packed mat": written(scipy.io.savemat, {"H": H}, do_compression=True),
+    "mat 4": written(scipy.io.savemat, {"H": scipy.sparse.csc_array(H)}, format="4"),
+}
+# These hold enough redundancy that no single change may give another matrix.
+CHECKED = ("hamming_7_4.alist", "gzip", "npz", "sparse npz", "packed mat")
+
+
+def damaged(data, stream, is_text=True):
+    at = stream.randrange(len(data))
+    if stream.random() < 0.1:
+        return data[:at]
+    if is_text:
+        return data[:at] + stream.choice(PIECES) + data[at + stream.randrange(3) :]
+    return data[:at] + stream.randbytes(1) + data[at + 1 :]
+
+
+@pytest.mark.parametrize("name", TEXTS | BINARIES)
+def test_damaged_matrix_files(name):
+    stream, refused = random.Random(0), 0
+    for _ in range(ROUNDS):
+        try:
+            stored = parse_matrix(damaged((TEXTS | BINARIES)[name], stream, name in TEXTS), "damaged")
+        except InputError as error:
+            assert str(error).startswith("damaged")
+            refused += 1
+            continue
+        assert set(stored.parity_checks.data) <= {1}
+        assert name not in CHECKED or np.array_equal(stored.parity_checks.toarray(), H)
+    assert 0 < refused < ROUNDS
+
+
+def test_damaged_experiment_text(tmp_path):
+    stream, refused, path = random.Random(0), 0, tmp_path / "damaged.toml"
+    texts = [preset_text(name).encode() for name in preset_names()]
+    for _ in range(ROUNDS):
+        path.write_bytes(damaged(stream.choice(texts), stream))
+        try:
+            load_experiment(path)
+        except InputError as error:
+            assert str(error).startswith(str(path))
+            refused += 1
+    assert 0 < refused < ROUNDS
+
+
+def tables_in(table):
+    return [
+        table,
+        *(inner for value in table.values() if isinstance(value, dict) for inner in tables_in(value)),
+    ]
+
+
+def test_any_value_under_any_key():
+    stream, refused = random.Random(0), 0
+    documents = [tomllib.loads(dump_experiment(load_experiment(name))) for name in preset_names()]
+    keys = sorted({key for document in documents for table in tables_in(document) for key in table})
+    values = [0, -1, 2, 10**400, 0.5, float("nan"), True, "", "~no one/\0", "LDPC", "turbo"]
+    values += [[], [[]], [{}], [1, "a"]]
+    values += [{}, {"": {}}, {"type": {}}, {"file": {"file": 1}}, {"construction": []}]
+    for _ in range(2 * ROUNDS):
+        document = copy.deepcopy(stream.choice(documents))
+        table = stream.choice(tables_in(document))
+        key = stream.choice(stream.choice([[*table, "file", "weights", ""], keys]))
+        table[key] = copy.deepcopy(stream.choice(values))
+        overrides = [f"{stream.choice(['code', 'channel', 'curves'])}.{key}={stream.choice(values)}"]
+        try:
+            dump_experiment(experiment_from(document, overrides[: stream.randrange(2)], "odd", "odd.toml"))
+        except InputError as error:
+            assert "odd.toml" in str(error) or str(error).startswith("--set")
+            refused += 1
+    assert 0 < refused < 2 * ROUNDS

@@ -1,0 +1,135 @@
+import csv
+import io
+import math
+from dataclasses import replace
+from pathlib import Path
+
+import matplotlib
+import numpy as np
+import pytest
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+
+from torchtwr.io.atomic import write_atomically
+from torchtwr.reports import plots
+from torchtwr.reports.board import write_board
+from torchtwr.reports.plots import draw_plot, render_plot
+from torchtwr.reports.table import results_csv
+from torchtwr.simulation.plan import Line, Mark
+from torchtwr.simulation.results import read_results
+
+SAMPLE = read_results(Path(__file__).parents[1] / "samples" / "run-v1")
+ROWS = SAMPLE.series[0].rows  # at −2, 0.5 and 40 dB; the last has no errors
+AWKWARD_NAMES = ["two words", "a/b", "a_b", "../up", "..", r"$\frac$", "=1+1", "_low", 'x,"y"', "é" * 200]
+
+
+@pytest.fixture(autouse=True)
+def small_plots(monkeypatch):
+    monkeypatch.setattr(plots, "_DPI", 40)
+
+
+def named(names, rows=ROWS, revision=1):
+    first = SAMPLE.series[0]
+    curve = replace(first.curve, revision=revision)
+    series = [
+        replace(first, name=n, curve=curve, rows=[replace(row, curve=n) for row in rows]) for n in names
+    ]
+    return replace(SAMPLE, series=series)
+
+
+def board(folder):
+    return EventAccumulator(str(folder)).Reload()
+
+
+def test_csv_has_the_columns_and_exact_values():
+    lines = list(csv.DictReader(io.StringIO(results_csv(SAMPLE.rows).decode())))
+    assert ",".join(lines[0]) == (
+        "curve,axis,db,frames,frame_errors,bits,bit_errors,ber,ber_low,ber_high,fer,fer_low,fer_high,"
+        "seconds,finished,long"
+    )
+    assert [line["curve"] for line in lines] == ["a"] * 3 + ["a (first)"] * 3
+    assert [line["long"] for line in lines] == [str(row.events["long"]) for row in ROWS] + [""] * 3
+    for line in lines:
+        assert float(line["ber"]) == int(line["bit_errors"]) / int(line["bits"])
+        assert float(line["ber_low"]) <= float(line["ber"]) < float(line["ber_high"])
+
+
+def test_csv_keeps_names_as_text():
+    lines = csv.DictReader(io.StringIO(results_csv(named(AWKWARD_NAMES, ROWS[:1]).rows).decode()))
+    assert [line["curve"] for line in lines] == [name.replace("=", "'=") for name in AWKWARD_NAMES]
+
+
+@pytest.mark.parametrize("metric", ["ber", "fer"])
+def test_plot_shows_rates_bars_and_bounds(metric):
+    (axes,) = draw_plot(named(["a"]), metric).axes
+    by_marker = {line.get_marker(): line for line in axes.lines}
+    rates = [getattr(row, metric) for row in ROWS[:2]]
+    np.testing.assert_array_equal(by_marker["o"].get_ydata(), [*rates, math.nan])
+    assert by_marker["v"].get_xydata().tolist() == [[40, getattr(ROWS[2], f"{metric}_high")]]
+    ends = [getattr(ROWS[0], f"{metric}_{end}") for end in ("low", "high")]
+    np.testing.assert_allclose(axes.collections[0].get_segments()[0][:, 1], ends)
+
+
+def test_plot_takes_lines_of_its_metric_and_marks():
+    lines = [Line("union", "fer", [0, 9], [1e-2, 1e-30]), Line("other", "ber", [0], [1])]
+    curve = replace(SAMPLE.plan.curves[0], lines=lines, marks=[Mark("capacity", -5)])
+    figure = draw_plot(replace(named(["a"], ROWS[:2]), plan=replace(SAMPLE.plan, curves=[curve])), "fer")
+    (axes,) = figure.axes
+    assert [text.get_text() for text in figure.legends[0].get_texts()] == ["a", "union"]
+    assert [text.get_text() for text in axes.texts] == ["capacity"]
+    assert axes.get_xlim()[0] < -5
+    assert axes.get_ylim()[0] > 1e-4
+
+
+def test_twelve_series_with_awkward_names_are_told_apart():
+    results = named([*AWKWARD_NAMES, "k", "l"], ROWS[:2])
+    (legend,) = draw_plot(results, "ber").legends
+    assert [text.get_text() for text in legend.get_texts()][:9] == AWKWARD_NAMES[:9]
+    assert len({line.get_color() for line in legend.get_lines()}) == 12
+    assert len({line.get_marker() for line in legend.get_lines()}) == 12
+    with matplotlib.rc_context({"text.usetex": True}):
+        assert render_plot(results, "ber").startswith(b"\x89PNG")
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("results", [named([]), named(["a"], ROWS[2:])], ids=["no rows", "no errors"])
+def test_plot_without_errors_draws_quietly(results):
+    assert render_plot(results, "ber").startswith(b"\x89PNG")
+
+
+def test_board_has_scalars_by_db_images_and_settings(tmp_path):
+    write_board(tmp_path, SAMPLE, {"BER": render_plot(SAMPLE, "ber")}, "seed = 7")
+    scalars = board(tmp_path / "a").Scalars("curves (set Smoothing to 0)/log10 BER vs EbN0 (1,000 = 1 dB)")
+    assert [event.step for event in scalars] == [-2000, 500]
+    assert [10**event.value for event in scalars] == pytest.approx([row.ber for row in ROWS[:2]])
+    assert board(tmp_path / "a").Tags()["scalars"] == board(tmp_path / "a (first)").Tags()["scalars"]
+    overview = board(tmp_path)
+    assert overview.Images("plots/BER")[0].encoded_image_string.startswith(b"\x89PNG")
+    assert b"seed = 7" in overview.Tensors("settings/experiment")[0].tensor_proto.string_val[0]
+
+
+def test_board_is_replaced_on_a_rerun_and_other_files_stay(tmp_path):
+    (tmp_path / "notes.txt").write_text("mine")
+    write_board(tmp_path, named(["a", "b"]), {}, "")
+    write_board(tmp_path, named(["a"], ROWS[1:]), {}, "")
+    scalars = board(tmp_path / "a").Scalars("rates/FER vs EbN0 (1,000 = 1 dB)")
+    assert [event.step for event in scalars] == [500]
+    write_board(tmp_path, named(["a"], revision=2), {}, "")
+    assert {path.name for path in tmp_path.iterdir() if "tfevents" not in path.name} == {"a #2", "notes.txt"}
+
+
+def test_every_name_gets_its_own_folder_inside_the_board(tmp_path):
+    write_board(tmp_path / "board", named(AWKWARD_NAMES), {}, "")
+    assert len(list(tmp_path.glob("board/*/*tfevents*"))) == len(AWKWARD_NAMES)
+    assert [path.name for path in tmp_path.iterdir()] == ["board"]
+
+
+def test_a_failed_write_leaves_the_old_file(tmp_path, monkeypatch):
+    def no_space(_):
+        raise OSError(28, "No space left on device")
+
+    path = tmp_path / "results.csv"
+    path.write_text("old")
+    monkeypatch.setattr("os.fsync", no_space)
+    with pytest.raises(OSError, match=r"results\.csv"):
+        write_atomically(path, b"new")
+    assert {file: file.read_text() for file in tmp_path.iterdir()} == {path: "old"}

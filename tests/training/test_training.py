@@ -1,0 +1,150 @@
+import csv
+import math
+import os
+import runpy
+import socket
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+import pytorch_lightning as pl
+import torch
+from processes import skip_drawing
+from support import ber, trial
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+
+import torchtwr
+from torchtwr.config.recipes import load_recipe, train_recipe
+from torchtwr.errors import InputError
+from torchtwr.receivers.weights import read_weights
+from torchtwr.training.losses import loss_over_iterations
+from torchtwr.training.module import ReceiverTraining
+
+ROOT = Path(__file__).parents[2]
+RECIPE = """
+code = { construction = "euclidean", order = 8, stride = 1 }
+channel.phase_deg = 45
+sweep.ebn0_db = [4, 5]
+curves.learned = { receiver = "xor", iterations = 3, algorithm = "max-log" }
+
+[train]
+learn.tanner = "per-iteration"
+db = [4, 5]
+steps = 24
+learning_rate = 0.08
+validation_frames = 512
+"""
+
+
+@pytest.fixture
+def recipe(tmp_path):
+    (tmp_path / "tiny.toml").write_text(RECIPE)
+    return str(tmp_path / "tiny.toml")
+
+
+def beats_the_twin(trained):
+    return (trained.rates["weighted"][:, 0] < 0.8 * trained.rates["unweighted"][:, 0]).all()
+
+
+def test_the_losses_follow_their_formulas():
+    llr, bits = torch.tensor([[[[0.0, 0.0], [2.0, 1.0]]]]), torch.tensor([[[0, 1]]])
+    last = {
+        "cross-entropy": (math.log1p(math.exp(-2)) + math.log1p(math.e)) / 2,
+        "soft-ber": (1 / (1 + math.exp(2)) + 1 / (1 + math.exp(-1))) / 2,
+        "frame": 1 / (1 + (math.exp(-2) + math.e) ** -0.5),
+    }
+    assert {name: loss_over_iterations(name, llr, bits, 0).item() for name in last} == pytest.approx(last)
+    assert loss_over_iterations("soft-ber", llr, bits, 0.5).item() == pytest.approx(
+        (0.25 + last["soft-ber"]) / 1.5
+    )
+
+
+@pytest.mark.parametrize("loss", ["soft-ber", "frame"])
+def test_the_other_losses_repair_min_sum_too(recipe, tmp_path, loss):
+    assert beats_the_twin(train_recipe(load_recipe(recipe, [f"train.loss={loss}"]), tmp_path / "out"))
+
+
+def test_from_a_recipe_to_tensorboard_and_a_gain(recipe, tmp_path, monkeypatch):
+    skip_drawing(monkeypatch)
+    loaded = load_recipe(recipe, ["train.validate_every=12"])
+    trained = train_recipe(loaded, tmp_path / "out")
+    assert beats_the_twin(trained)
+    tags = EventAccumulator(str(tmp_path / "out" / "tensorboard")).Reload().Tags()
+    assert "loss" in tags["scalars"] and tags["images"] == ["validation/BER"] and len(tags["histograms"]) == 3
+    assert load_recipe(str(trained.weights)).model_dump() == loaded.model_dump()
+
+    measured = torchtwr.load_experiment(recipe, [f"curves.learned.weights={trained.weights}"])
+    rows = torchtwr.run_experiment(measured, tmp_path / "run", db=[3, 5], frames=4096)
+    assert [row.curve for row in rows[::2]] == ["learned", "learned (unweighted)", "learned (exact)"]
+    with (tmp_path / "run" / "gains.csv").open() as file:
+        gains = {(row["over"], row["metric"], row["level"]): row for row in csv.DictReader(file)}
+    assert float(gains["unweighted", "ber", "0.01"]["gain_low"]) > 0.1
+
+
+def test_a_killed_training_resumes_to_the_same_weights(recipe, tmp_path):
+    class Kill(pl.Callback):
+        def on_train_batch_start(self, trainer, *_):
+            if trainer.global_step == 12:
+                raise RuntimeError("killed")
+
+    def digest(folder, *changes, **options):
+        short = load_recipe(recipe, ["train.steps=14", "train.validation_frames=16", *changes])
+        return read_weights(train_recipe(short, tmp_path / folder, **options).weights).digest
+
+    with pytest.raises(RuntimeError, match="killed"):
+        digest("broken", callbacks=[Kill()])
+    assert torch.load(tmp_path / "broken" / "resume.ckpt", weights_only=True)["global_step"] == 10
+    resumed, whole, repeated = map(digest, ["broken", "whole", "whole"])
+    assert resumed == whole == repeated
+    with pytest.raises(InputError, match="another recipe"):
+        digest("whole", "seed=1")
+
+
+def test_two_processes_average_the_gradients_of_their_own_frames(recipe, tmp_path):
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        port = probe.getsockname()[1]
+    loopback = {
+        "MASTER_ADDR": "127.0.0.1",
+        "MASTER_PORT": str(port),
+        "GLOO_SOCKET_IFNAME": socket.if_indextoname(1),
+    }
+    command = [sys.executable, "-m", "torchtwr", "train", recipe, "--out", tmp_path / "ddp"]
+    command += ["--set", "train.steps=3", "--set", "train.validation_frames=16"]
+    command += ["--accelerator", "cpu", "--devices", "2", "--strategy", "ddp"]
+    subprocess.run(command, env=os.environ | loopback | {"OMP_NUM_THREADS": "1"}, check=True, timeout=300)
+
+    module = ReceiverTraining(load_recipe(recipe, ["train.steps=3"]))
+    parts = module.configure_optimizers()
+    for step in range(3):
+        parts["optimizer"].zero_grad()
+        sum(module.loss(module.training_frames(2 * step + rank)) / 2 for rank in (0, 1)).backward()
+        torch.nn.utils.clip_grad_norm_(module.parameters(), 1.0)
+        parts["optimizer"].step()
+        parts["lr_scheduler"]["scheduler"].step()
+    found = read_weights(tmp_path / "ddp" / "weights.safetensors").tensors
+    torch.testing.assert_close(found, dict(module.receiver.state_dict()), atol=1e-3, rtol=0)
+
+
+@pytest.mark.parametrize(
+    ("changes", "options", "reason"),
+    [
+        (["train.learn.mmse=true"], {}, 'learn.mmse need detector = "mmse"'),
+        (["train.lerning_rate=1"], {}, "Did you mean 'learning_rate'"),
+        ([], {"strategy": "ddq"}, "Lightning refuses"),
+    ],
+)
+def test_a_bad_recipe_is_refused_and_leaves_no_folder(recipe, tmp_path, changes, options, reason):
+    with pytest.raises(InputError, match=reason):
+        train_recipe(load_recipe(recipe, changes), tmp_path / "out", **options)
+    assert not (tmp_path / "out").exists()
+
+
+def test_the_example_of_an_own_loop_learns_something(tmp_path, monkeypatch):
+    monkeypatch.setattr(sys, "argv", ["", str(tmp_path / "own.safetensors")])
+    changes = runpy.run_path(ROOT / "examples" / "own_training_loop.py")["CHANGES"]
+    weighted = trial(
+        "quickstart", *changes, f"curves.jcnc.weights={tmp_path / 'own.safetensors'}", curve="jcnc"
+    )
+    assert ber(weighted, 7.5, 2048) < 0.95 * ber(trial("quickstart", *changes, curve="jcnc"), 7.5, 2048)

@@ -1,0 +1,256 @@
+// Likelihoods of pairs of points, and their marginals. One symbol per lane; mirrors algorithms/demapping.py.
+#include "binding.hpp"
+#include "semirings.hpp"
+
+namespace twr {
+namespace {
+
+struct Complex {
+    Vec real, imaginary;
+};
+
+template <bool EXACT>
+void sum_classes(const Vec* beliefs, const std::vector<int32_t>& members, Index classes, Index size, Vec* sums) {
+    const int32_t* member = members.data();
+    log_sums<EXACT>(classes, size, sums, [&](Index c, Index i) { return beliefs[member[c * size + i]]; });
+}
+
+struct LikelihoodJob {
+    Index symbols, gain_symbols, size_a, size_b, classes;
+    std::vector<int32_t> members;  // [classes, pairs per class]
+    const float *samples, *gains, *points_a, *points_b, *precision, *offset;
+    float* result;
+};
+
+template <bool EXACT>
+struct LikelihoodWorker {
+    using Frames = Tile<>;
+    const LikelihoodJob& job;
+    Scratch<Complex> without_a{job.size_a};
+    Scratch<Vec> pairs{job.size_a * job.size_b}, classes{job.classes};
+
+    explicit LikelihoodWorker(const LikelihoodJob& job) : job(job) {}
+
+    static INLINE Complex times(Complex gain, const float* point) {
+        return {gain.real * point[0] - gain.imaginary * point[1], gain.real * point[1] + gain.imaginary * point[0]};
+    }
+
+    INLINE void load_gains(Frames tile, Vec (&gain)[4]) const {
+        Index frame = tile.first / job.symbols, symbol = tile.first % job.symbols;
+        if (symbol + tile.frames <= job.symbols) {
+            for (int user = 0; user < 2; ++user) {
+                const float* own = job.gains + 2 * (2 * frame + user) * job.gain_symbols;
+                if (job.gain_symbols > 1) Frames{symbol, tile.frames}.load(own, 2, gain + 2 * user);
+                else gain[2 * user] = splat(own[0]), gain[2 * user + 1] = splat(own[1]);
+            }
+            return;
+        }
+        for (int lane = 0; lane < WIDTH; ++lane) {
+            const float* a = job.gains + 2 * (2 * frame * job.gain_symbols + (job.gain_symbols == 1 ? 0 : symbol));
+            const float* b = a + 2 * job.gain_symbols;
+            gain[0][lane] = a[0], gain[1][lane] = a[1], gain[2][lane] = b[0], gain[3][lane] = b[1];
+            if (lane + 1 < tile.frames && ++symbol == job.symbols) symbol = 0, ++frame;
+        }
+    }
+
+    void operator()(Frames tile) {
+        Vec sample[2], gain[4];
+        tile.load(job.samples, 2, sample);
+        load_gains(tile, gain);
+        for (Index a = 0; a < job.size_a; ++a) {
+            const Complex heard = times({gain[0], gain[1]}, job.points_a + 2 * a);
+            without_a[a] = {sample[0] - heard.real, sample[1] - heard.imaginary};
+        }
+        for (Index b = 0, pair = 0; b < job.size_b; ++b) {
+            const Complex heard = times({gain[2], gain[3]}, job.points_b + 2 * b);
+            for (Index a = 0; a < job.size_a; ++a, ++pair) {
+                const Vec x = without_a[a].real - heard.real, y = without_a[a].imaginary - heard.imaginary;
+                pairs[pair] = job.offset[pair] - job.precision[pair] * (x * x + y * y);
+            }
+        }
+        sum_classes<EXACT>(pairs.data(), job.members, job.classes, job.size_a * job.size_b / job.classes,
+                           classes.data());
+        subtract_largest(classes.data(), job.classes);
+        tile.store(classes.data(), job.result, job.classes);
+    }
+};
+
+// Complex numbers are pairs of floats on the last axis.
+void pair_likelihoods(In<float, 3> samples, In<float, 4> gains, In<float, 2> points_a, In<float, 2> points_b,
+                      In<float, 1> precision, In<float, 1> offset, In<int64_t, 2> members, bool exact,
+                      Out<float, 3> result, int threads) {
+    const Index frames = samples.shape(0), symbols = samples.shape(1), gain_symbols = gains.shape(2) == 1 ? 1 : symbols;
+    const Index size_a = points_a.shape(0), size_b = points_b.shape(0), classes = members.shape(0);
+    require_shape(points_a, {size_a, 2}, "points_a");
+    require_shape(points_b, {size_b, 2}, "points_b");
+    const Index pairs = size_a * size_b;
+    require(pairs > 0 && Index(members.size()) == pairs, "members must list every pair");
+    require_shape(samples, {frames, symbols, 2}, "samples");
+    require_shape(gains, {frames, 2, gain_symbols, 2}, "gains");
+    require_shape(precision, {pairs}, "precision");
+    require_shape(offset, {pairs}, "offset");
+    require_shape(result, {frames, symbols, classes}, "result");
+    const LikelihoodJob job{symbols,         gain_symbols,     size_a,
+                            size_b,          classes,          indices_below(members, pairs, "members"),
+                            samples.data(),  gains.data(),     points_a.data(),
+                            points_b.data(), precision.data(), offset.data(),
+                            result.data()};
+    if (exact) run_without_gil<LikelihoodWorker<true>>(job, frames * symbols, threads);
+    else run_without_gil<LikelihoodWorker<false>>(job, frames * symbols, threads);
+}
+
+struct FoldJob {
+    Index labels, classes, size;
+    std::vector<int32_t> members;
+    const float* beliefs;
+    float* result;
+};
+
+template <bool EXACT>
+struct FoldWorker {
+    using Frames = Tile<>;
+    const FoldJob& job;
+    Scratch<Vec> beliefs{job.labels}, classes{job.classes};
+
+    explicit FoldWorker(const FoldJob& job) : job(job) {}
+
+    void operator()(Frames tile) {
+        tile.load(job.beliefs, job.labels, beliefs.data());
+        for (Index i = 0; i < job.labels; ++i) beliefs[i] = max(beliefs[i], splat(LOG_ZERO));
+        sum_classes<EXACT>(beliefs.data(), job.members, job.classes, job.size, classes.data());
+        tile.store(classes.data(), job.result, job.classes);
+    }
+};
+
+void fold(In<float, 2> beliefs, In<int64_t, 2> members, bool exact, Out<float, 2> result, int threads) {
+    const Index rows = beliefs.shape(0), labels = beliefs.shape(1), classes = members.shape(0), size = members.shape(1);
+    require(size > 0, "members has empty classes");
+    require_shape(result, {rows, classes}, "result");
+    const FoldJob job{labels, classes, size, indices_below(members, labels, "members"), beliefs.data(), result.data()};
+    if (exact) run_without_gil<FoldWorker<true>>(job, rows, threads);
+    else run_without_gil<FoldWorker<false>>(job, rows, threads);
+}
+
+struct NormalisingJob {
+    Index labels;
+    const float* beliefs;
+    float* result;
+};
+
+struct NormalisingWorker {
+    using Frames = Tile<>;
+    const NormalisingJob& job;
+    Scratch<Vec> beliefs{job.labels};
+
+    explicit NormalisingWorker(const NormalisingJob& job) : job(job) {}
+
+    void operator()(Frames tile) {
+        const Index labels = job.labels;
+        Vec *belief = beliefs.data(), sum{};
+        tile.load(job.beliefs, labels, belief);
+        const Vec largest = largest_of(belief, labels);
+        for (Index i = 0; i < labels; ++i) sum += bounded_exp(belief[i] -= largest);
+        const Vec log_sum = log(sum);
+        for (Index i = 0; i < labels; ++i) belief[i] -= log_sum;
+        tile.store(belief, job.result, labels);
+    }
+};
+
+void normalise(In<float, 2> beliefs, Out<float, 2> result, int threads) {
+    const Index rows = beliefs.shape(0), labels = beliefs.shape(1);
+    require(labels > 0, "there must be a label");
+    require_shape(result, {rows, labels}, "result");
+    run_without_gil<NormalisingWorker>(NormalisingJob{labels, beliefs.data(), result.data()}, rows, threads);
+}
+
+struct DigitJob {
+    Index labels, digits, q, bits;
+    bool llr;                       // the priors and results of binary digits are LLRs
+    const float *beliefs, *priors;  // priors may be null
+    float* result;
+};
+
+template <class Number>
+struct DigitWorker {
+    using Frames = Tile<>;
+    const DigitJob& job;
+    const Index width = job.llr ? 1 : job.q;  // floats per digit
+    Scratch<Vec> given{job.labels}, result{job.digits * width};
+    Scratch<Number> beliefs{job.labels}, priors{job.digits * job.q}, stack{4 * job.labels};
+
+    explicit DigitWorker(const DigitJob& job) : job(job) {}
+
+    void operator()(Frames tile) {
+        tile.load(job.beliefs, job.labels, given.data());
+        read_belief(given.data(), job.labels, false, beliefs.data());
+        if (job.priors) {
+            tile.load(job.priors, job.digits * width, given.data());
+            for (Index digit = 0; digit < job.digits; ++digit) {
+                read_belief(&given[digit * width], job.q, job.llr, &priors[digit * job.q]);
+            }
+        }
+        split(beliefs.data(), 0, job.digits, stack.data());
+        tile.store(result.data(), job.result, job.digits * width);
+    }
+
+    // The prior of every value of the digits [first, first + count).
+    INLINE void spread_priors(Index first, Index count, Number* joint) const {
+        const Index q = job.q;
+        std::copy_n(&priors[first * q], q, joint);
+        for (Index digit = first + 1, size = q; digit < first + count; ++digit, size *= q) {
+            for (Index value = q - 1; value >= 0; --value) {
+                for (Index i = 0; i < size; ++i) joint[value * size + i] = joint[i] * priors[digit * q + value];
+            }
+        }
+    }
+
+    // Sums each half of the digits out under its priors, and goes on in the other half.
+    void split(const Number* belief, Index first, Index count, Number* free) {
+        if (count == 1) return write_belief(job.q, job.llr, &result[first * width], [&](Index i) { return belief[i]; });
+        const Index half = count / 2, lows = Index(1) << half * job.bits, highs = Index(1) << (count - half) * job.bits;
+        Number *low = free, *high = low + lows, *low_prior = high + highs, *high_prior = low_prior + lows;
+        auto sum_out = [&](auto&& for_low, auto&& for_high) {
+            for (Index l = 0; l < lows; ++l) low[l] = sum_of<Number>(highs, [&](Index h) { return for_low(h, l); });
+            for (Index h = 0; h < highs; ++h) high[h] = sum_of<Number>(lows, [&](Index l) { return for_high(h, l); });
+        };
+        auto plain = [&](Index h, Index l) { return belief[h * lows + l]; };
+        if (job.priors) {
+            spread_priors(first, half, low_prior);
+            spread_priors(first + half, count - half, high_prior);
+            sum_out([&](Index h, Index l) { return plain(h, l) * high_prior[h]; },
+                    [&](Index h, Index l) { return plain(h, l) * low_prior[l]; });
+        } else {
+            sum_out(plain, plain);
+        }
+        split(low, first, half, low_prior);
+        split(high, first + half, count - half, low_prior);
+    }
+};
+
+void digit_extrinsics(In<float, 2> beliefs, std::optional<In<float, 3>> priors, bool exact, Out<float, 3> result,
+                      int threads) {
+    const Index rows = beliefs.shape(0), labels = beliefs.shape(1), digits = result.shape(1);
+    const Index width = result.shape(2), q = width == 1 ? 2 : width;
+    require(q >= 2 && q <= 1 << 16 && (q & (q - 1)) == 0 && digits >= 1 && digits <= 16 / log2_of(q) &&
+                labels == Index(1) << (digits * log2_of(q)),
+            "the labels must number q to the power of the digits, and 65,536 at most");
+    require_shape(result, {rows, digits, width}, "result");
+    if (priors) require_shape(*priors, {rows, digits, width}, "priors");
+    const DigitJob job{labels, digits, q, log2_of(q), width == 1, beliefs.data(), data_of(priors), result.data()};
+    if (exact) run_without_gil<DigitWorker<Scaled>>(job, rows, threads);
+    else run_without_gil<DigitWorker<Logarithm<false>>>(job, rows, threads);
+}
+
+}  // namespace
+
+void bind_demapping(nb::module_& module) {
+    using nb::arg;
+    module.def("pair_likelihoods", pair_likelihoods, arg("samples"), arg("gains"), arg("points_a"), arg("points_b"),
+               arg("precision"), arg("offset"), arg("members"), arg("exact"), output("result"), arg("threads"));
+    module.def("fold", fold, arg("beliefs"), arg("members"), arg("exact"), output("result"), arg("threads"));
+    module.def("normalise", normalise, arg("beliefs"), output("result"), arg("threads"));
+    module.def("digit_extrinsics", digit_extrinsics, arg("beliefs"), arg("priors").none(), arg("exact"),
+               output("result"), arg("threads"));
+}
+
+}  // namespace twr

@@ -1,0 +1,270 @@
+// Message passing on a Tanner graph, for one tile of frames. It mirrors algorithms/tanner_torch.py.
+#pragma once
+
+#include "beliefs.hpp"
+
+namespace twr {
+
+constexpr int LOOK_AHEAD = 12;
+
+// Edges are numbered by check, then by variable. The lists by edge go on with LOOK_AHEAD zeros, for prefetching.
+struct Graph {
+    Index variables, checks, edges, widest_check;
+    std::vector<int32_t> check_start, edge_variable, variable_start, variable_edges;
+};
+
+// A [rows, columns] table in which a size of one is shared by all.
+struct Weights {
+    const float* values = nullptr;
+    Index row_stride = 0, column_stride = 0;
+    float at(Index row, Index column) const { return values[row * row_stride + column * column_stride]; }
+    Weights from(Index row, Index column) const {
+        return {values + row * row_stride + column * column_stride, 0, column_stride};
+    }
+};
+
+struct TannerJob {
+    Graph graph;
+    int iterations;
+    bool layered, early_stop, xor_only;
+    bool raw_state;  // the states hold the messages as this kernel keeps them, and not their logarithms
+    Weights edge_weights, channel_weights, damping;
+    Index reported;                            // how many variables have a place in the posterior
+    std::vector<int32_t> place_of;             // [variables]: that place, or -1
+    std::vector<int32_t> state_rows;           // [frames]: each one's row in both states, or empty if they are in order
+    const float *channel, *state;              // state may be null
+    float *posterior, *extrinsic, *new_state;  // and so may the last two
+    int32_t* iterations_run;
+    bool* converged;
+};
+
+enum class Rule {
+    LINEAR,   // sum-product with no exp or log inside the iterations
+    LOG,      // sum-product on log messages, which can be weighted
+    MAX_LOG,  // min-sum, likewise
+};
+
+template <class Form, Rule RULE>
+class TannerWorker {
+public:
+    using Frames = Tile<Form::RUN>;
+
+    explicit TannerWorker(const TannerJob& job)
+        : job(job), graph(job.graph), log_channel(graph.variables), channel(graph.variables), totals(graph.variables),
+          messages(graph.edges + LOOK_AHEAD), incoming(graph.widest_check), from_left(graph.widest_check),
+          decisions(graph.variables) {}
+
+    void operator()(Frames tile) {
+        start(tile);
+        Ints active = splat_int(-1), unsettled = active, iterations_run{};
+        for (int iteration = 0; iteration < job.iterations && any(active); ++iteration) {
+            for (Index check = 0; check < graph.checks; ++check) {
+                if (job.layered) {
+                    for (int e = graph.check_start[check]; e < graph.check_start[check + 1]; ++e) {
+                        update_variable(graph.edge_variable[e], iteration, active);
+                    }
+                }
+                update_check(check, iteration, active);
+            }
+            for (Index v = 0; v < graph.variables; ++v) update_variable(v, iteration + 1, active);
+            iterations_run -= active;
+            if (job.early_stop || iteration + 1 == job.iterations) unsettled = breaks_a_check(active);
+            if (job.early_stop) active &= unsettled;
+        }
+        for (int f = 0; f < tile.frames; ++f) {
+            job.iterations_run[tile.first + f] = iterations_run[f * Form::RUN];
+            job.converged[tile.first + f] = !unsettled[f * Form::RUN];
+        }
+        finish(tile);
+    }
+
+private:
+    using Belief = typename Form::Belief;
+    static constexpr bool IS_LINEAR = RULE == Rule::LINEAR;
+    static constexpr int MESSAGES_PER_PRODUCT = 5;  // that many at the floor still fit float32
+
+    const TannerJob& job;
+    const Graph& graph;
+    Scratch<Belief> log_channel, channel, totals, messages, incoming, from_left;
+    Scratch<Ints> decisions;
+
+    static Vec* vectors(Scratch<Belief>& beliefs) { return reinterpret_cast<Vec*>(beliefs.data()); }
+
+    // Beliefs of several vectors outgrow the level-2 cache. For single ones it would cost more than it saves.
+    static INLINE void prefetch(const Belief* belief) {
+        if (sizeof(Belief) > sizeof(Vec)) twr::prefetch(belief);
+    }
+
+    bool converts_state() const { return IS_LINEAR && !job.raw_state; }
+
+    Frames in_state(Frames tile) const {
+        return {tile.first, tile.frames, job.state_rows.empty() ? nullptr : job.state_rows.data()};
+    }
+
+    void start(Frames tile) {
+        tile.load(job.channel, graph.variables * Form::VALUES, vectors(log_channel));
+        for (Index v = 0; v < graph.variables; ++v) {
+            log_channel[v] = Form::shifted(log_channel[v]);
+            if constexpr (IS_LINEAR) totals[v] = Form::bounded(channel[v] = Form::linear(log_channel[v]));
+        }
+        if (!job.state) {
+            std::fill_n(messages.data(), graph.edges, Belief::all(IS_LINEAR ? 1 : 0));
+            if (IS_LINEAR) return;
+        } else {
+            in_state(tile).load(job.state, graph.edges * Form::VALUES, vectors(messages));
+            for (Index e = 0; converts_state() && e < graph.edges; ++e) {
+                messages[e] = Form::floored(messages[e]).map([](Vec x) { return exp(x); });
+            }
+        }
+        for (Index v = 0; v < graph.variables; ++v) update_variable(v, 0, splat_int(-1));
+    }
+
+    // The results take the place of the channel's beliefs, which are not needed any more.
+    void finish(Frames tile) {
+        for (Index v = 0; v < graph.variables; ++v) {
+            const int32_t place = job.place_of[v];
+            if (place < 0 && !job.extrinsic) continue;
+            if constexpr (IS_LINEAR && Form::VALUES > 1) {
+                if (finish_without_exp(v, place)) continue;
+            }
+            const Belief extrinsic = log_extrinsic(v);
+            if (place >= 0) channel[place] = Form::normalised(IS_LINEAR ? log_channel[v] + extrinsic : totals[v]);
+            if (job.extrinsic) log_channel[v] = Form::normalised(extrinsic);
+        }
+        tile.store(vectors(channel), job.posterior, job.reported * Form::VALUES);
+        if (job.extrinsic) tile.store(vectors(log_channel), job.extrinsic, graph.variables * Form::VALUES);
+        if (!job.new_state) return;
+        for (Index e = 0; converts_state() && e < graph.edges; ++e) messages[e] = messages[e].logarithm();
+        in_state(tile).store(vectors(messages), job.new_state, graph.edges * Form::VALUES);
+    }
+
+    // At a low degree the linear domain already has both sums that normalise.
+    INLINE bool finish_without_exp(Index v, int32_t place) {
+        const int begin = graph.variable_start[v], end = graph.variable_start[v + 1];
+        if (end - begin > Form::LINEAR_DEGREE) return false;
+        const Belief product = times_messages(Belief::all(Form::LINEAR_SCALE), begin, end);
+        auto unscaled_log = [](Vec x) { return log_ratio(x, splat(Form::LINEAR_SCALE)); };
+        const Belief extrinsic = product.map(unscaled_log);
+        const Vec log_total = unscaled_log(Form::sum(totals[v])), log_product = unscaled_log(Form::sum(product));
+        if (place >= 0) channel[place] = (log_channel[v] + extrinsic).map([&](Vec x) { return x - log_total; });
+        if (job.extrinsic) log_channel[v] = extrinsic.map([&](Vec x) { return x - log_product; });
+        return true;
+    }
+
+    INLINE Belief times_messages(Belief product, int begin, int end) const {
+        const int32_t* edge = graph.variable_edges.data();
+        for (int i = begin; i < end; ++i) {
+            prefetch(&messages[edge[i + LOOK_AHEAD]]);
+            product = product * messages[edge[i]];
+        }
+        return product;
+    }
+
+    INLINE Belief log_extrinsic(Index v) const {
+        const int begin = graph.variable_start[v], end = graph.variable_start[v + 1];
+        Belief sum = Belief::all(0), product = Belief::all(1);
+        if constexpr (!IS_LINEAR) {
+            for (int i = begin; i < end; ++i) sum = sum + messages[graph.variable_edges[i]];
+            return sum;
+        }
+        // Whole octaves move from the product to the sum before it can leave the range of float32.
+        int i = begin;
+        for (; i + MESSAGES_PER_PRODUCT < end; i += MESSAGES_PER_PRODUCT) {
+            product = times_messages(product, i, i + MESSAGES_PER_PRODUCT);
+            sum = sum + product.map([](Vec x) { return exponent_of(x); });
+            product = product.map([](Vec x) { return mantissa_of(x); });
+        }
+        const Belief rest = times_messages(product, i, end).logarithm();
+        return i == begin ? rest : rest + sum * LN2;
+    }
+
+    INLINE void update_variable(Index v, int iteration, Ints active) {
+        const int begin = graph.variable_start[v], end = graph.variable_start[v + 1];
+        if constexpr (!IS_LINEAR) {
+            const Belief weighted = log_channel[v] * job.channel_weights.at(iteration, v);
+            totals[v] = (weighted + log_extrinsic(v)).where(active, totals[v]);
+        } else if (end - begin > Form::LINEAR_DEGREE) {
+            totals[v] = Form::bounded(Form::linear(log_channel[v] + log_extrinsic(v)));
+        } else {
+            // The messages go first: a ratio that had overflowed could not come back.
+            const Belief product = times_messages(Form::VALUES == 1 ? Belief::all(1) : channel[v], begin, end);
+            totals[v] = Form::bounded(Form::VALUES == 1 ? product * channel[v] : product);
+        }
+    }
+
+    static INLINE Belief enter(const Belief& total, const Belief& message) {
+        if constexpr (IS_LINEAR) return Form::spectrum_without(total, message);
+        else if constexpr (RULE == Rule::LOG) return Form::spectrum_of_log(total - message);
+        else return Form::floored(Form::shifted(total - message));
+    }
+    static INLINE Belief combine(const Belief& a, const Belief& b) {
+        if constexpr (RULE == Rule::MAX_LOG) return Form::max_log_sum(a, b);
+        else return a * b;
+    }
+    static INLINE Belief leave(const Belief& others) {
+        if constexpr (IS_LINEAR) return Form::from_spectrum(others);
+        else if constexpr (RULE == Rule::LOG) return Form::log_from_spectrum(others);
+        else return others;
+    }
+
+    // A bit's arithmetic is one long chain. With the degree compiled in, the edges' chains overlap.
+    INLINE void update_check(Index check, int iteration, Ints active) {
+        const int begin = graph.check_start[check], degree = graph.check_start[check + 1] - begin;
+        constexpr int LOWEST = 4, COMPILED = Form::VALUES == 1 && RULE != Rule::MAX_LOG ? 5 : 0;
+        if (degree < LOWEST || degree >= LOWEST + COMPILED) return update_edges<0>(begin, degree, iteration, active);
+        for_constants<COMPILED>([&](auto more) {
+            if (degree == LOWEST + more) update_edges<LOWEST + more>(begin, degree, iteration, active);
+        });
+    }
+
+    // Each edge hears all the others: products from the left and from the right need no division.
+    template <int DEGREE>
+    INLINE void update_edges(int begin, int any_degree, int iteration, Ints active) {
+        const int degree = DEGREE ? DEGREE : any_degree;
+        Belief own_in[DEGREE + 1], own_left[DEGREE + 1];
+        const int32_t* variable = graph.edge_variable.data() + begin;
+        const Belief* __restrict total = totals.data();
+        Belief* __restrict message = messages.data() + begin;
+        Belief* __restrict in = DEGREE ? own_in : incoming.data();
+        Belief* __restrict left = DEGREE ? own_left : from_left.data();
+        const Weights weights = job.edge_weights.from(iteration, begin), dampings = job.damping.from(iteration, begin);
+        Belief running = RULE == Rule::MAX_LOG ? Form::certain_zero() : Belief::all(Form::SPECTRUM_SCALE);
+        for (int j = 0; j < degree; ++j) {
+            left[j] = running;
+            prefetch(total + variable[j + LOOK_AHEAD / 2]);
+            prefetch(message + j + LOOK_AHEAD / 2);
+            in[j] = enter(total[variable[j]], message[j]);
+            running = combine(running, in[j]);
+        }
+        running = RULE == Rule::MAX_LOG ? Form::certain_zero() : Belief::all(1);
+        for (int j = degree - 1; j >= 0; --j) {
+            Belief fresh = leave(combine(left[j], running));
+            if constexpr (!IS_LINEAR) {
+                const float damping = dampings.at(0, j);
+                fresh = fresh * (weights.at(0, j) * (1 - damping)) + message[j] * damping;
+            }
+            message[j] = fresh.where(active, message[j]);
+            running = combine(running, in[j]);
+        }
+    }
+
+    // True in the active lanes whose majority decisions are missing or are no codeword.
+    Ints breaks_a_check(Ints active) {
+        Ints broken{};
+        auto all_broken = [&](Index step) { return step % 32 == 0 && !any(active & (broken == 0)); };
+        for (Index v = 0; v < graph.variables && !all_broken(v); ++v) {
+            decisions[v] = Form::decide(IS_LINEAR ? totals[v] : Form::linear(totals[v]), job.xor_only);
+            broken |= decisions[v] & UNDECIDED;
+        }
+        for (Index check = 0; check < graph.checks && !all_broken(check); ++check) {
+            Ints syndrome{};
+            for (int e = graph.check_start[check]; e < graph.check_start[check + 1]; ++e) {
+                syndrome ^= decisions[graph.edge_variable[e]];
+            }
+            broken |= syndrome;
+        }
+        return active & (broken != 0);
+    }
+};
+
+}  // namespace twr

@@ -1,0 +1,94 @@
+"""Check-node rules and hard decisions in torch.
+
+A belief is [..., q, frames] in the log domain, where q = 1 stands for an LLR. With frames last, every
+step works on long contiguous rows.
+"""
+
+import math
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from torchtwr.algorithms.compiling import inner_step
+from torchtwr.labels import label_bits, shifted, xor_of_users
+
+# A check node's transform loses smaller probabilities in float32, so no check message goes below this
+# in any back end or dtype. For a bit it is an LLR of ±16.1.
+FLOOR = 1e-7
+LOG_FLOOR = math.log(FLOOR)
+
+# A position is decided when one label has this probability. Above one half, every marginal that a
+# receiver takes later agrees with the decision; the margin keeps rounding from breaking a tie.
+MAJORITY = 0.501
+UNDECIDED = -1
+
+
+@inner_step
+def check_messages(incoming: Tensor, exact: bool) -> Tensor:
+    """What checks tell their variables, from what these tell them: [degree, checks, q, frames]."""
+    is_llr = incoming.shape[-2] == 1
+    if exact and is_llr:
+        spectra = torch.tanh(incoming / 2)
+        others = _all_but_one(spectra, torch.mul, spectra.new_ones(()))
+        return ((1 + others).clamp(min=2 * FLOOR) / (1 - others).clamp(min=2 * FLOOR)).log()
+    if exact:
+        spectra = walsh_hadamard(incoming.softmax(-2))
+        others = _all_but_one(spectra, torch.mul, spectra.new_ones(()))
+        return (walsh_hadamard(others) / incoming.shape[-2]).clamp(min=FLOOR).log()
+    if is_llr:
+        return _all_but_one(
+            incoming.clamp(LOG_FLOOR, -LOG_FLOOR), _min_sum, incoming.new_full((), -LOG_FLOOR)
+        )
+    is_zero = torch.arange(incoming.shape[-2], device=incoming.device)[:, None] == 0
+    certain_zero = torch.where(is_zero, 0, incoming.new_full((), LOG_FLOOR))
+    return _all_but_one(shifted(incoming, -2).clamp(min=LOG_FLOOR), _max_log_sum, certain_zero)
+
+
+def walsh_hadamard(values: Tensor) -> Tensor:
+    """Along axis -2. Butterflies, since a matrix product would lose the floor under TF32 or autocast."""
+    span = 1
+    while span < values.shape[-2]:
+        low, high = values.unflatten(-2, (values.shape[-2] // (2 * span), 2, span)).unbind(-3)
+        values, span = torch.stack([low + high, low - high], -3).flatten(-4, -2), 2 * span
+    return values
+
+
+def _all_but_one(terms: Tensor, combine: Callable[[Tensor, Tensor], Tensor], neutral: Tensor) -> Tensor:
+    """Combines, for each term along axis 0, all the others: from the left and from the right."""
+    rows = terms.unbind()
+    if len(rows) == 1:
+        return neutral.expand_as(terms)
+    left, right = [rows[0]], [rows[-1]]
+    for step in range(1, len(rows) - 1):
+        left.append(combine(left[-1], rows[step]))
+        right.append(combine(right[-1], rows[-1 - step]))
+    inner = [combine(before, after) for before, after in zip(left[:-1], right[-2::-1], strict=True)]
+    return torch.stack([right[-1], *inner, left[-1]])
+
+
+def _min_sum(a: Tensor, b: Tensor) -> Tensor:
+    return torch.maximum(torch.minimum(a, b), -torch.maximum(a, b))
+
+
+def _max_log_sum(a: Tensor, b: Tensor) -> Tensor:
+    labels = torch.arange(a.shape[-2], device=a.device)
+    best = a[..., :1, :] + b
+    for label in range(1, a.shape[-2]):
+        best = torch.maximum(best, a[..., label : label + 1, :] + b.index_select(-2, labels ^ label))
+    return best
+
+
+def decide(totals: Tensor, xor_only: bool) -> Tensor:
+    """[variables, q, frames] to the label with the majority, or UNDECIDED: [variables, frames]."""
+    q = totals.shape[1]
+    if q == 1:
+        undecided = totals[:, 0].abs() <= math.log(MAJORITY / (1 - MAJORITY))
+        return (totals[:, 0] < 0).to(torch.int8).masked_fill(undecided, UNDECIDED)
+    probabilities = totals.softmax(1)
+    if xor_only:
+        half = label_bits(q) // 2
+        members = xor_of_users(torch.arange(q, device=totals.device), half).argsort(stable=True)
+        probabilities = probabilities.index_select(1, members).unflatten(1, (1 << half, -1)).sum(2)
+    largest, labels = probabilities.max(1)
+    return labels.masked_fill(largest <= MAJORITY, UNDECIDED)

@@ -1,0 +1,133 @@
+"""BCJR, Viterbi and list Viterbi on any trellis, on whichever back end fits.
+
+beliefs: log-probabilities of the outputs, [frames, steps, outputs, q]. priors: those of the inputs,
+[frames, steps, inputs]. On a binary trellis both may be LLRs instead, with a last axis of size 1.
+survivors: keep only so many states at each step (the M-algorithm).
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchtwr.algorithms import cpu, trellis_torch
+from torchtwr.algorithms.tanner_rules import LOG_FLOOR
+from torchtwr.algorithms.trellis_tables import TrellisTables
+from torchtwr.labels import from_llr, to_llr
+
+# The torch back end takes so many edge metrics at a time, and holds about ten tensors of that size.
+CHUNK_VALUES = {"cpu": 1 << 23}
+ACCELERATOR_CHUNK_VALUES = 1 << 26
+
+# The probability of a label that is on no path of a list.
+UNLISTED = 1e-30
+
+
+class Extrinsics(NamedTuple):
+    inputs: Tensor  # shaped as the priors
+    outputs: Tensor | None  # shaped as the beliefs
+
+
+class Paths(NamedTuple):
+    """Best first. Where there are too few paths, the best one fills the list, with the score -inf."""
+
+    edges: Tensor  # int32 [frames, size, steps]
+    scores: Tensor  # [frames, size], log-probabilities relative to the best
+
+
+def bcjr(
+    tables: TrellisTables,
+    beliefs: Tensor,
+    priors: Tensor | None = None,
+    *,
+    exact: bool = True,
+    survivors: int | None = None,
+    outputs: bool = True,
+    backend: str = "auto",
+) -> Extrinsics:
+    """With outputs=False only the inputs' extrinsics are computed."""
+    frames, steps, _, q = beliefs.shape
+    survivors = min(survivors or tables.states, tables.states)
+    if kernels := cpu.select(backend, beliefs, priors):
+        of_inputs = cpu.empty(frames, steps, 1 if q == 1 else tables.inputs)
+        result = Extrinsics(of_inputs, cpu.empty(*beliefs.shape) if outputs else None)
+        cpu.call(kernels.bcjr, *_section(tables), priors, beliefs, survivors, exact, *result)
+    else:
+        wanted = 1 + tables.outputs * outputs
+        chunks = [
+            trellis_torch.bcjr(tables, each, exact, survivors, wanted)
+            for each in _chunks(tables, beliefs, priors)
+        ]
+        found = [torch.cat(stream, -1).permute(2, 0, 1) for stream in zip(*chunks, strict=True)]
+        found = [to_llr(stream).unsqueeze(-1) if q == 1 else stream for stream in found]
+        result = Extrinsics(found[0], torch.stack(found[1:], 2) if outputs else None)
+    if survivors < tables.states:
+        # A label whose paths were all pruned is unlikely, not impossible.
+        return Extrinsics._make(
+            None if each is None else each.clamp(LOG_FLOOR, -LOG_FLOOR) for each in result
+        )
+    return result
+
+
+def best_paths(
+    tables: TrellisTables,
+    beliefs: Tensor,
+    priors: Tensor | None = None,
+    *,
+    size: int = 1,
+    survivors: int | None = None,
+    backend: str = "auto",
+) -> Paths:
+    frames, steps = beliefs.shape[:2]
+    survivors = min(survivors or tables.states, tables.states)
+    if frames == 0:
+        return Paths(beliefs.new_empty(0, size, steps, dtype=torch.int32), beliefs.new_empty(0, size))
+    if kernels := cpu.select(backend, beliefs, priors):
+        result = Paths(cpu.empty(frames, size, steps, dtype=np.int32), cpu.empty(frames, size))
+        cpu.call(kernels.viterbi, *_section(tables), priors, beliefs, survivors, *result)
+        return result
+    chunks = [
+        trellis_torch.list_viterbi(tables, each, size, survivors)
+        for each in _chunks(tables, beliefs, priors, size)
+    ]
+    return Paths._make(map(torch.cat, zip(*chunks, strict=True)))
+
+
+def list_marginals(paths: Paths, edge_labels: Tensor, q: int, backend: str = "auto") -> Tensor:
+    """Beliefs [frames, steps, streams, q] over the paths of a list, about the labels [edges, streams] that
+    they pass. With q = 1 the labels are bits, and the beliefs LLRs."""
+    (frames, size, steps), weights = paths.edges.shape, paths.scores.softmax(1)
+    shape = (frames, steps, edge_labels.shape[1], max(q, 2))
+    if kernels := cpu.select(backend, weights):
+        sums = cpu.empty(*shape)
+        cpu.call(kernels.list_sums, paths.edges, weights, edge_labels, sums)
+    else:
+        labels = edge_labels[paths.edges].movedim(1, -1)
+        sums = weights.new_zeros(shape).scatter_add(
+            3, labels, weights[:, None, None].expand(*shape[:3], size)
+        )
+    beliefs = sums.clamp(min=UNLISTED).log()
+    return to_llr(beliefs).unsqueeze(-1) if q == 1 else beliefs
+
+
+def _section(tables: TrellisTables) -> tuple[Tensor, ...]:
+    return tables.next_state, tables.edge_kind, tables.kind_labels, tables.steps_to_end
+
+
+def _chunks(
+    tables: TrellisTables, beliefs: Tensor, priors: Tensor | None, list_size: int = 1
+) -> Iterator[list[Tensor]]:
+    """The streams of a few frames at a time, as the torch back end takes them."""
+    frames, steps, _, q = beliefs.shape
+    if priors is None:
+        priors = beliefs.new_zeros(frames, steps, 1 if q == 1 else tables.inputs)
+    budget = CHUNK_VALUES.get(beliefs.device.type, ACCELERATOR_CHUNK_VALUES)
+    size = max(1, budget // (steps * tables.edges * -(-list_size // 8)))
+    for some_priors, some_beliefs in zip(priors.split(size), beliefs.split(size), strict=True):
+        streams = [some_priors, *some_beliefs.unbind(2)]
+        yield [
+            (from_llr(stream[..., 0]) if q == 1 else stream).permute(1, 2, 0).contiguous()
+            for stream in streams
+        ]

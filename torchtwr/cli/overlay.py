@@ -1,0 +1,43 @@
+"""One picture of several runs, with its numbers beside it."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import cast
+
+from torchtwr.errors import InputError, require_choice
+from torchtwr.io.atomic import write_atomically
+from torchtwr.reports.plots import Metric, render_plot
+from torchtwr.reports.table import gains_csv, results_csv
+from torchtwr.reports.writing import REPORTS
+from torchtwr.simulation.folder import COUNTS
+from torchtwr.simulation.pooling import pool_runs
+from torchtwr.simulation.results import Results
+
+
+def plot_runs(
+    folders: Sequence[Path], out: Path, metric: str, curves: Sequence[str] = ()
+) -> tuple[Results, dict[str, Path]]:
+    """Gives the pooled results, and the files written by their kind."""
+    require_choice("--metric", metric, ("ber", "fer"))
+    file_format = out.suffix[1:].lower()
+    if file_format not in ("png", "svg", "pdf"):
+        raise InputError(f"--out must end in .png, .svg or .pdf, but got {out}.")
+    results = pool_runs(folders, curves)
+    files = {"plot": out, "table": out.with_suffix(".csv"), "gains": out.with_name(f"{out.stem}-gains.csv")}
+    for path in files.values():
+        if path.name in REPORTS and (path.parent / COUNTS).exists():
+            raise InputError(f"{path} belongs to the run in that folder. Choose another name with --out.")
+    for path, heading in ((files["table"], results_csv([])), (files["gains"], gains_csv([]))):
+        if path.exists() and not path.read_bytes().startswith(heading.strip()):
+            raise InputError(
+                f"{path} is no table of torchtwr's, and would be replaced. Choose another --out."
+            )
+
+    out.parent.mkdir(parents=True, exist_ok=True)
+    write_atomically(out, render_plot(results, cast(Metric, metric), file_format))
+    write_atomically(files["table"], results_csv(results.rows))
+    if results.gains:
+        write_atomically(files["gains"], gains_csv(results.gains))
+    else:
+        files.pop("gains").unlink(missing_ok=True)
+    return results, files

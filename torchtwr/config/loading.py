@@ -1,0 +1,101 @@
+"""Reads presets and experiment files, and writes them out resolved."""
+
+import os
+from collections.abc import Sequence
+from pathlib import Path
+
+import tomli_w
+from pydantic import ValidationError
+
+from torchtwr.config import documents
+from torchtwr.config.documents import Document
+from torchtwr.config.schema import LINK_TABLES, Experiment, curve_error
+from torchtwr.errors import InputError, nearest
+from torchtwr.io.text import exists, is_file, read_text
+from torchtwr.settings.combinations import refuse_impossible
+from torchtwr.settings.messages import explain
+
+PRESETS = Path(__file__).parent / "presets"
+_DEFAULT_TYPES = {"code": "ldpc", "code_b": "ldpc", "modulation": "bpsk", "channel": "flat"}
+
+
+def preset_names() -> list[str]:
+    return sorted(path.stem for path in PRESETS.glob("*.toml"))
+
+
+def find_preset(source: str | os.PathLike[str]) -> str | None:
+    """The preset that is meant. In another letter case, a file of that very name comes first."""
+    if not isinstance(source, str) or source.lower() not in preset_names():
+        return None
+    return source.lower() if source in preset_names() or not is_file(Path(source)) else None
+
+
+def preset_text(name: str) -> str:
+    if name.lower() not in preset_names():
+        raise InputError(f"There is no preset {name!r}. {nearest(name, preset_names())}")
+    return read_text(PRESETS / f"{name.lower()}.toml")
+
+
+def preset_summary(name: str) -> str:
+    return documents.parse(preset_text(name), name)["title"]
+
+
+def load_experiment(source: str | os.PathLike[str], overrides: Sequence[str] = ()) -> Experiment:
+    """source: a preset's name or a TOML file. overrides: "KEY=VALUE" strings, as for `--set`."""
+    path = Path(source)
+    if preset := find_preset(source):
+        path, source = PRESETS / f"{preset}.toml", preset
+    elif not exists(path):
+        hint = "" if path.suffix else f" It is no preset either. {nearest(str(source), preset_names())}"
+        raise InputError(f"{source}: no such file.{hint}")
+    document = documents.parse(read_text(path), str(source))
+    documents.anchor_paths(document, path.parent)
+    return experiment_from(document, overrides, path.stem, str(source))
+
+
+def experiment_from(document: Document, overrides: Sequence[str], name: str, source: str) -> Experiment:
+    changes = documents.parse_overrides(overrides)
+    documents.anchor_paths(changes, Path.cwd())
+    known = document.get("curves", {"joint": {}})
+    if isinstance(changes.get("curves"), dict) and isinstance(known, dict):
+        for curve in changes["curves"].keys() - known.keys():
+            raise InputError(f"--set: {source} has no curve {curve!r}. {nearest(curve, known)}")
+    if isinstance(changes.get("code"), dict) and "file" in changes["code"]:
+        documents.drop_constructions(document)
+    try:
+        experiment = Experiment.model_validate(_with_whole_tables(documents.with_changes(document, changes)))
+    except ValidationError as error:
+        raise InputError(f"{source}: {explain(error, Experiment)}") from None
+    experiment._name, experiment._source = name, source
+    for curve in experiment.curves:
+        for key in ("code", "code_b"):
+            if getattr(getattr(experiment.link_of(curve), key), "file", None) == "":
+                raise curve_error(experiment, curve, f"{key}.file is empty; give the path of a matrix.")
+    refuse_impossible(experiment)
+    return experiment
+
+
+def _with_whole_tables(document: Document) -> Document:
+    """Fills in each table's type, and lays each curve's tables over the link's."""
+
+    def completed(owner: Document, shared: Document) -> Document:
+        owner = dict(owner)
+        for key in LINK_TABLES:
+            if isinstance(owner.get(key), dict):
+                base = shared[key] if isinstance(shared.get(key), dict) else {"type": _DEFAULT_TYPES[key]}
+                owner[key] = documents.overlaid(base, owner[key])
+                owner[key]["type"] = str(owner[key]["type"]).strip().lower()
+        return owner
+
+    document = completed(document, {})
+    if isinstance(document.get("curves"), dict):
+        document["curves"] = {
+            name: completed(curve, document) if isinstance(curve, dict) else curve
+            for name, curve in document["curves"].items()
+        }
+    return document
+
+
+def dump_experiment(experiment: Experiment) -> str:
+    """TOML with the defaults written out and every path absolute."""
+    return tomli_w.dumps(experiment.model_dump(mode="json", exclude_none=True))

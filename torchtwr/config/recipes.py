@@ -1,0 +1,104 @@
+"""Training a recipe into a folder."""
+
+import logging
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import pytorch_lightning as pl
+from pytorch_lightning.loggers import TensorBoardLogger
+from pytorch_lightning.utilities.exceptions import MisconfigurationException
+
+from torchtwr.config import documents
+from torchtwr.config.loading import dump_experiment, experiment_from, load_experiment
+from torchtwr.config.schema import Experiment
+from torchtwr.errors import InputError
+from torchtwr.io.atomic import write_atomically
+from torchtwr.receivers.weights import SUFFIX, read_weights, save_weights, shipped_names
+from torchtwr.training.module import ReceiverTraining
+from torchtwr.training.validation import Rates, Validation
+
+WEIGHTS, RECIPE, CHECKPOINT = f"weights{SUFFIX}", "recipe.toml", "resume.ckpt"
+SAVE_EVERY_STEPS = 10
+
+
+@dataclass(frozen=True)
+class Trained:
+    weights: Path
+    points: list[float]
+    rates: dict[str, Rates]  # on the validation frames
+
+
+def load_recipe(source: str, overrides: Sequence[str] = ()) -> Experiment:
+    """A TOML file, or the recipe inside shipped weights or a file of weights."""
+    if source in shipped_names() or source.endswith(SUFFIX):
+        document = documents.parse(read_weights(source).recipe, source)
+        return experiment_from(document, overrides, Path(source).stem, source)
+    return load_experiment(source, overrides)
+
+
+class _ResumePoint(pl.Callback):
+    """Saves every few steps and at the end, through a draft, so that a kill leaves a whole file."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+
+    def on_train_epoch_end(self, trainer: pl.Trainer, _: pl.LightningModule) -> None:
+        if trainer.global_step % SAVE_EVERY_STEPS == 0 or trainer.global_step == trainer.max_steps:
+            draft = self.path.with_suffix(".draft")
+            trainer.save_checkpoint(draft)
+            if trainer.is_global_zero:
+                draft.replace(self.path)
+
+
+def train_recipe(recipe: Experiment, folder: Path, **trainer_options: Any) -> Trained | None:
+    """Trains, or goes on training. trainer_options go to Lightning's Trainer. Only rank 0 gets a result."""
+    module, text = ReceiverTraining(recipe), dump_experiment(recipe)
+    validation, checkpoint = Validation(module), folder / CHECKPOINT
+    logging.getLogger("pytorch_lightning").setLevel(logging.WARNING)
+    with warnings.catch_warnings():
+        # The loader only counts steps, and the rest of these are about Lightning's own code.
+        for advice in (".*many workers", ".*number of training batches", ".*LeafSpec"):
+            warnings.filterwarnings("ignore", advice)
+        options = {"devices": 1, "enable_progress_bar": False, **trainer_options}
+        try:
+            trainer = pl.Trainer(
+                max_steps=module.plan.steps,
+                max_epochs=-1,
+                gradient_clip_val=module.plan.gradient_clip,
+                logger=TensorBoardLogger(folder, "tensorboard", "", default_hp_metric=False),
+                log_every_n_steps=1,
+                callbacks=[validation, _ResumePoint(checkpoint), *options.pop("callbacks", [])],
+                enable_checkpointing=False,
+                enable_model_summary=False,
+                use_distributed_sampler=False,
+                **options,
+            )
+        except (MisconfigurationException, ValueError, TypeError) as error:
+            raise InputError(f"Lightning refuses these settings: {error}") from None
+        _claim(folder, text)
+        trainer.fit(module, ckpt_path=checkpoint if checkpoint.exists() else None, weights_only=True)
+    if not trainer.is_global_zero:
+        return None
+    save_weights(module.receiver, folder / WEIGHTS, text)
+    weighted, unweighted = validation.measure()
+    constant, with_constant = validation.best_constant()
+    rates = {"weighted": weighted, "unweighted": unweighted, f"constant {constant:g}": with_constant}
+    return Trained(folder / WEIGHTS, validation.points, rates)
+
+
+def _claim(folder: Path, text: str) -> None:
+    """A folder holds one recipe's training, so nothing trained is ever overwritten or mixed."""
+    kept = folder / RECIPE
+    if not any((folder / name).exists() for name in (RECIPE, CHECKPOINT, WEIGHTS)):
+        folder.mkdir(parents=True, exist_ok=True)
+        write_atomically(kept, text.encode())
+    elif not kept.exists() or _meaning(kept.read_text(encoding="utf-8")) != _meaning(text):
+        raise InputError(f"{folder} holds the training of another recipe. Choose another folder with --out.")
+
+
+def _meaning(text: str) -> dict[str, Any]:
+    """Without the defaults, so that a later version with more keys can go on with the folder."""
+    return experiment_from(documents.parse(text, RECIPE), (), RECIPE, RECIPE).identity("title")

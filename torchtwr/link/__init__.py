@@ -1,0 +1,1 @@
+"""The users' side: messages, encoded, modulated and heard by the relay."""

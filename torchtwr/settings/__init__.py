@@ -1,0 +1,1 @@
+"""The options of channels and receivers, checked without importing torch."""
