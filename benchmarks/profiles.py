@@ -14,8 +14,9 @@ from pathlib import Path
 import torch
 
 from torchtwr import load_experiment
+from torchtwr.config.building import build_trial
 from torchtwr.config.loading import preset_names
-from torchtwr.simulation.trial import Trial, build_trials
+from torchtwr.simulation.trial import Trial
 
 
 def profile(trial: Trial, db: float) -> tuple[float, Counter[str]]:
@@ -42,7 +43,7 @@ if __name__ == "__main__":
     torch.set_num_threads(1)
     for preset in sys.argv[1:] or preset_names():
         experiment = load_experiment(preset)
-        for trial in build_trials(experiment):
+        for trial in (build_trial(experiment, name) for name in experiment.curves):
             db = max(experiment.points_of(trial.name))
             speed, shares = profile(trial, db)
             kernels = sum(share for name, share in shares.items() if name.startswith("["))

@@ -1,6 +1,7 @@
 from importlib import import_module
 from pathlib import Path
 
+import matplotlib
 import pytest
 import torch
 from hypothesis import HealthCheck, settings
@@ -17,6 +18,7 @@ settings.register_profile(
 )
 settings.load_profile("seeded")
 torch.set_num_threads(1)
+matplotlib.use("agg")
 
 
 @pytest.fixture(params=["torch", *cpu.instruction_sets()])

@@ -16,7 +16,6 @@ import torchtwr.cli.display
 import torchtwr.config.running  # noqa: F401  (before the forks, or each would import them)
 from torchtwr.cli import main
 from torchtwr.reports import writing
-from torchtwr.simulation import simulate as sweeping
 from torchtwr.simulation.results import read_results
 
 # Curves of unequal cost, one with stages. Some points stop by their errors, and others within a block.
@@ -52,7 +51,7 @@ def _command(arguments, log, environment, prepare):
 
 def without_reports():
     """Drawing is slow, and has its own tests."""
-    sweeping.write_reports = lambda *_: None
+    writing.write_reports = lambda *_: None
 
 
 def skip_drawing(monkeypatch):
@@ -111,7 +110,7 @@ def wait_for_lines(folder, lines, process):
 
 
 def timeless(folder):
-    return [replace(row, seconds=0) for row in read_results(folder).rows]
+    return [replace(row, seconds=0) for row in read_results(folder)]
 
 
 def plain_run(place):

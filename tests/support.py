@@ -5,8 +5,8 @@ import tomllib
 
 import torch
 
+from torchtwr.config.building import build_trial
 from torchtwr.config.loading import experiment_from, load_experiment
-from torchtwr.simulation.trial import build_trials
 
 
 def seeded(seed=0):
@@ -48,9 +48,9 @@ def experiment(text, *overrides):
     return experiment_from(tomllib.loads(text), overrides, "test", "test.toml")
 
 
-def trial(text, *overrides, curve=None, backend="auto"):
+def trial(text, *overrides, curve=None, backend="auto", device="cpu"):
     loaded = experiment(text, *overrides)
-    return build_trials(loaded.with_curves([curve or next(iter(loaded.curves))]), backend=backend)[0]
+    return build_trial(loaded, curve or next(iter(loaded.curves)), device, backend)
 
 
 def errors(trial, db, frames):

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import pytest
 import torch
-from support import experiment, randn, seeded, trial
+from support import randn, seeded, trial
 from torch.testing import assert_close
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
@@ -14,7 +14,6 @@ import torchtwr
 from torchtwr.algorithms import stopping
 from torchtwr.algorithms.compiling import compiled_steps
 from torchtwr.errors import InputError
-from torchtwr.simulation.trial import Trial, build_trials
 
 TWO_CODES = ["code.message_bits=6", "code_b.message_bits=6"]
 CYCLIC = ["code.order=8", "code.stride=1", "channel.frame_offset=[-1, 0]"]
@@ -46,13 +45,6 @@ class OneDevice(TorchDispatchMode):
         return operation(*arguments, **keywords or {})
 
 
-def moved(observation, device):
-    tensors = {
-        name: value.to(device) for name, value in vars(observation).items() if isinstance(value, torch.Tensor)
-    }
-    return replace(observation, **tensors)
-
-
 @each_case
 def test_every_module_runs_forward_and_backward_on_meta(case):
     link, receiver = (module.to("meta") for module in modules(case))
@@ -65,7 +57,7 @@ def test_every_module_runs_forward_and_backward_on_meta(case):
 
 @each_link
 def test_a_block_is_drawn_decoded_and_counted_without_the_host(preset, curve, changes):
-    setup = Trial(experiment(preset, *changes), curve, torch.device("meta"), "auto")
+    setup = trial(preset, *changes, curve=curve, device="meta")
     with OneDevice():
         outcome = setup.run(3.0, 0, 2, 9)
     assert outcome.bit_errors.is_meta and outcome.bit_errors.shape == (7,)
@@ -158,7 +150,7 @@ def test_the_inner_steps_compile_without_a_graph_break():
 @pytest.mark.skipif(torch.cuda.is_available(), reason="there is a CUDA device")
 def test_cuda_without_a_gpu_is_a_clear_error():
     with pytest.raises(InputError, match=r"finds no CUDA devices. Use --device cpu"):
-        build_trials(experiment("quickstart"), "cuda")
+        torchtwr.run_experiment("quickstart", device="cuda")
 
 
 @pytest.mark.cuda
@@ -168,7 +160,7 @@ def test_cuda_gives_the_values_and_gradients_of_the_cpu(case):
     results = []
     for device in ("cpu", "cuda"):
         link, receiver = modules(case, shaken=True)
-        probabilities = receiver.to(device)(moved(observation_of(case, link), device)).message.sigmoid()
+        probabilities = receiver.to(device)(observation_of(case, link).to(device)).message.sigmoid()
         probabilities.mean().backward()
         results.append(
             [
@@ -183,10 +175,7 @@ def test_cuda_gives_the_values_and_gradients_of_the_cpu(case):
 @needs_cuda
 @each_link
 def test_cuda_repeats_its_counts_and_they_agree_with_the_cpu(preset, curve, changes):
-    on_cpu, on_cuda = (
-        build_trials(experiment(preset, *changes).with_curves([curve]), device)[0]
-        for device in ("cpu", "cuda")
-    )
+    on_cpu, on_cuda = (trial(preset, *changes, curve=curve, device=device) for device in ("cpu", "cuda"))
     expected, found = on_cpu.run(3.0, 0).bit_errors.double(), on_cuda.run(3.0, 0).bit_errors
     assert torch.equal(found, on_cuda.run(3.0, 0).bit_errors)
     assert found.double().mean().item() == pytest.approx(

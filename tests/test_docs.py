@@ -1,38 +1,97 @@
 import doctest
-import importlib
-import pkgutil
 import re
+import runpy
 from pathlib import Path
 
 import pytest
+import torch
+from matplotlib import pyplot
 from pydantic import BaseModel
 from support import experiment
 
 import torchtwr
-from torchtwr.config import link_schema, schema, training_schema
+from torchtwr.config import link_schema, schema
+from torchtwr.reports import plots
+from torchtwr.settings import channels
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
-def test_the_examples_of_the_api_page_run():
-    result = doctest.testfile(str(ROOT / "docs" / "api.md"), module_relative=False, encoding="utf-8")
-    assert result.attempted > 20 and not result.failed
+@pytest.fixture
+def workplace(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(plots, "_DPI", 40)
+    torch.manual_seed(0)
+    yield tmp_path
+    pyplot.close("all")
 
 
-def test_the_examples_in_docstrings_run():
-    names = [each.name for each in pkgutil.walk_packages(torchtwr.__path__, "torchtwr.")]
-    results = [
-        doctest.testmod(importlib.import_module(name))
-        for name in names
-        if re.search(r"\.(de)?code(r)?s\.", name)
-    ]
-    assert sum(each.attempted for each in results) > 5 and not any(each.failed for each in results)
+@pytest.mark.parametrize("page", ["api", "extending"])
+def test_the_examples_of_a_page_run(workplace, page):
+    result = doctest.testfile(str(ROOT / "docs" / f"{page}.md"), module_relative=False, encoding="utf-8")
+    assert result.attempted > 10 and not result.failed
+
+
+def blocks_run(page):
+    names = {"__name__": "__main__"}
+    for block in re.findall(r"```python\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL):
+        exec(block, names)
+    return names
+
+
+def test_the_readme_draws_a_curve(workplace):
+    results = blocks_run(ROOT / "README.md")["results"]
+    assert results[0].ber > results.series[0].rows[-1].ber and list(workplace.rglob("*.png"))
+
+
+def test_the_tutorial_ends_at_a_detector_that_gains(workplace):
+    results = blocks_run(ROOT / "docs" / "tutorial.md")["results"]
+    assert max(gain.gain_low for gain in results.gains if gain.over == "unweighted") > 0.2
+
+
+@pytest.mark.parametrize("name", torchtwr.__all__)
+def test_each_public_name_has_an_example_that_runs_by_itself(workplace, name):
+    example = doctest.DocTestParser().get_doctest(getattr(torchtwr, name).__doc__, {}, name, None, 0)
+    result = doctest.DocTestRunner().run(example)
+    assert result.attempted > 1 and not result.failed
+
+
+def example(name):
+    path = ROOT / "examples" / f"{name}.py"
+    text = path.read_text(encoding="utf-8")
+    assert len(text.splitlines()) < 25 and "torchtwr." not in text
+    assert set(re.findall(r"\btwr\.(\w+)", text)) <= set(torchtwr.__all__)
+    return runpy.run_path(path)
+
+
+def test_the_example_of_own_tensors_decodes_them(workplace):
+    found = example("own_tensors")
+    assert found["bicm_ber"] < 1e-3 and found["mmse_ser"] < 1e-2
+
+
+def test_the_example_of_a_neural_detector_comes_near_the_exact_one(workplace):
+    needed = example("neural_detector")["results"].required_db("ber", 1e-2)
+    assert needed["mlp"].db == pytest.approx(needed["mlp (unweighted)"].db, abs=0.25)
+
+
+def test_the_example_of_a_channel_and_a_check_rule_comes_near_sum_product(workplace):
+    needed = example("own_channel_and_rule")["results"].required_db("fer", 0.1)
+    assert 0 < abs(needed["offset"].db - needed["exact"].db) < 0.4
+
+
+def test_the_example_of_shipped_weights_plots_their_gain(workplace):
+    learned, unweighted, exact = (
+        series.rows[-1].ber for series in example("shipped_weights")["results"].series
+    )
+    assert (
+        learned < unweighted / 2 and exact < unweighted / 2 and (workplace / "shipped_weights.png").exists()
+    )
 
 
 def test_the_manual_has_every_key_and_every_public_name():
     text = "".join(page.read_text(encoding="utf-8") for page in PAGES)
-    tables = [each for module in (schema, link_schema, training_schema) for each in vars(module).values()]
+    tables = [each for module in (schema, link_schema, channels) for each in vars(module).values()]
     keys = {
         key
         for table in tables

@@ -4,6 +4,13 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from torchtwr.channels.asynchronous import AsynchronousChannel as AsynchronousChannel
+    from torchtwr.channels.base import Channel as Channel
+    from torchtwr.channels.memoryless import FlatChannel as FlatChannel
+    from torchtwr.channels.memoryless import OFDMChannel as OFDMChannel
+    from torchtwr.channels.memoryless import RayleighChannel as RayleighChannel
+    from torchtwr.channels.multipath import MultipathChannel as MultipathChannel
+    from torchtwr.channels.observation import Observation as Observation
     from torchtwr.codes.convolutional import ConvolutionalCode as ConvolutionalCode
     from torchtwr.codes.cyclic import euclidean_code as euclidean_code
     from torchtwr.codes.files import load_code as load_code
@@ -12,8 +19,8 @@ if TYPE_CHECKING:
     from torchtwr.codes.ldpc_constructions import irregular_code as irregular_code
     from torchtwr.codes.ldpc_constructions import regular_code as regular_code
     from torchtwr.codes.turbo import TurboCode as TurboCode
+    from torchtwr.config.building import build_modules as build_modules
     from torchtwr.config.loading import load_experiment as load_experiment
-    from torchtwr.config.modules import build_modules as build_modules
     from torchtwr.config.running import run_experiment as run_experiment
     from torchtwr.decoders.convolutional import BCJRDecoder as BCJRDecoder
     from torchtwr.decoders.convolutional import JointTrellisDecoder as JointTrellisDecoder
@@ -21,13 +28,28 @@ if TYPE_CHECKING:
     from torchtwr.decoders.ldpc import JointLDPCDecoder as JointLDPCDecoder
     from torchtwr.decoders.ldpc import LDPCDecoder as LDPCDecoder
     from torchtwr.decoders.turbo import TurboDecoder as TurboDecoder
+    from torchtwr.detectors.demapper import PairDemapper as PairDemapper
+    from torchtwr.detectors.equaliser import TrellisEqualiser as TrellisEqualiser
+    from torchtwr.detectors.mmse import MMSEDetector as MMSEDetector
+    from torchtwr.detectors.ungerboeck import UngerboeckDetector as UngerboeckDetector
+    from torchtwr.errors import InputError as InputError
+    from torchtwr.link.link import Link as Link
+    from torchtwr.modulation.constellations import Constellation as Constellation
+    from torchtwr.receivers.receiver import Receiver as Receiver
+    from torchtwr.receivers.weights import load_weights as load_weights
     from torchtwr.receivers.weights import save_weights as save_weights
     from torchtwr.recordings.decoding import decode_samples as decode_samples
+    from torchtwr.simulation.pooling import load_results as load_results
+    from torchtwr.simulation.results import Results as Results
+    from torchtwr.simulation.simulate import Curve as Curve
+    from torchtwr.simulation.simulate import simulate as simulate
+    from torchtwr.training.module import ReceiverTraining as ReceiverTraining
 
 __version__ = "0.1.0"
 
 # Imported on first use, so that the command line starts without torch.
 _HOMES = {
+    "InputError": "errors",
     "load_code": "codes.files",
     "save_alist": "codes.files",
     "LDPCCode": "codes.ldpc",
@@ -36,15 +58,35 @@ _HOMES = {
     "euclidean_code": "codes.cyclic",
     "ConvolutionalCode": "codes.convolutional",
     "TurboCode": "codes.turbo",
+    "Constellation": "modulation.constellations",
+    "Channel": "channels.base",
+    "Observation": "channels.observation",
+    "FlatChannel": "channels.memoryless",
+    "OFDMChannel": "channels.memoryless",
+    "RayleighChannel": "channels.memoryless",
+    "MultipathChannel": "channels.multipath",
+    "AsynchronousChannel": "channels.asynchronous",
     "BCJRDecoder": "decoders.convolutional",
     "JointTrellisDecoder": "decoders.convolutional",
     "ViterbiDecoder": "decoders.convolutional",
     "TurboDecoder": "decoders.turbo",
     "JointLDPCDecoder": "decoders.ldpc",
     "LDPCDecoder": "decoders.ldpc",
-    "load_experiment": "config.loading",
-    "build_modules": "config.modules",
+    "PairDemapper": "detectors.demapper",
+    "TrellisEqualiser": "detectors.equaliser",
+    "MMSEDetector": "detectors.mmse",
+    "UngerboeckDetector": "detectors.ungerboeck",
+    "Link": "link.link",
+    "Receiver": "receivers.receiver",
+    "load_weights": "receivers.weights",
     "save_weights": "receivers.weights",
+    "Curve": "simulation.simulate",
+    "simulate": "simulation.simulate",
+    "Results": "simulation.results",
+    "load_results": "simulation.pooling",
+    "ReceiverTraining": "training.module",
+    "load_experiment": "config.loading",
+    "build_modules": "config.building",
     "run_experiment": "config.running",
     "decode_samples": "recordings.decoding",
 }

@@ -1,12 +1,32 @@
 """The error that marks a user's mistake, and the checks that every part shares."""
 
 import difflib
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from numbers import Integral
 
 
 class InputError(ValueError):
-    """A file, setting or argument that cannot be used. The command line prints it and exits with 2."""
+    """A file, setting or argument that cannot be used. The command line prints it and exits with 2.
+
+    >>> from torchtwr import Constellation
+    >>> Constellation("qpsk", "grey")
+    Traceback (most recent call last):
+    torchtwr.errors.InputError: The labeling of qpsk must be one of 'gray', 'natural', 'sp', but got 'grey'.
+    """
+
+
+class InputTypeError(InputError, TypeError):
+    """An argument of the wrong type."""
+
+
+@contextmanager
+def naming(place: str) -> Iterator[None]:
+    """Says where an InputError arose."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{place}: {error}") from None
 
 
 def nearest(word: str, known: Iterable[str]) -> str:
@@ -16,11 +36,18 @@ def nearest(word: str, known: Iterable[str]) -> str:
     return f"Did you mean {close[0]!r}?" if close else f"Known: {', '.join(known)}."
 
 
-def require_choice(name: str, value: object, choices: Sequence[str]) -> None:
-    if value not in choices:
+def require_choice(name: str, value: object, choices: Sequence[object]) -> None:
+    if getattr(value, "ndim", 0) or value not in choices:
         raise InputError(f"{name} must be one of {', '.join(map(repr, choices))}, but got {value!r}.")
 
 
 def require_count(name: str, value: object, least: int = 1) -> None:
     if isinstance(value, bool) or not isinstance(value, Integral) or not least <= int(value) < 2**31:
         raise InputError(f"{name} must be a whole number from {least} to 2³¹ - 1, but got {value!r}.")
+
+
+def require_type(name: str, value: object, kind: type, hint: str = "") -> None:
+    if not isinstance(value, kind):
+        raise InputTypeError(
+            f"{name} must be of type {kind.__name__}, but got {type(value).__name__}. {hint}".strip()
+        )

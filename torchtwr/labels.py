@@ -98,3 +98,10 @@ def take_per_frame(values: Tensor, positions: Tensor) -> Tensor:
         return values.gather(1, positions.unsqueeze(2))
     rows = positions + length * torch.arange(frames, device=positions.device)[:, None]
     return take(values.flatten(0, 1)[None], rows.flatten()).view(*positions.shape, width)
+
+
+def delayed(words: Tensor, shifts: Tensor) -> Tensor:
+    """result[t] = word[(t - shift) mod n], for words [frames, codewords, n] and shifts [frames]."""
+    n = words.shape[-1]
+    rotations = torch.cat([words, words], -1).unfold(-1, n, 1)
+    return rotations[torch.arange(len(words), device=words.device), :, -shifts % n]

@@ -112,7 +112,7 @@ def quadrature_rate(means, labels, n0):
 
 
 def test_bpsk_reaches_half_a_bit_at_the_known_limit():
-    n0 = InformationRate([BPSK], FlatChannel([1]), alone=0).noise_variance_for(0.5)
+    n0 = InformationRate([BPSK], FlatChannel(powers=[1]), alone=0).noise_variance_for(0.5)
     assert 10 * math.log10(2 / n0) == pytest.approx(0.187, abs=0.005)
 
 
@@ -121,17 +121,21 @@ def test_xor_rate_over_a_phase_range_equals_quadrature():
     labels, (nodes, weights) = [i ^ j for i in range(4) for j in range(4)], np.polynomial.legendre.leggauss(6)
     sums = [(a[:, None] + 0.5**0.5 * np.exp(1j * math.radians(30 + 20 * x)) * b).flatten() for x in nodes]
     expected = np.dot([quadrature_rate(each.numpy(), labels, 0.3) for each in sums], weights) / 2
-    assert InformationRate([a, b], FlatChannel([1, 0.5], (10, 50)))(0.3) == pytest.approx(expected, abs=1e-3)
+    assert InformationRate([a, b], FlatChannel((10, 50), powers=[1, 0.5]))(0.3) == pytest.approx(
+        expected, abs=1e-3
+    )
 
 
 @pytest.mark.parametrize("channel", [RayleighChannel, OFDMChannel])
 def test_rate_of_one_user_in_fading_equals_quadrature(channel):
     powers, weights = np.polynomial.laguerre.laggauss(30)
     expected = np.dot([quadrature_rate([1, -1], [0, 1], 1 / (0.5 * power)) for power in powers], weights)
-    assert InformationRate([BPSK] * 2, channel([1, 0.5]), alone=1)(1.0) == pytest.approx(expected, abs=1e-3)
+    assert InformationRate([BPSK] * 2, channel(powers=[1, 0.5]), alone=1)(1.0) == pytest.approx(
+        expected, abs=1e-3
+    )
 
 
-@pytest.mark.parametrize("channel", [RayleighChannel(real=True), RayleighChannel(), OFDMChannel()])
+@pytest.mark.parametrize("channel", [RayleighChannel("real"), RayleighChannel(), OFDMChannel()])
 def test_xor_rate_in_fading_is_that_of_the_simulated_channel(channel):
     generator = torch.Generator().manual_seed(0)
     bits = torch.randint(2, (4000, 2, 64), generator=generator)

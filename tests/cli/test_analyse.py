@@ -10,12 +10,12 @@ from torchtwr.analysis import bounds
 from torchtwr.analysis import plots as analysis_plots
 from torchtwr.cli import analysis_parts as analysing
 from torchtwr.cli import main
+from torchtwr.config.building import build_link
 from torchtwr.config.running import run_experiment
 from torchtwr.errors import InputError
-from torchtwr.link.link import Link
+from torchtwr.reports import writing
 from torchtwr.reports.plots import draw_plot
-from torchtwr.simulation import simulate as sweeping
-from torchtwr.simulation.plan import Curve, Mark, Plan
+from torchtwr.simulation.plan import Mark, Plan, PlannedCurve
 from torchtwr.simulation.results import read_results
 
 SMALL = """
@@ -101,7 +101,7 @@ def test_a_run_refuses_a_bound_before_it_starts(tmp_path, overrides, cause):
 
 
 def test_bounds_are_stored_drawn_once_and_not_computed_again(tmp_path, monkeypatch):
-    monkeypatch.setattr(sweeping, "write_reports", lambda *_: None)
+    monkeypatch.setattr(writing, "write_reports", lambda *_: None)
     run_experiment(experiment(SMALL), tmp_path, frames=4)
     first = (tmp_path / "counts.jsonl").read_bytes()
     monkeypatch.setattr(bounds, "information_rates", None)
@@ -114,23 +114,24 @@ def test_bounds_are_stored_drawn_once_and_not_computed_again(tmp_path, monkeypat
     results = read_results(tmp_path)
     assert [(line.name, line.db[0], line.db[-1]) for line in results.plan.lines] == [("union bound", 4, 8)]
     marked = {
-        key: [text.get_text() for text in draw_plot(results, key).axes[0].texts] for key in ("ber", "fer")
+        key: [text.get_text() for text in draw_plot(results.report, key).axes[0].texts]
+        for key in ("ber", "fer")
     }
     assert marked == {"ber": [], "fer": ["XOR-decoding bound", "cut-set bound"]}
 
 
 def test_a_bound_that_is_never_reached_says_so(tmp_path, monkeypatch):
-    monkeypatch.setattr(sweeping, "write_reports", lambda *_: None)
+    monkeypatch.setattr(writing, "write_reports", lambda *_: None)
     text = 'users = 1\n[code]\ntype = "uncoded"\n[sweep]\nebn0_db = [4]\n[curves.a]\ncapacity_bounds = true'
     with pytest.warns(UserWarning, match="no SNR reaches its capacity"):
         run_experiment(experiment(text), tmp_path, frames=4)
-    (legend,) = draw_plot(read_results(tmp_path), "fer").legends
+    (legend,) = draw_plot(read_results(tmp_path).report, "fer").legends
     assert "capacity: never reached" in [text.get_text() for text in legend.get_texts()]
 
 
 def test_marks_that_differ_carry_their_curves():
     marks = {"a": 1.0, "b": 1.001, "c": 2.0}
-    curves = [Curve(name, "", 0, 1, 1, {}, {}, marks=[Mark("cut", db)]) for name, db in marks.items()]
+    curves = [PlannedCurve(name, "", 0, 1, 1, {}, {}, marks=[Mark("cut", db)]) for name, db in marks.items()]
     assert Plan("", "", "", "", "", curves).marks == [Mark("cut (a, b)", 1.0), Mark("cut (c)", 2.0)]
 
 
@@ -146,6 +147,6 @@ def test_union_bound_is_on_the_axis_of_the_simulation():
 @pytest.mark.parametrize(("preset", "expected"), [("chen-fig3", [8.84, 5.11]), ("chen-fig4", [14.32, 6.95])])
 def test_bounds_of_16qam_agree_with_an_independent_computation(preset, expected):
     """That one took the rate as 2 bits, without the tail."""
-    link = Link(experiment(preset, "code.terminate=false").link_of("msew"), "esn0_db")
+    link = build_link(experiment(preset, "code.terminate=false"), "msew")
     marks = bounds.capacity_marks(link, bounds.information_rates(link))
     assert [mark.db for mark in marks] == pytest.approx(expected, abs=0.03)

@@ -8,7 +8,7 @@ from torchtwr.cli import main
 from torchtwr.reports import plots
 from torchtwr.simulation.counts import Counts, Errors
 from torchtwr.simulation.folder import claim_folder
-from torchtwr.simulation.plan import Curve, Plan, Stop
+from torchtwr.simulation.plan import Plan, PlannedCurve, Stop
 from torchtwr.simulation.pooling import pool_runs
 from torchtwr.simulation.results import read_results
 from torchtwr.simulation.store import Block
@@ -32,7 +32,9 @@ def make_run(
 ):
     """A block for each luck. `curves` gives the fingerprints by name."""
     stops = dict.fromkeys(points, Stop(None, 1000 * len(lucks) + lacking))
-    made = [Curve(name, mark, seed, 1000, 50, {}, stops) for name, mark in (curves or {"a": "f"}).items()]
+    made = [
+        PlannedCurve(name, mark, seed, 1000, 50, {}, stops) for name, mark in (curves or {"a": "f"}).items()
+    ]
     with claim_folder(Path(folder), []) as store:
         store.add_plan(Plan("fake", "A fake link", axis, count, "", made))
         for key in (curve.key(db) for curve in made for db in points):

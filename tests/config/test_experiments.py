@@ -5,9 +5,9 @@ from support import experiment, trial
 
 from torchtwr.codes.formats.alist import format_alist
 from torchtwr.codes.ldpc_constructions import regular_code
+from torchtwr.config.building import build_link, build_modules
 from torchtwr.config.loading import dump_experiment, load_experiment, preset_names
 from torchtwr.errors import InputError
-from torchtwr.simulation.trial import build_trials
 
 
 @pytest.mark.parametrize("name", preset_names())
@@ -62,9 +62,9 @@ def test_paths_start_at_the_file_or_for_set_at_the_working_folder(tmp_path, monk
     (tmp_path / "study" / "h.alist").write_text(format_alist(regular_code(48).parity_checks))
     (tmp_path / "study" / "own.toml").write_text("code.file = 'h.alist'\nsweep.ebn0_db = [1]")
     monkeypatch.chdir(tmp_path)
-    assert build_trials(load_experiment("study/own.toml"))[0].link.n == 48
+    assert build_modules("study/own.toml")[0].n == 48
     swapped = load_experiment("quickstart", ["code.file=study/h.alist"])
-    assert [each.link.n for each in build_trials(swapped)] == [48] * 4
+    assert [build_link(swapped, name).n for name in swapped.curves] == [48] * 4
 
 
 def test_a_fingerprint_follows_what_defines_the_counts():

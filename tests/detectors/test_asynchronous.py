@@ -8,8 +8,7 @@ from torch.testing import assert_close
 
 from torchtwr import euclidean_code, regular_code
 from torchtwr.channels.asynchronous import AsynchronousChannel
-from torchtwr.channels.base import Observation
-from torchtwr.channels.pulses import RootRaisedCosine, SampledPulse
+from torchtwr.channels.observation import Observation
 from torchtwr.codes.crc import CRC16
 from torchtwr.codes.cyclic import is_cyclic
 from torchtwr.detectors.demapper import PairDemapper
@@ -20,7 +19,11 @@ from torchtwr.receivers.offsets import resolve
 
 BPSK = [Constellation("bpsk")] * 2
 OWN = [0.2, 0.7, 1, 0.6, -0.1, -0.3, 0.1]
-PULSES = {"rectangular": SampledPulse(), "rrc": RootRaisedCosine(0.35), "own": SampledPulse(OWN, 4)}
+PULSES = {
+    "rectangular": {},
+    "rrc": {"pulse": "rrc", "rolloff": 0.35},
+    "own": {"pulse": OWN, "samples_per_symbol": 4},
+}
 SMALL = ["code.order=16", "code.stride=1"]
 
 
@@ -58,7 +61,7 @@ def oversampled_pulses(name, offset, symbols):
 @pytest.mark.parametrize("name", PULSES)
 @pytest.mark.parametrize("offset", [0, 0.3])
 def test_signal_and_noise_equal_those_of_an_oversampled_waveform(name, offset):
-    channel = AsynchronousChannel(PULSES[name], offset, powers=(1, 0.5), phase_deg=(40, 40))
+    channel = AsynchronousChannel(**PULSES[name], symbol_offset=offset, powers=(1, 0.5), phase_deg=(40, 40))
     pulses, points = oversampled_pulses(name, offset, 6).flatten(0, 1), Constellation("qpsk").points
     pairs = torch.randint(16, (4, 6), generator=seeded())
     heard = observe(channel, pairs, points, 1e-14)
@@ -84,7 +87,7 @@ def test_signal_and_noise_equal_those_of_an_oversampled_waveform(name, offset):
 def test_the_detector_equals_enumeration_in_the_whitened_model(backend, name, kind, length, memory, exact):
     constellation, channel = (
         Constellation(kind),
-        AsynchronousChannel(PULSES[name], 0.3, None, (1, 0.7), (45, 45)),
+        AsynchronousChannel(**PULSES[name], symbol_offset=0.3, powers=(1, 0.7), phase_deg=45),
     )
     q = constellation.size**2
     words = all_words(q, length)
@@ -94,8 +97,10 @@ def test_the_detector_equals_enumeration_in_the_whitened_model(backend, name, ki
     sent = (symbols_of(words, constellation.points) * heard.gains[0]).transpose(1, 2).flatten(1).cdouble()
     scores = -(white[:, None] - sent @ response.T).abs().square().sum(-1) / 0.9
 
-    detector = UngerboeckDetector([constellation] * 2, channel, memory, exact=exact, backend=backend)
-    found = (detector(heard, torch.arange(q)[:, None], prior) + prior).log_softmax(-1)
+    detector = UngerboeckDetector(
+        [constellation] * 2, channel, memory, algorithm="exact" if exact else "max-log", backend=backend
+    )
+    found = (detector(heard, prior) + prior).log_softmax(-1)
     assert_close(
         found, marginals(scores + scores_of(prior, words), words, q, exact).float(), atol=2e-4, rtol=0
     )
@@ -109,26 +114,26 @@ def test_the_detector_equals_enumeration_in_the_two_sample_model():
     scores = offset * (early - pad(a, (0, 1)) - pad(b, (1, 0))).abs().square().sum(1)
     scores = -(scores + (1 - offset) * (late - a - b).abs().square().sum(1)) / n0
     matched = torch.stack([offset * early[:-1], offset * early[1:]]) + (1 - offset) * late
-    detector = UngerboeckDetector(BPSK, AsynchronousChannel(SampledPulse(), offset))
-    found = detector(Observation(matched[None], torch.tensor([[[1], [gain]]]), n0), torch.arange(4)[:, None])
+    detector = UngerboeckDetector(BPSK, AsynchronousChannel(symbol_offset=offset))
+    found = detector(Observation(matched[None], torch.tensor([[[1], [gain]]]), n0))
     assert_close(found.log_softmax(-1), marginals(scores[None], words, 4), atol=1e-4, rtol=0)
 
 
 @pytest.mark.parametrize(
     ("pulse", "offset", "lag", "states"),
-    [(SampledPulse(), 0.01, 1, 2), (RootRaisedCosine(1), 0.25, 1, 2), (RootRaisedCosine(0.35), 0.5, 3, 32)],
+    [({}, 0.01, 1, 2), ({"pulse": "rrc", "rolloff": 1}, 0.25, 1, 2), (PULSES["rrc"], 0.5, 3, 32)],
 )
 def test_the_memory_follows_the_pulse(pulse, offset, lag, states):
-    detector = UngerboeckDetector(BPSK, AsynchronousChannel(pulse, offset))
+    detector = UngerboeckDetector(BPSK, AsynchronousChannel(**pulse, symbol_offset=offset))
     assert (detector.echoes[-1].lag, detector.tables.states) == (lag, states)
 
 
 @pytest.mark.parametrize("name", ["rectangular", "rrc"])
 def test_at_offset_0_it_is_the_synchronous_receiver(backend, name):
-    channel, members = AsynchronousChannel(PULSES[name], 0, phase_deg=(45, 45)), torch.arange(4)[:, None]
+    channel = AsynchronousChannel(**PULSES[name], phase_deg=45)
     heard = observe(channel, torch.randint(4, (3, 20), generator=seeded()), BPSK[0].points, 0.5)
-    synchronous = PairDemapper(BPSK)(Observation(heard.samples[:, 0], heard.gains, 0.5), members)
-    found = UngerboeckDetector(BPSK, channel, backend=backend)(heard, members, randn(3, 20, 4))
+    synchronous = PairDemapper(BPSK)(Observation(heard.samples[:, 0], heard.gains, 0.5))
+    found = UngerboeckDetector(BPSK, channel, backend=backend)(heard, randn(3, 20, 4))
     assert_close(found.log_softmax(-1), synchronous.log_softmax(-1), atol=1e-4, rtol=0)
     with pytest.raises(InputError, match="cannot be whitened"):
         channel.whitened(heard)

@@ -7,7 +7,7 @@ from support import all_words, marginals, randn, random_bits, scores_of, seeded
 from torch.testing import assert_close
 
 from torchtwr.algorithms.demapping import digit_extrinsics
-from torchtwr.channels.base import Observation
+from torchtwr.channels.observation import Observation
 from torchtwr.detectors.demapper import PairDemapper
 from torchtwr.labels import llr_of_xor
 from torchtwr.modulation.constellations import Constellation
@@ -48,9 +48,8 @@ def test_each_view_equals_enumeration_over_the_pairs(backend, kind, labelings, s
         randn(frames, 2, symbols, seed=1, dtype=torch.complex64),
     )
     view = LabelMapping(strategy, 2, BitLayout(symbols * m, m), exact=exact, backend=backend)
-    likelihoods = PairDemapper([a, b], exact=exact, backend=backend)(
-        Observation(samples, gains, 0.3), view.members
-    )
+    demapper = PairDemapper([a, b], algorithm="exact" if exact else "max-log", backend=backend)
+    likelihoods = demapper.demap(Observation(samples, gains, 0.3), view.members)
     shape = {"joint": (1, symbols * m, 4), "xor": (1, symbols * m), "parallel": (2, symbols * m)}[strategy]
     feedback = 2 * randn(frames, *shape, seed=2)
     found = view.to_decoder(likelihoods, view.to_detector(feedback))

@@ -29,7 +29,7 @@ def pair_symbols(pairs, points):
 
 
 def observe(pairs, points, n0, taps=TAPS, powers=(1, 0.5)):
-    channel, generator = MultipathChannel(powers, taps), seeded()
+    channel, generator = MultipathChannel(*taps, powers=powers), seeded()
     return channel(pair_symbols(pairs, points), channel.gains(len(pairs), 0, generator), n0, generator)
 
 
@@ -62,11 +62,13 @@ def test_the_equaliser_equals_enumeration(backend, kind, length, exact):
     q = constellation.size**2
     words = all_words(q, length)
     heard, prior = observe(words[:3], constellation.points, 0.8), randn(3, length, q)
-    equaliser = TrellisEqualiser([constellation] * 2, 3, exact=exact, backend=backend)
+    equaliser = TrellisEqualiser(
+        [constellation] * 2, 3, algorithm="exact" if exact else "max-log", backend=backend
+    )
     expected = marginals(
         scores_given(heard, words, constellation.points) + scores_of(prior, words), words, q, exact
     )
-    found = equaliser(heard, torch.arange(q)[:, None], prior) + prior
+    found = equaliser(heard, prior) + prior
     assert_close(found.log_softmax(-1), expected.float(), atol=2e-4, rtol=0)
 
 
@@ -101,7 +103,7 @@ def test_mmse_follows_the_equations_of_the_paper(backend):
     estimate = c.conj() @ heard.samples[0, t - causal : t + noncausal + 1].numpy()
     means = np.array([c.conj() @ (a * own[0] + 0.5**0.5 * b * own[1]) for b in (1, -1) for a in (1, -1)])
     expected = torch.tensor(-(abs(estimate - means) ** 2) / variance).log_softmax(0)
-    found = MMSEDetector(BPSK, powers, causal, noncausal, backend=backend)(heard, torch.arange(4)[:, None])
+    found = MMSEDetector(BPSK, causal, noncausal, powers=powers, backend=backend)(heard)
     assert_close(found[0, t].log_softmax(0), expected.float(), atol=1e-4, rtol=0)
 
 
@@ -110,8 +112,8 @@ def test_mmse_follows_the_equations_of_the_paper(backend):
 def test_mmse_beliefs_are_calibrated_with_any_priors(taps, per_user):
     prior = 1.5 * randn(200, 60, 4)
     pairs = torch.multinomial(prior.softmax(-1).flatten(0, 1), 1, generator=seeded(1)).view(200, 60)
-    detector = MMSEDetector(BPSK, (1, 0.5), is_real=taps is not TAPS, per_user=per_user)
-    extrinsic = detector(observe(pairs, BPSK[0].points, 0.5, taps), torch.arange(4)[:, None], prior)
+    detector = MMSEDetector(BPSK, powers=(1, 0.5), is_real=taps is not TAPS, per_user=per_user)
+    extrinsic = detector(observe(pairs, BPSK[0].points, 0.5, taps), prior)
     sureness, decided = (extrinsic + prior).softmax(-1).max(-1)
     assert sureness.mean().item() == pytest.approx((decided == pairs).float().mean().item(), abs=0.01)
 
@@ -120,13 +122,12 @@ def test_mmse_beliefs_are_calibrated_with_any_priors(taps, per_user):
     ("taps", "options"), [([[1, 0.5, 0.3]] * 2, {"is_real": True}), (TAPS, {"per_user": True})]
 )
 def test_mmse_with_sure_priors_is_exact_if_the_filters_span_both_users(taps, options):
-    members = torch.arange(4)[:, None]
     pairs = torch.randint(4, (3, 12), generator=seeded())
     heard, prior = observe(pairs, BPSK[0].points, 0.5, taps), torch.eye(4)[pairs].log()
-    linear = MMSEDetector(BPSK, (1, 0.5), **options)(heard, members, prior)
+    linear = MMSEDetector(BPSK, powers=(1, 0.5), **options)(heard, prior)
     assert_close(
         linear.log_softmax(-1),
-        TrellisEqualiser(BPSK, 3)(heard, members, prior).log_softmax(-1),
+        TrellisEqualiser(BPSK, 3)(heard, prior).log_softmax(-1),
         atol=1e-3,
         rtol=0,
     )

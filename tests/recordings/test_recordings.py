@@ -166,7 +166,7 @@ def test_curves_seeds_and_settings_never_share_a_folder(tmp_path):
     texts += ["curves.a.iterations = 3", "seed = 1\ncurves.a = {}"]
     folders = [saver(UNCODED + text, tmp_path)[1].folder_of(0) for text in texts]
     assert len({str(each).lower() for each in folders}) == len(texts)
-    assert {each.resolve().parents[2] for each in folders} == {tmp_path / "frames"}
+    assert {each.resolve().parents[1] for each in folders} == {tmp_path / "frames"}
 
 
 def test_version_1_of_saved_frames_still_reads(tmp_path):

@@ -12,12 +12,12 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 from torchtwr.io.atomic import write_atomically
 from torchtwr.reports import plots
 from torchtwr.reports.board import write_board
+from torchtwr.reports.contents import Line, Mark
 from torchtwr.reports.plots import draw_plot, render_plot
 from torchtwr.reports.table import results_csv
-from torchtwr.simulation.plan import Line, Mark
 from torchtwr.simulation.results import read_results
 
-SAMPLE = read_results(Path(__file__).parents[1] / "samples" / "run-v1")
+SAMPLE = read_results(Path(__file__).parents[1] / "samples" / "run-v1").report
 ROWS = SAMPLE.series[0].rows  # at −2, 0.5 and 40 dB; the last has no errors
 AWKWARD_NAMES = ["two words", "a/b", "a_b", "../up", "..", r"$\frac$", "=1+1", "_low", 'x,"y"', "é" * 200]
 
@@ -29,9 +29,8 @@ def small_plots(monkeypatch):
 
 def named(names, rows=ROWS, revision=1):
     first = SAMPLE.series[0]
-    curve = replace(first.curve, revision=revision)
     series = [
-        replace(first, name=n, curve=curve, rows=[replace(row, curve=n) for row in rows]) for n in names
+        replace(first, name=n, revision=revision, rows=[replace(row, curve=n) for row in rows]) for n in names
     ]
     return replace(SAMPLE, series=series)
 
@@ -71,8 +70,7 @@ def test_plot_shows_rates_bars_and_bounds(metric):
 
 def test_plot_takes_lines_of_its_metric_and_marks():
     lines = [Line("union", "fer", [0, 9], [1e-2, 1e-30]), Line("other", "ber", [0], [1])]
-    curve = replace(SAMPLE.plan.curves[0], lines=lines, marks=[Mark("capacity", -5)])
-    figure = draw_plot(replace(named(["a"], ROWS[:2]), plan=replace(SAMPLE.plan, curves=[curve])), "fer")
+    figure = draw_plot(replace(named(["a"], ROWS[:2]), lines=lines, marks=[Mark("capacity", -5)]), "fer")
     (axes,) = figure.axes
     assert [text.get_text() for text in figure.legends[0].get_texts()] == ["a", "union"]
     assert [text.get_text() for text in axes.texts] == ["capacity"]

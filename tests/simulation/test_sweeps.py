@@ -5,6 +5,7 @@ import signal
 import threading
 import tracemalloc
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -12,10 +13,12 @@ import numpy as np
 import pytest
 import torch
 
+from torchtwr.config.running import keep_experiment
 from torchtwr.errors import InputError
-from torchtwr.simulation import simulate as sweeping
+from torchtwr.reports import writing
+from torchtwr.simulation import recording as sweeping
 from torchtwr.simulation.folder import claim_folder
-from torchtwr.simulation.plan import Curve, Plan, Stop
+from torchtwr.simulation.plan import Plan, PlannedCurve, Stop
 from torchtwr.simulation.results import read_results
 
 SAMPLE = Path(__file__).parents[1] / "samples" / "run-v1"
@@ -51,12 +54,13 @@ class FakeTrial:
 def sweep(folder, trials, points=(0.0, 10.0), stop=(20, 1000), threads=1, text="seed = 0\n", only=None):
     stops = dict.fromkeys(points, Stop(*stop))
     curves = [
-        Curve(t.name, t.fingerprint, t.seed, BLOCK, 50, {}, stops if only in (None, t.name) else {})
+        PlannedCurve(t.name, t.fingerprint, t.seed, BLOCK, 50, {}, stops if only in (None, t.name) else {})
         for t in trials
     ]
     plan = Plan("fake", "A fake link", "ebn0_db", "message", "", curves)
     by_fingerprint = {trial.fingerprint: trial for trial in trials}
-    return sweeping.record_sweep(plan, by_fingerprint, text, folder, threads, sweeping.Observer())
+    keep = partial(keep_experiment, text=text)
+    return sweeping.record_sweep(plan, by_fingerprint, folder, threads, sweeping.Observer(), keep_source=keep)
 
 
 def counts(results):
@@ -72,7 +76,7 @@ def timeless(results):
 def reported(monkeypatch):
     """What would go into the reports. Drawing them is slow, and has its own tests."""
     written = []
-    monkeypatch.setattr(sweeping, "write_reports", lambda _, results, *__: written.append(results))
+    monkeypatch.setattr(writing, "write_reports", lambda _, results, *__: written.append(results))
     return written
 
 
@@ -92,13 +96,11 @@ def test_a_slow_block_holds_up_no_other_thread(tmp_path):
     slow.on_block = lambda _: waits.append(overtaken.wait(20))
     quick.on_block = lambda _: quick.frames_run == 49 * BLOCK and overtaken.set()
     curves = [
-        Curve(t.name, t.fingerprint, 0, BLOCK, 50, {}, {0.0: Stop(None, blocks * BLOCK)})
+        PlannedCurve(t.name, t.fingerprint, 0, BLOCK, 50, {}, {0.0: Stop(None, blocks * BLOCK)})
         for t, blocks in ((slow, 1), (quick, 50))
     ]
     plan = Plan("fake", "", "ebn0_db", "message", "", curves)
-    sweeping.record_sweep(
-        plan, {t.fingerprint: t for t in (slow, quick)}, "", tmp_path, 2, sweeping.Observer()
-    )
+    sweeping.record_sweep(plan, {t.fingerprint: t for t in (slow, quick)}, tmp_path, 2, sweeping.Observer())
     assert waits == [True]
 
 

@@ -10,16 +10,16 @@ from pathlib import Path
 import pytest
 import pytorch_lightning as pl
 import torch
+from own_parts import CODE, Scaled, ScaledMinSum, Wrapped, small_link
 from processes import skip_drawing
 from support import ber, trial
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import torchtwr
-from torchtwr.config.recipes import load_recipe, train_recipe
+from torchtwr.config.recipes import load_recipe, train_recipe, training_of
 from torchtwr.errors import InputError
 from torchtwr.receivers.weights import read_weights
 from torchtwr.training.losses import loss_over_iterations
-from torchtwr.training.module import ReceiverTraining
 
 ROOT = Path(__file__).parents[2]
 RECIPE = """
@@ -90,7 +90,8 @@ def test_a_killed_training_resumes_to_the_same_weights(recipe, tmp_path):
 
     def digest(folder, *changes, **options):
         short = load_recipe(recipe, ["train.steps=14", "train.validation_frames=16", *changes])
-        return read_weights(train_recipe(short, tmp_path / folder, **options).weights).digest
+        tensors = read_weights(train_recipe(short, tmp_path / folder, **options).weights).tensors
+        return {name: values.tolist() for name, values in tensors.items()}
 
     with pytest.raises(RuntimeError, match="killed"):
         digest("broken", callbacks=[Kill()])
@@ -115,7 +116,7 @@ def test_two_processes_average_the_gradients_of_their_own_frames(recipe, tmp_pat
     command += ["--accelerator", "cpu", "--devices", "2", "--strategy", "ddp"]
     subprocess.run(command, env=os.environ | loopback | {"OMP_NUM_THREADS": "1"}, check=True, timeout=300)
 
-    module = ReceiverTraining(load_recipe(recipe, ["train.steps=3"]))
+    module = training_of(load_recipe(recipe, ["train.steps=3"]))
     parts = module.configure_optimizers()
     for step in range(3):
         parts["optimizer"].zero_grad()
@@ -148,3 +149,65 @@ def test_the_example_of_an_own_loop_learns_something(tmp_path, monkeypatch):
         "quickstart", *changes, f"curves.jcnc.weights={tmp_path / 'own.safetensors'}", curve="jcnc"
     )
     assert ber(weighted, 7.5, 2048) < 0.95 * ber(trial("quickstart", *changes, curve="jcnc"), 7.5, 2048)
+
+
+QUIET = {"enable_progress_bar": False, "enable_model_summary": False, "enable_checkpointing": False}
+
+
+@pytest.mark.parametrize(
+    ("steps", "options", "taken"),
+    [
+        (6, {"max_epochs": 1}, 6),
+        (6, {"max_epochs": 5, "gradient_clip_val": 0.5}, 6),
+        (None, {"max_steps": 4}, 4),
+        (3, {"max_steps": 9, "accumulate_grad_batches": 2}, 3),
+    ],
+)
+def test_any_trainer_takes_the_steps_asked_for_and_no_frames_twice(steps, options, taken):
+    link, seen = small_link(), []
+    receiver = torchtwr.Receiver(link, iterations=2, learn={"tanner": "scalar"})
+    link.register_forward_hook(lambda _, __, frames: seen.append(frames.messages.numpy().tobytes()))
+    trainer = pl.Trainer(logger=False, **QUIET, **options)
+    trainer.fit(torchtwr.ReceiverTraining(link, receiver, (4, 7), steps))
+    assert (
+        trainer.global_step == taken
+        and len(set(seen)) == len(seen) == taken * trainer.accumulate_grad_batches
+    )
+    assert receiver.early_stop and receiver.parts[1].early_stop
+
+
+@pytest.mark.parametrize(
+    "parts",
+    [
+        lambda: {"detector": Scaled(factor=0.1)},
+        lambda: {"check_rule": ScaledMinSum(0.1)},
+        lambda: {
+            "decoder": Wrapped(torchtwr.LDPCDecoder(CODE, 3, check_rule=ScaledMinSum(0.1)), ["message"])
+        },
+    ],
+)
+def test_own_parts_learn_and_tensorboard_shows_them_beside_the_classical_receiver(tmp_path, parts):
+    link = small_link()
+    receiver = torchtwr.Receiver(link, "xor", iterations=3, **parts())
+    training = torchtwr.ReceiverTraining(link, receiver, 5, 30, learning_rate=0.06, validation_frames=512)
+    before = training.validation.measure()
+    pl.Trainer(max_epochs=1, default_root_dir=tmp_path, **QUIET).fit(training)
+    after = training.validation.measure()
+    assert after["weighted"][0, 0] < 1.2 * after["unweighted"][0, 0] < before["weighted"][0, 0]
+    assert {path.name.rpartition("_")[2] for path in tmp_path.rglob("validation*")} == {
+        "weighted",
+        "unweighted",
+    }
+
+
+@pytest.mark.parametrize(
+    ("receiver", "options", "cause"),
+    [
+        (torchtwr.Receiver(small_link()), {}, "no weights to train"),
+        (Scaled(), {}, "type Receiver, but got Scaled"),
+        (torchtwr.Receiver(small_link(), detector=Scaled()), {"lr": 0.1}, "unknown key lr"),
+    ],
+)
+def test_a_training_that_cannot_work_is_refused(receiver, options, cause):
+    with pytest.raises(InputError, match=cause):
+        torchtwr.ReceiverTraining(small_link(), receiver, 5, **options)

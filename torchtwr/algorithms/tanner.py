@@ -37,6 +37,7 @@ def pass_messages(
         channel = channel.clamp(-WEIGHTED_LIMIT, WEIGHTED_LIMIT)
     limit = f"takes at most {MOST_NATIVE_LABELS} labels, but got {q}" if q > MOST_NATIVE_LABELS else None
     limit = "keeps no trace of the iterations" if settings.trace else limit
+    limit = limit if settings.check_rule is None else "cannot run a check_rule"
     given = state.messages if isinstance(state, KernelState) else state
     if kernels := cpu.select(backend, channel, given, *(weights or ()), limit=limit):
         return _on_kernels(kernels, graph, channel, settings, weights, state, return_state, reported)

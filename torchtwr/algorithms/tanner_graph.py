@@ -1,5 +1,6 @@
 """A parity-check matrix as index tables, and the settings and results of message passing on it."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import pairwise
 from typing import Literal, NamedTuple
@@ -10,6 +11,8 @@ from scipy import sparse
 from torch import Tensor, nn
 
 SCHEDULES = ("flooding", "layered")
+# Incoming messages [degree, checks, q, frames] to outgoing ones. q = 1 stands for LLRs.
+CheckRule = Callable[[Tensor], Tensor]
 
 
 class Weights(NamedTuple):
@@ -29,6 +32,7 @@ class Settings:
     trace: bool = False
     kernel_state: bool = False  # the native back end may return one
     extrinsic: bool = True  # whether it is needed
+    check_rule: CheckRule | None = None  # in place of the exact or max-log one
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchtwr.algorithms.stopping import may_look
-from torchtwr.algorithms.tanner_graph import Marginals, Settings, TannerGraph, Weights
+from torchtwr.algorithms.tanner_graph import CheckRule, Marginals, Settings, TannerGraph, Weights
 from torchtwr.algorithms.tanner_rules import UNDECIDED, check_messages, decide
 from torchtwr.labels import shifted
 
@@ -31,10 +31,11 @@ def pass_messages(
     converged, iterations = ~active, torch.zeros_like(active, dtype=torch.int32)
     totals = _weighted(channel, weights, 0) + extrinsic
 
+    rule = settings.check_rule or functools.partial(check_messages, exact=settings.exact)
     trace: list[Tensor] = []
     for iteration in range(settings.iterations):
         factors = None if weights is None else _message_factors(graph, weights, iteration)
-        fresh = iterate(graph, totals, messages, settings.exact, factors)
+        fresh = iterate(graph, totals, messages, rule, factors)
         messages = torch.where(active, fresh, messages) if settings.early_stop else fresh
         extrinsic = _sum_at_variables(graph, messages)
         fresh = _weighted(channel, weights, iteration + 1) + extrinsic
@@ -62,7 +63,11 @@ def pass_messages(
 
 
 def iterate(
-    graph: TannerGraph, totals: Tensor, messages: Tensor, exact: bool, factors: tuple[Tensor, Tensor] | None
+    graph: TannerGraph,
+    totals: Tensor,
+    messages: Tensor,
+    rule: CheckRule,
+    factors: tuple[Tensor, Tensor] | None,
 ) -> Tensor:
     """Updates every check once: [variables, q, frames] and [edges, q, frames] to new messages."""
     updated = []
@@ -70,7 +75,7 @@ def iterate(
         for group in layer:
             variables, old = graph.ordered_variable[group.span], messages[group.span]
             incoming = (totals.index_select(0, variables) - old).unflatten(0, (group.degree, group.checks))
-            new = check_messages(incoming, exact).flatten(0, 1)
+            new = rule(incoming).flatten(0, 1)
             if factors is not None:
                 new = factors[0][group.span] * new + factors[1][group.span] * old
             if graph.layered:

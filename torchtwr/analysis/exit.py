@@ -1,6 +1,6 @@
 """EXIT charts: the information that detector and decoder give for what they get, in bits per coded bit.
 
-Beliefs are LLRs [frames, words, n] or log-probabilities [frames, words, n, q], as in the receiver's view.
+Beliefs are LLRs [frames, words, n] or log-probabilities [frames, words, n, q], as in the receiver's mapping.
 """
 
 import functools
@@ -14,7 +14,7 @@ import torch
 from scipy.optimize import minimize_scalar
 from torch import Tensor, nn
 
-from torchtwr.channels.base import Observation
+from torchtwr.channels.observation import Observation
 from torchtwr.decoders.beliefs import EVERYTHING
 from torchtwr.errors import InputError
 from torchtwr.labels import from_llr, pack, shifted, to_llr
@@ -73,13 +73,13 @@ def _strength_table(q: int) -> tuple[np.ndarray, np.ndarray]:
     return np.maximum.accumulate([0, *informations[1:]]), strengths
 
 
-def true_labels(view: LabelMapping, codewords: Tensor) -> Tensor:
-    """The users' words [frames, users, words, n] to what the view's decoder sees, [frames, words, n]."""
-    if view.whole_symbols:
-        return pack(torch.cat([view.layout.to_symbols(user) for user in codewords.unbind(1)], 2))[:, None]
-    if view.separate:
+def true_labels(mapping: LabelMapping, codewords: Tensor) -> Tensor:
+    """The users' words [frames, users, words, n] to what the mapping's decoder sees, [frames, words, n]."""
+    if mapping.whole_symbols:
+        return pack(torch.cat([mapping.layout.to_symbols(user) for user in codewords.unbind(1)], 2))[:, None]
+    if mapping.separate:
         return codewords.flatten(1, 2).long()
-    return pack(codewords.movedim(1, -1)) if view.q > 2 else codewords.sum(1) % 2
+    return pack(codewords.movedim(1, -1)) if mapping.q > 2 else codewords.sum(1) % 2
 
 
 class ExitProbe:
@@ -91,7 +91,7 @@ class ExitProbe:
         if receiver.early_stop or not isinstance(receiver.decoding, ParallelDecoding):
             raise InputError("An EXIT chart needs a receiver that passes extrinsics and does not stop early.")
         self.receiver, self.observation, self.generator = receiver, observation, generator
-        self.labels = true_labels(receiver.view, codewords)
+        self.labels = true_labels(receiver.mapping, codewords)
         # The information out of the detector and then the decoder, in each outer iteration.
         self.trajectory: list[float] = []
         with (
@@ -114,7 +114,9 @@ class ExitProbe:
 
         @functools.cache
         def at(level: float) -> Transfer:
-            prior = gaussian_prior(self.labels, self.receiver.view.q, level, self.generator.set_state(state))
+            prior = gaussian_prior(
+                self.labels, self.receiver.mapping.q, level, self.generator.set_state(state)
+            )
             return Transfer(information(prior, self.labels), information(part(prior), self.labels))
 
         levels = list(PRIOR_LEVELS)

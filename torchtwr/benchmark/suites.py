@@ -12,14 +12,18 @@ import torch
 from torch import Tensor, nn
 
 from torchtwr.benchmark.timing import Case
+from torchtwr.channels.observation import Observation
 from torchtwr.codes.convolutional import ConvolutionalCode
 from torchtwr.codes.ldpc_constructions import regular_code
 from torchtwr.codes.turbo import TurboCode
+from torchtwr.config.building import build_trial
 from torchtwr.config.loading import load_experiment
 from torchtwr.decoders.convolutional import BCJRDecoder, JointTrellisDecoder, ViterbiDecoder
 from torchtwr.decoders.ldpc import JointLDPCDecoder, LDPCDecoder
 from torchtwr.decoders.turbo import TurboDecoder
-from torchtwr.link.link import Frames
+from torchtwr.detectors.base import Detector
+from torchtwr.link.frames import Frames
+from torchtwr.receivers.receiver import Receiver
 from torchtwr.simulation.exchange import bit_errors, decisions
 from torchtwr.simulation.trial import Trial
 
@@ -59,7 +63,7 @@ class Bench:
             yield Case("Sionna, compiled", self.batch, lambda: compiled(logits), SIONNA)
 
     def trial(self, backend: str, preset: str, curve: str, *changes: str) -> Trial:
-        return Trial(load_experiment(preset, changes), curve, self.device, backend)
+        return build_trial(load_experiment(preset, changes), curve, self.device, backend)
 
     def frames(self, trial: Trial, db: float) -> Frames:
         return trial.link(self.batch, db, trial.generator(db, 0))
@@ -72,6 +76,13 @@ class Bench:
             trial = self.trial(backend, preset, curve, f'curves."{curve}".early_stop={str(stops).lower()}')
             work = functools.partial(trial.exchange.relay, self.frames(trial, db).observation)
             yield Case(f"{name}, {backend}", self.batch, work, versus.format(backend))
+
+
+def _detect(receiver: Receiver, heard: Observation) -> Tensor:
+    """One pass of the detector, as the receiver calls it."""
+    detector, members = receiver.detector, receiver.mapping.members
+    assert isinstance(detector, Detector)
+    return detector.refine(heard, detector.prepare(heard, members), members, None)
 
 
 def ldpc(bench: Bench) -> Iterator[Case]:
@@ -134,10 +145,8 @@ def detectors(bench: Bench) -> Iterator[Case]:
     for name, link in links.items():
         for backend in bench.backends:
             trial = bench.trial(backend, *link)
-            heard, members = bench.frames(trial, 6).observation, trial.receiver.view.members
-            yield Case(
-                f"{name}, {backend}", bench.batch, functools.partial(trial.receiver.detector, heard, members)
-            )
+            work = functools.partial(_detect, trial.receiver, bench.frames(trial, 6).observation)
+            yield Case(f"{name}, {backend}", bench.batch, work)
 
 
 def asynchronous(bench: Bench) -> Iterator[Case]:
@@ -154,13 +163,13 @@ def overhead(bench: Bench) -> Iterator[Case]:
     for backend in bench.backends:
         trial = bench.trial(backend, "wuebben-fig2", "g-jcnc", "curves.g-jcnc.early_stop=false")
         receiver = trial.receiver
-        beliefs = receiver.detector(bench.frames(trial, 4).observation, receiver.view.members).unsqueeze(1)
+        beliefs = _detect(receiver, bench.frames(trial, 4).observation).unsqueeze(1)
         decode = functools.partial(receiver.decoding.decoders[0], beliefs)
 
         def all_else(trial: Trial = trial, message: Tensor = decode().message.detach()) -> None:  # noqa: B008
-            frames, view = bench.frames(trial, 4), trial.receiver.view
-            trial.receiver.detector(frames.observation, view.members)
-            bit_errors(decisions(view.xor_llr(message)), frames.xor_message)
+            frames, mapping = bench.frames(trial, 4), trial.receiver.mapping
+            _detect(trial.receiver, frames.observation)
+            bit_errors(decisions(mapping.xor_llr(message)), frames.xor_message)
 
         yield Case(f"G-SPA16, {backend}", bench.batch, decode)
         yield Case(f"all else, {backend}", bench.batch, all_else, f"G-SPA16, {backend}")

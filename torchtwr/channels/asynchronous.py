@@ -6,7 +6,7 @@ This is the channel of Wu, Zhao and You,
 
 import functools
 from collections.abc import Sequence
-from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import scipy.fft
@@ -14,9 +14,9 @@ import scipy.linalg
 import torch
 from torch import Tensor
 
-from torchtwr.channels.base import Observation
 from torchtwr.channels.memoryless import FlatChannel
-from torchtwr.channels.pulses import Pulse
+from torchtwr.channels.observation import Observation
+from torchtwr.channels.pulses import Pulse, RootRaisedCosine, SampledPulse
 from torchtwr.errors import InputError
 
 # In continuous transmission the relay also reads so many symbols before and after a frame. The
@@ -27,20 +27,42 @@ MARGIN = 16
 class AsynchronousChannel(FlatChannel):
     """Samples are [frames, senders, symbols]: the matched filters' outputs, with their correlated noise.
 
+    pulse: "rectangular", "rrc" with a rolloff, or real samples with samples_per_symbol.
     symbol_offset: B's delay in [0, 1).
-    frame_offsets: the range of B's further delay in whole symbols, if transmission is continuous.
+    frame_offset: B's further delay in whole symbols, or its range. Any but 0 makes transmission continuous.
+
+    >>> from torchtwr import AsynchronousChannel, Link, regular_code
+    >>> link = Link(regular_code(96), channel=AsynchronousChannel(symbol_offset=0.5))
+    >>> link(4, 3.0).observation.samples.shape
+    torch.Size([4, 2, 96])
     """
+
+    type_name = "asynchronous"
+    pulse: Pulse
 
     def __init__(
         self,
-        pulse: Pulse,
-        symbol_offset: float,
-        frame_offsets: tuple[int, int] | None = None,
-        powers: Sequence[float] = (1, 1),
-        phase_deg: tuple[float, float] = (0, 0),
+        pulse: str | Sequence[float] = "rectangular",
+        *,
+        rolloff: float | None = None,
+        samples_per_symbol: int | None = None,
+        symbol_offset: float = 0.0,
+        frame_offset: int | Sequence[int] = 0,
+        phase_deg: float | Sequence[float] = 0.0,
+        **common: Any,
     ) -> None:
-        super().__init__(powers, phase_deg)
-        self.pulse, self.delays, self.frame_offsets = pulse, (0.0, symbol_offset), frame_offsets
+        shape = {"pulse": pulse, "rolloff": rolloff, "samples_per_symbol": samples_per_symbol}
+        super().__init__(phase_deg, **shape, symbol_offset=symbol_offset, frame_offset=frame_offset, **common)
+        options = self.options
+        if samples_per_symbol:
+            self.pulse = SampledPulse(options["pulse"], options["samples_per_symbol"])
+        else:
+            self.pulse = SampledPulse() if rolloff is None else RootRaisedCosine(options["rolloff"])
+        self.symbol_offset, self.frame_offsets = options["symbol_offset"], self.settings.frame_offsets
+
+    @property
+    def delays(self) -> tuple[float, float]:
+        return 0.0, self.symbol_offset
 
     def correlation(self, user: int, other: int, lags: np.ndarray | int) -> np.ndarray:
         """Of a user's pulse with that of the other's symbol `lags` earlier."""
@@ -55,7 +77,7 @@ class AsynchronousChannel(FlatChannel):
         factor = _spectral_factor(self.pulse, self.delays[1], size).to(symbols.device, symbols.dtype)
         sent = torch.fft.fft(symbols * gains, size, norm="ortho")
         # With the spectrum F Fᴴ, the samples are F (Fᴴ sent + white noise).
-        white = self._normal((frames, senders, size), generator, noise_variance)
+        white = self.normal((frames, senders, size), generator, noise_variance)
         for row in range(senders):
             white[:, : row + 1].addcmul_(sent[:, row, None], factor[row, : row + 1].conj())
         heard = white[:, :1] * factor[:senders, 0]
@@ -86,7 +108,7 @@ class AsynchronousChannel(FlatChannel):
         heard = self(stream, gains, noise_variance, generator)
         samples = heard.samples[..., before - MARGIN : before + length + MARGIN]
         foreign = foreign_positions(lowest, highest, length, device).expand(frames, -1)
-        return replace(heard, samples=samples, foreign=foreign), offsets
+        return heard.changed(samples=samples, foreign=foreign), offsets
 
     def whitened(self, observation: Observation) -> tuple[Tensor, Tensor]:
         """The paper's whitened model of a frame between silences: samples = u @ response.T + white noise.

@@ -1,46 +1,87 @@
-"""What every channel offers, and what the relay knows of a frame."""
+"""What every channel offers."""
 
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from typing import Any, ClassVar, Self
 
 import torch
 from torch import Tensor, nn
 
+from torchtwr.channels.observation import Observation
+from torchtwr.errors import InputError, require_type
+from torchtwr.modules import is_ours, own_copy
+from torchtwr.settings.channels import CHANNELS, ChannelSettings
 
-@dataclass(frozen=True)
-class Observation:
-    samples: Tensor  # complex [frames, samples]
-    gains: Tensor  # complex [frames, users, symbols or 1], powers included
-    noise_variance: float  # N0 = E|n|²
-    permutation: Tensor | None = None  # [frames, 1, k], a turbo interleaver that was drawn for the frame
-    foreign: Tensor | None = None  # bool [frames, symbols], where B may be sending another frame
-    gain_errors: tuple[float, ...] = ()  # if the gains are estimates, the variance of each user's error
-
-    @property
-    def disturbance(self) -> float:
-        """The variance of the noise and of what the errors in the gains add, for points of unit energy."""
-        return self.noise_variance + sum(self.gain_errors)
-
-    def select(self, frames: Tensor | slice) -> "Observation":
-        tensors = {name: value[frames] for name, value in vars(self).items() if isinstance(value, Tensor)}
-        return replace(self, **tensors)  # type: ignore[arg-type]
+# Our channels, by their `type_name`.
+CHANNEL_CLASSES: dict[str, type["Channel"]] = {}
 
 
 class Channel(nn.Module, ABC):
-    """powers: the mean received power of each user. There may be one user or two."""
+    """The base of all channels. Write `unit_gains`, and `forward` too if the noise or the memory differs.
 
+    powers: the mean received power of each user, by default 1.
+    estimation_error: the variance of the noise in which the relay measures each gain, relative to its power.
+
+    >>> from torchtwr import Channel, Link, regular_code
+    >>> class RandomPhases(Channel):
+    ...     def unit_gains(self, frames, symbols, generator):
+    ...         return self.normal((frames, self.users, 1), generator).sgn()
+    >>> Link(regular_code(96), channel=RandomPhases())(4, 3.0).gains.shape
+    torch.Size([4, 2, 1])
+    """
+
+    type_name: ClassVar[str] = ""
     amplitudes: Tensor
 
-    def __init__(self, powers: Sequence[float]) -> None:
+    def __init_subclass__(cls) -> None:
+        if is_ours(cls) and "type_name" in vars(cls):
+            CHANNEL_CLASSES[cls.type_name] = cls
+
+    def __init__(
+        self, powers: Sequence[float] | None = None, estimation_error: float = 0.0, **options: Any
+    ) -> None:
         super().__init__()
+        table = CHANNELS.get(self.type_name, ChannelSettings)
+        self.settings = table.checked(powers=powers, estimation_error=estimation_error, **options)
+        self.estimation_error = self.settings.estimation_error
+        self.register_buffer("amplitudes", torch.empty(0), persistent=False)
+        self._set_powers(self.settings.powers or [1.0, 1.0])
+
+    def _set_powers(self, powers: Sequence[float]) -> None:
         self.powers, self.users = tuple(powers), len(powers)
-        self.register_buffer("amplitudes", torch.tensor(powers, dtype=torch.float32).sqrt(), persistent=False)
+        self.amplitudes = torch.tensor(powers, dtype=torch.float32).sqrt().to(self.amplitudes)
+
+    @property
+    def options(self) -> dict[str, Any]:
+        """The arguments, as they were checked."""
+        return {key: value for key, value in self.settings if key != "type"}
+
+    def for_users(self, users: int) -> Self:
+        """Itself, or a copy for another number of users."""
+        if users == self.users:
+            return self
+        channel = own_copy(self)
+        channel._set_powers([1.0] * users)
+        return channel
+
+    @abstractmethod
+    def unit_gains(self, frames: int, symbols: int, generator: torch.Generator) -> Tensor:
+        """Complex [frames, users, symbols or 1], of mean power 1. Draw all randomness from the generator."""
 
     def gains(self, frames: int, symbols: int, generator: torch.Generator) -> Tensor:
-        """Complex [frames, users, symbols or 1]."""
-        return self._unit_gains(frames, symbols, generator) * self.amplitudes[:, None]
+        """The unit gains at the users' powers."""
+        gains, name = self.unit_gains(frames, symbols, generator), f"{type(self).__name__}.unit_gains"
+        require_type(f"The result of {name}", gains, Tensor)
+        may_be_taps = type(self).forward is not Channel.forward
+        fits = gains.ndim == 3 and len(gains) in (1, frames) and gains.shape[1] == self.users
+        if not fits or not (may_be_taps or gains.shape[2] in (1, symbols)):
+            raise InputError(
+                f"{name} must give [frames, users, symbols or 1], "
+                f"here [{frames}, {self.users}, {symbols} or 1], but gave {list(gains.shape)}."
+            )
+        gains = gains.to(self.amplitudes.device, self.amplitudes.dtype.to_complex())
+        return gains.expand(frames, -1, -1) * self.amplitudes[:, None]
 
     def estimate(
         self, gains: Tensor, error: float, generator: torch.Generator
@@ -53,7 +94,7 @@ class Channel(nn.Module, ABC):
         share = error / len(priors)
         # A gain that is known to be Gaussian about zero gets the Wiener estimate.
         trust = [1.0 if prior is None else prior / (prior + share) for prior in priors]
-        measured = gains + self._normal(gains.shape, generator, share) * self.amplitudes[:, None]
+        measured = gains + self.normal(gains.shape, generator, share) * self.amplitudes[:, None]
         variances = tuple(power * share * sum(trust) for power in self.powers)
         return measured * self.amplitudes.new_tensor(trust), variances
 
@@ -61,19 +102,16 @@ class Channel(nn.Module, ABC):
         """For each tap its variance, or None unless it is circular Gaussian."""
         return [None]
 
-    @abstractmethod
-    def _unit_gains(self, frames: int, symbols: int, generator: torch.Generator) -> Tensor: ...
-
     def forward(
         self, symbols: Tensor, gains: Tensor, noise_variance: float, generator: torch.Generator
     ) -> Observation:
-        """symbols: complex [frames, senders, symbols], with the gains of those senders."""
-        heard = self._normal((len(symbols), symbols.shape[2]), generator, noise_variance)
+        """symbols: complex [frames, senders, symbols], with those senders' gains. noise_variance: N0."""
+        heard = self.normal((len(symbols), symbols.shape[2]), generator, noise_variance)
         for sender in range(symbols.shape[1]):
             heard = heard.addcmul(symbols[:, sender], gains[:, sender])
         return Observation(heard, gains, noise_variance)
 
-    def _normal(self, shape: tuple[int, ...], generator: torch.Generator, variance: float = 1) -> Tensor:
-        """Circular complex Gaussian numbers."""
+    def normal(self, shape: tuple[int, ...], generator: torch.Generator, variance: float = 1) -> Tensor:
+        """Circular complex Gaussian numbers, on the channel's device."""
         parts = self.amplitudes.new_empty(*shape, 2).normal_(0, math.sqrt(variance / 2), generator=generator)
         return torch.view_as_complex(parts)

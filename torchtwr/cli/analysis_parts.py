@@ -17,20 +17,22 @@ from torchtwr.analysis.rates import SAMPLES, require_memoryless
 from torchtwr.analysis.spectra import log_spectrum, require_spectrum
 from torchtwr.analysis.superposition import superimpose
 from torchtwr.channels.memoryless import FlatChannel
-from torchtwr.config.schema import Experiment, curve_error
+from torchtwr.config.building import build_link
+from torchtwr.config.schema import Experiment
 from torchtwr.errors import InputError
 from torchtwr.link.link import Link
 from torchtwr.link.seeds import block_generator
 from torchtwr.receivers.receiver import Receiver
+from torchtwr.receivers.slicing import values_per_frame
+from torchtwr.receivers.variants import from_settings
 from torchtwr.reports.table import csv_table
-from torchtwr.simulation.baselines import receiver_with, weights_of
 
 # An EXIT chart averages over about so many positions, as far as the detector's likelihoods fit the memory.
 EXIT_POSITIONS, EXIT_VALUES = 1 << 16, 1 << 25
 Cells = Sequence[object]
 
 
-class Report(NamedTuple):
+class Part(NamedTuple):
     heading: str
     table: list[list[str]]  # the first row names the columns
     files: dict[str, bytes]
@@ -40,13 +42,8 @@ class Analysis:
     def __init__(self, experiment: Experiment, exit_at_every_point: bool = False) -> None:
         self.experiment, self.exit_at_every_point = experiment, exit_at_every_point
         self.axis, self.title = experiment.sweep.axis, experiment.title or experiment.name
-        self.links = {}
-        for name in experiment.curves:
-            try:
-                self.links[name] = Link(experiment.link_of(name), self.axis)
-            except InputError as error:
-                raise curve_error(experiment, name, error) from None
-        self._parts: dict[str, tuple[Callable[[str], object], Callable[[list[str]], Report]]] = {
+        self.links = {name: build_link(experiment, name) for name in experiment.curves}
+        self._parts: dict[str, tuple[Callable[[str], object], Callable[[list[str]], Part]]] = {
             "spectrum": (lambda name: list(map(require_spectrum, self.links[name].codes)), self._spectra),
             "union-bound": (lambda name: require_union(self.links[name], experiment.count), self._union),
             "capacity": (lambda name: require_memoryless(self.links[name].channel), self._capacity),
@@ -69,7 +66,7 @@ class Analysis:
         return [name for name in self.links if name not in refused]
 
     @torch.inference_mode()
-    def report(self, part: str) -> Report:
+    def report(self, part: str) -> Part:
         return self._parts[part][1](self.curves_of(part))
 
     def _grouped(self, names: list[str], key: Callable[[str], Hashable]) -> Iterator[tuple[list[str], Link]]:
@@ -79,11 +76,11 @@ class Analysis:
             yield group, self.links[group[0]]
 
     def _signal(self, name: str) -> Hashable:
-        spec = self.links[name].spec
+        spec = self.experiment.link_of(name)
         points = spec.modulation.model_dump_json(exclude={"interleave", "codewords"})
         return points, spec.channel.model_dump_json()
 
-    def _spectra(self, names: list[str]) -> Report:
+    def _spectra(self, names: list[str]) -> Part:
         table, spectra = [["curves", "user", "n", "k", "lightest weights: codewords"]], {}
         rows: list[Cells] = []
         for group, link in self._grouped(names, lambda name: _codes_of(self.links[name])):
@@ -98,9 +95,9 @@ class Analysis:
             "spectrum.csv": csv_table(["curve", "user", "weight", "log10_count"], rows),
             "spectrum.png": pictures.spectrum_picture(self.title, spectra),
         }
-        return Report("Distance spectrum (of a turbo code: the mean over all interleavers)", table, files)
+        return Part("Distance spectrum (of a turbo code: the mean over all interleavers)", table, files)
 
-    def _union(self, names: list[str]) -> Report:
+    def _union(self, names: list[str]) -> Part:
         table, lines, points_of = [["curves", "dB", "FER"]], {}, self.experiment.points_of
         rows: list[Cells] = []
         for group, link in self._grouped(names, lambda name: self.links[name].fingerprint):
@@ -115,9 +112,9 @@ class Analysis:
             "union-bound.csv": csv_table(["curve", "axis", "db", "fer", "log10_fer"], rows),
             "union-bound.png": pictures.union_picture(self.title, self.axis, lines),
         }
-        return Report("Union bound of maximum-likelihood joint decoding, capped at 1", table, files)
+        return Part("Union bound of maximum-likelihood joint decoding, capped at 1", table, files)
 
-    def _capacity(self, names: list[str]) -> Report:
+    def _capacity(self, names: list[str]) -> Part:
         table, curves = [["curves", "bound", "link's rate", "rate at 60 dB", "dB"]], {}
         rows: list[Cells] = []
         rate_rows: list[Cells] = []
@@ -144,7 +141,7 @@ class Analysis:
             "capacity.png": pictures.rate_picture(self.title, self.axis, curves),
         }
         heading = f"The {self.axis} at which the ergodic information rate reaches the link's"
-        return Report(f"{heading}, in bits per symbol", table, files)
+        return Part(f"{heading}, in bits per symbol", table, files)
 
     def _require_extrinsics(self, name: str) -> None:
         curve = self.experiment.curve(name)
@@ -152,15 +149,14 @@ class Analysis:
             raise InputError("A successive receiver passes decisions, not extrinsics.")
         if curve.detector == "merged":
             raise InputError("A merged detector is part of the decoder, so nothing passes between them.")
-        if curve.algorithm in ("viterbi", "list"):
+        if curve.searches:
             raise InputError(f'algorithm = "{curve.algorithm}" gives no extrinsics.')
         self._receiver(name)
 
     def _receiver(self, name: str) -> Receiver:
-        curve = self.experiment.curve(name).model_copy(update={"early_stop": False})
-        return receiver_with(weights_of(curve), self.links[name], curve, "auto")
+        return from_settings(self.links[name], self.experiment.curve(name), early_stop=False)
 
-    def _exit(self, names: list[str]) -> Report:
+    def _exit(self, names: list[str]) -> Part:
         table = [["curve", "dB", "detector: no prior", "full prior", "last pass: detector", "decoder"]]
         rows: list[Cells] = []
         files = {}
@@ -178,15 +174,15 @@ class Analysis:
                     rows.append((name, part, self.axis, db, step // 2 + 1, *np.round(pair, 4)))
             decoder = probe.decoder_curve()
             rows += [(name, "decoder", self.axis, None, None, *np.round(each, 4)) for each in decoder]
-            title = f"{self.title}: {name}, beliefs over {probe.receiver.view.q} labels"
+            title = f"{self.title}: {name}, beliefs over {probe.receiver.mapping.q} labels"
             files[f"exit-{_file_name(name)}.png"] = pictures.exit_picture(title, decoder, charts)
         columns = ["curve", "part", "axis", "db", "iteration", "prior", "extrinsic"]
         files["exit.csv"] = csv_table(columns, rows)
-        return Report("EXIT chart: extrinsic information, in bits per coded bit", table, files)
+        return Part("EXIT chart: extrinsic information, in bits per coded bit", table, files)
 
     def _probe(self, name: str, db: float) -> ExitProbe:
         link, receiver = self.links[name], self._receiver(name)
-        fitting = EXIT_VALUES // (link.layout.symbols * receiver.detector.values_per_symbol)
+        fitting = EXIT_VALUES // values_per_frame(receiver)
         generator = block_generator([self.experiment.seed, link.fingerprint, db + 0.0], 0, "design")
         frames = link(max(1, min(EXIT_POSITIONS // link.n, fitting)), db, generator)
         words = frames.codewords
@@ -200,10 +196,10 @@ class Analysis:
             raise InputError("With one user nothing is superimposed.")
         if type(link.channel) is not FlatChannel:
             raise InputError(
-                f"The sum points stand still on a flat channel only, not {link.spec.channel.type}."
+                f"The sum points stand still on a flat channel only, not {link.channel.type_name}."
             )
 
-    def _constellations(self, names: list[str]) -> Report:
+    def _constellations(self, names: list[str]) -> Part:
         table, files = [["curves", "phase", "sum points", "ambiguous", "pairs on those"]], {}
         rows: list[Cells] = []
         for group, link in self._grouped(names, self._signal):
@@ -224,7 +220,7 @@ class Analysis:
             files[f"constellation-{_file_name(group[0])}.png"] = pictures.constellation_picture(title, points)
         columns = ["curve", "phase_deg", "real", "imag", "pairs", "ambiguous", "xor_labels"]
         files["constellation.csv"] = csv_table(columns, rows)
-        return Report("Superimposed constellation", table, files)
+        return Part("Superimposed constellation", table, files)
 
 
 def _codes_of(link: Link) -> Hashable:

@@ -2,13 +2,12 @@
 
 from collections.abc import Sequence
 from pathlib import Path
-from typing import cast
 
 from torchtwr.errors import InputError, require_choice
 from torchtwr.io.atomic import write_atomically
-from torchtwr.reports.plots import Metric, render_plot
+from torchtwr.reports.contents import REPORTS
+from torchtwr.reports.plots import render_plot
 from torchtwr.reports.table import gains_csv, results_csv
-from torchtwr.reports.writing import REPORTS
 from torchtwr.simulation.folder import COUNTS
 from torchtwr.simulation.pooling import pool_runs
 from torchtwr.simulation.results import Results
@@ -34,7 +33,7 @@ def plot_runs(
             )
 
     out.parent.mkdir(parents=True, exist_ok=True)
-    write_atomically(out, render_plot(results, cast(Metric, metric), file_format))
+    write_atomically(out, render_plot(results.report, metric, file_format))
     write_atomically(files["table"], results_csv(results.rows))
     if results.gains:
         write_atomically(files["gains"], gains_csv(results.gains))

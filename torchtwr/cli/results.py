@@ -5,8 +5,8 @@ from collections.abc import Sequence
 from rich.console import Console
 
 from torchtwr.cli.output import aligned
-from torchtwr.simulation.gains import Gain
-from torchtwr.simulation.results import Results, Row
+from torchtwr.reports.contents import Gain, Row
+from torchtwr.simulation.results import Results
 
 
 def print_results(console: Console, results: Results) -> None:

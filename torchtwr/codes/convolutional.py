@@ -23,6 +23,7 @@ class ConvolutionalCode(nn.Module):
         puncture: zeros and ones, repeated along the coded bits. A zero marks a bit that is not sent.
         memory: pads the register, so that the tail is as long as another code's.
 
+    >>> from torchtwr import ConvolutionalCode
     >>> ConvolutionalCode(["15", "17"], message_bits=1).encode([1]).tolist()
     [1, 1, 1, 1, 0, 1, 1, 1]
     """

@@ -17,6 +17,7 @@ def euclidean_code(order: int, stride: int = 1) -> LDPCCode:
     The plane is GF(order²), with a primitive element a. The line is {a + b : b in GF(order)}, and its points
     are numbered by their exponents. Only every stride-th point is kept, so n = (order² - 1) / stride.
 
+    >>> from torchtwr import euclidean_code
     >>> euclidean_code(64, 3)
     LDPCCode(n=1365, k=765, checks=1365)
     """

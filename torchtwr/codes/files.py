@@ -16,6 +16,11 @@ def load_code(path: str | os.PathLike[str]) -> LDPCCode:
 
     The format is told from the content, whatever the extension. Raises FileNotFoundError, or an
     InputError that names the file, the line and the cause.
+
+    >>> from torchtwr import load_code, regular_code, save_alist
+    >>> save_alist(regular_code(96), "mine.alist")
+    >>> load_code("mine.alist")
+    LDPCCode(n=96, k=48, checks=48)
     """
     stored = read_matrix(path)
     try:
@@ -28,6 +33,9 @@ def save_alist(code: LDPCCode, path: str | os.PathLike[str]) -> None:
     """Write a code as an alist file, from which `load_code` gives the same code.
 
     The format has no puncturing, so that goes into a comment, with a warning.
+
+    >>> from torchtwr import LDPCCode, save_alist
+    >>> save_alist(LDPCCode([[1, 1, 1]]), "parity.alist")
     """
     if not isinstance(code, LDPCCode):
         raise InputError(f"save_alist takes an LDPCCode and then a path, but got {type(code).__name__}.")

@@ -30,6 +30,7 @@ class LDPCCode(torch.nn.Module):
         sent_positions: int64 [n], the columns sent, ascending; None if all are.
         fingerprint: a SHA-256 of the shape, edges, puncturing and message positions, in hex.
 
+    >>> from torchtwr import LDPCCode
     >>> LDPCCode([[1, 1, 1, 0], [0, 1, 0, 1]]).encode([0, 1])
     tensor([0, 1, 1, 1])
     """

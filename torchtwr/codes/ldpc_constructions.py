@@ -28,6 +28,10 @@ def regular_code(n: int, variable_degree: int = 3, check_degree: int = 6, *, see
 
     Swaps of edges remove the 4-cycles; some remain in a code too short for its degrees.
     Rows may be redundant (one always is if `variable_degree` is even), which raises k.
+
+    >>> from torchtwr import regular_code
+    >>> regular_code(96)
+    LDPCCode(n=96, k=48, checks=48)
     """
     n = _integer("n", n, 2, _MAX_LENGTH)
     variable_degree = _integer("variable_degree", variable_degree, 1)
@@ -61,6 +65,10 @@ def irregular_code(n: int, rate: float, degrees: Mapping[int, float], *, seed: i
     `degrees` maps a variable degree to its share of the variable nodes (not of the edges).
     Columns run from the highest degree to the lowest. The method is from Hu, Eleftheriou and
     Arnold, "Regular and irregular progressive edge-growth Tanner graphs".
+
+    >>> from torchtwr import irregular_code
+    >>> irregular_code(100, 0.4, {2: 0.48, 3: 0.34, 6: 0.18})
+    LDPCCode(n=100, k=40, checks=60)
     """
     n = _integer("n", n, 2, _MAX_LENGTH)
     stream = random.Random(_integer("seed", seed, 0))

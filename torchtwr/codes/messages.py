@@ -27,7 +27,7 @@ def encode_batch(
     shape = (*bits.shape[:-1], n)
     if bits.numel() == 0:
         return bits.new_empty(shape)
-    checked = bits.to(torch.uint8) if bits.is_meta else _checked_bits(bits.detach())
+    checked = checked_bits(bits.detach())
     words = encode_rows(checked.reshape(-1, k))
     if sent_positions is not None:
         words = words.index_select(1, sent_positions.to(words.device))
@@ -50,9 +50,14 @@ def numeric_tensor(values: Any, name: str) -> torch.Tensor:
     return torch.from_numpy(array.astype(array.dtype.newbyteorder("="), order="C"))
 
 
-def _checked_bits(bits: torch.Tensor) -> torch.Tensor:
+def checked_bits(bits: torch.Tensor) -> torch.Tensor:
     """The bits as uint8, or an error if one is neither 0 nor 1."""
-    if bits.dtype == torch.bool or (bits.dtype == torch.uint8 and bits.max() <= 1):
+    if (
+        bits.is_meta
+        or bits.numel() == 0
+        or bits.dtype == torch.bool
+        or (bits.dtype == torch.uint8 and bits.max() <= 1)
+    ):
         return bits.to(torch.uint8)
     ones = bits == 1
     wrong = (bits != 0) ^ ones

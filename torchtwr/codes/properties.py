@@ -1,4 +1,4 @@
-"""What `torchtwr code` says about a code."""
+"""The kinds of code, and what `torchtwr code` says about one."""
 
 import math
 from collections import Counter
@@ -10,9 +10,22 @@ from torchtwr.codes.convolutional import ConvolutionalCode
 from torchtwr.codes.gf2 import row_lists
 from torchtwr.codes.ldpc import LDPCCode
 from torchtwr.codes.turbo import TurboCode
+from torchtwr.errors import InputTypeError
+
+Code = LDPCCode | ConvolutionalCode | TurboCode
 
 
-def describe(code: LDPCCode | ConvolutionalCode | TurboCode) -> dict[str, str]:
+def code_type(code: object) -> str:
+    if isinstance(code, LDPCCode):
+        return "ldpc" if code.checks else "uncoded"
+    if isinstance(code, ConvolutionalCode | TurboCode):
+        return "turbo" if isinstance(code, TurboCode) else "convolutional"
+    raise InputTypeError(
+        f"The code must be an LDPCCode, ConvolutionalCode or TurboCode, but got {type(code).__name__}."
+    )
+
+
+def describe(code: Code) -> dict[str, str]:
     if isinstance(code, LDPCCode):
         return describe_ldpc(code)
     part = code.constituent if isinstance(code, TurboCode) else code

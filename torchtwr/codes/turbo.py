@@ -17,6 +17,10 @@ class TurboCode(nn.Module):
 
     The second encoder reads message[permutation]. By default that is drawn from the seed. The other
     arguments are those of ConvolutionalCode.
+
+    >>> from torchtwr import TurboCode
+    >>> TurboCode(["5"], message_bits=128, feedback="7").n
+    392
     """
 
     permutation: Tensor

@@ -1,1 +1,1 @@
-"""Experiment files: their schema, and the link and receivers built from them."""
+"""Experiment files: their schema and presets, and the objects built from them."""

@@ -1,51 +1,111 @@
-"""Codes and channels from their tables."""
+"""From an experiment's tables to codes, links and receivers."""
 
-import copy
 import functools
-import math
+from collections.abc import Mapping
 from pathlib import Path
+from typing import Any
 
 import numpy as np
+import torch
 
-from torchtwr.channels.asynchronous import AsynchronousChannel
-from torchtwr.channels.base import Channel
-from torchtwr.channels.memoryless import FlatChannel, OFDMChannel, RayleighChannel
-from torchtwr.channels.multipath import MultipathChannel
-from torchtwr.channels.pulses import Pulse, RootRaisedCosine, SampledPulse
+from torchtwr.algorithms.cpu import BACKENDS
+from torchtwr.channels import asynchronous, memoryless, multipath  # noqa: F401  (they fill CHANNEL_CLASSES)
+from torchtwr.channels.base import CHANNEL_CLASSES, Channel
 from torchtwr.codes.convolutional import ConvolutionalCode
 from torchtwr.codes.cyclic import euclidean_code
 from torchtwr.codes.files import load_code
 from torchtwr.codes.ldpc import LDPCCode
 from torchtwr.codes.ldpc_constructions import irregular_code, regular_code
-from torchtwr.codes.properties import describe
+from torchtwr.codes.properties import Code, describe
 from torchtwr.codes.turbo import TurboCode
 from torchtwr.config.link_schema import (
     CONSTRUCTION_KEYS,
-    AsynchronousSpec,
     CodeSpec,
     ConvolutionalSpec,
     LDPCSpec,
     LinkSpec,
-    MultipathSpec,
-    OFDMSpec,
-    RayleighSpec,
     TurboSpec,
     UncodedSpec,
 )
-from torchtwr.config.schema import Experiment
-from torchtwr.errors import InputError
+from torchtwr.config.loading import load_experiment
+from torchtwr.config.schema import Experiment, curve_errors
+from torchtwr.errors import InputError, require_choice
+from torchtwr.link.link import Link
+from torchtwr.modulation.constellations import Constellation
+from torchtwr.receivers.receiver import Receiver
+from torchtwr.receivers.variants import from_settings
+from torchtwr.settings.channels import ChannelSettings
+from torchtwr.settings.receivers import Learn
+from torchtwr.simulation.trial import Trial
 
-Code = LDPCCode | ConvolutionalCode | TurboCode
+
+def build_modules(
+    experiment: Experiment | str | Path,
+    curve: str | None = None,
+    *,
+    learn: Mapping[str, Any] | Learn | None = None,
+    backend: str = "auto",
+) -> tuple[Link, Receiver]:
+    """The link and receiver of a curve, by default the first. The receiver has the curve's weights, if any.
+
+    learn: the keys of a recipe's `learn`. The receiver then has fresh weights, and stops no frame early.
+
+    >>> from torchtwr import build_modules
+    >>> link, receiver = build_modules("quickstart", "g-jcnc")
+    >>> receiver(link(16, 6.0).observation).message.shape
+    torch.Size([16, 2, 200])
+    """
+    require_choice("The back end", backend, BACKENDS)
+    if not isinstance(experiment, Experiment):
+        experiment = load_experiment(experiment)
+    name = next(iter(experiment.curves)) if curve is None else curve
+    link, fresh = build_link(experiment, name), {"learn": learn, "weights": None, "early_stop": False}
+    with curve_errors(experiment, name):
+        return link, from_settings(
+            link, experiment.curve(name), backend=backend, **{} if learn is None else fresh
+        )
+
+
+def build_trial(
+    experiment: Experiment, name: str, device: torch.device | str = "cpu", backend: str = "auto"
+) -> Trial:
+    counting: dict[str, Any] = experiment.model_dump(include={"seed", "count", "broadcast"})
+    return Trial(name, *build_modules(experiment, name, backend=backend), device=device, **counting)
+
+
+def build_link(experiment: Experiment, name: str) -> Link:
+    spec = experiment.link_of(name)
+    modulation = spec.modulation
+    points, labeling_b = modulation.points or modulation.type, modulation.labeling_b
+    with curve_errors(experiment, name):
+        codes = build_codes(spec)
+        return Link(
+            codes[0],
+            Constellation(points, modulation.labeling),
+            build_channel(spec.channel),
+            users=spec.users,
+            code_b=codes[1] if len(codes) > 1 else None,
+            modulation_b=None if labeling_b is None else Constellation(points, labeling_b),
+            codewords=modulation.codewords,
+            interleave=modulation.interleave,
+            axis=experiment.sweep.axis,
+            crc=spec.crc,
+            interleaver="per-frame" if spec.draws_interleavers else "fixed",
+        )
+
+
+def build_channel(table: ChannelSettings) -> Channel:
+    require_choice("channel.type", table.type, list(CHANNEL_CLASSES))
+    return CHANNEL_CLASSES[table.type](**{key: value for key, value in table if key != "type"})
 
 
 def build_codes(link: LinkSpec) -> list[Code]:
     """One code, or A's and B's if they differ."""
-    specs = [link.code] if link.code_b is None or link.code_b == link.code else [link.code, link.code_b]
-    codes = [_build_code(spec) for spec in specs]
+    codes = [_build_code(spec) for spec in link.codes]
     parts = [getattr(code, "constituent", code) for code in codes]
     memories = {part.memory for part in parts if isinstance(part, ConvolutionalCode) and part.terminate}
     if len(memories) > 1:
-        return [_build_code(spec, max(memories)) for spec in specs]  # tails of one length
+        return [_build_code(spec, max(memories)) for spec in link.codes]  # tails of one length
     return codes
 
 
@@ -62,8 +122,7 @@ def _build_code(spec: CodeSpec, memory: int | None = None) -> Code:
         if not Path(spec.file).exists():
             raise InputError(f"code.file: {spec.file}: no such file.")
         return load_code(spec.file)
-    # A copy, since moving a module to a device changes it.
-    return copy.deepcopy(_construct(spec.model_dump_json(exclude={"crc"})))
+    return _construct(spec.model_dump_json(exclude={"crc"}))
 
 
 @functools.lru_cache(maxsize=8)
@@ -75,30 +134,6 @@ def _construct(table: str) -> LDPCCode:
     if spec.construction == "regular":
         return regular_code(*arguments, seed=spec.seed)
     return irregular_code(*arguments, seed=spec.seed)
-
-
-def build_channel(link: LinkSpec) -> Channel:
-    spec = link.channel
-    if isinstance(spec, RayleighSpec):
-        return RayleighChannel(link.powers, spec.gains == "real", spec.fading == "fast")
-    if isinstance(spec, OFDMSpec):
-        return OFDMChannel(link.powers, spec.taps, spec.subcarriers)
-    if isinstance(spec, MultipathSpec):
-        if spec.profile is None:
-            return MultipathChannel(link.powers, [taps for taps in (spec.taps_a, spec.taps_b) if taps])
-        deviations = [math.sqrt(power / sum(spec.profile)) for power in spec.profile]
-        return MultipathChannel(link.powers, [deviations] * link.users, spec.gains)
-    if isinstance(spec, AsynchronousSpec):
-        return AsynchronousChannel(
-            _pulse(spec), spec.symbol_offset, spec.frame_offsets, link.powers, spec.phase_range
-        )
-    return FlatChannel(link.powers, spec.phase_range)
-
-
-def _pulse(spec: AsynchronousSpec) -> Pulse:
-    if isinstance(spec.pulse, list):
-        return SampledPulse(spec.pulse, spec.samples_per_symbol or 1)
-    return SampledPulse() if spec.rolloff is None else RootRaisedCosine(spec.rolloff)
 
 
 def describe_codes(experiment: Experiment) -> dict[str, dict[str, str]]:

@@ -8,9 +8,9 @@ from pathlib import Path, PureWindowsPath
 from typing import Any
 
 from torchtwr.config.link_schema import CONSTRUCTION_KEYS
-from torchtwr.config.schema import AXES
 from torchtwr.errors import InputError
 from torchtwr.io.text import exists, is_file
+from torchtwr.settings.fields import AXES
 
 Document = dict[str, Any]
 

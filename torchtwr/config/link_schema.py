@@ -1,21 +1,15 @@
 """The tables of an experiment file that describe the link: code, modulation and channel."""
 
-from typing import Annotated, Literal, Self
+import functools
+import operator
+from typing import TYPE_CHECKING, Annotated, Literal, Self
 
-from pydantic import BeforeValidator, Field, model_validator
+from pydantic import Field, model_validator
 
-from torchtwr.settings.fields import (
-    ComplexList,
-    Flag,
-    Number,
-    Octal,
-    Positive,
-    Seed,
-    Size,
-    Table,
-    Whole,
-    as_list,
-)
+from torchtwr.errors import InputError
+from torchtwr.settings.channels import CHANNELS, ChannelSettings
+from torchtwr.settings.combinations import Outline
+from torchtwr.settings.fields import ComplexList, Flag, Octal, Positive, Seed, Size, Table, Whole
 
 CONSTRUCTION_KEYS = {
     "regular": ("n", "variable_degree", "check_degree"),
@@ -95,86 +89,10 @@ class ModulationSpec(Table):
         return self
 
 
-Power = Annotated[Number, Field(ge=1e-12, le=1e12)]
-PulseSamples = Annotated[list[Number], Field(min_length=1, max_length=8192)]
-Profile = Annotated[list[Annotated[Number, Field(ge=0)]], Field(min_length=1, max_length=256)]
-
-
-class _Channel(Table):
-    powers: Annotated[list[Power], BeforeValidator(as_list), Field(min_length=1, max_length=2)] | None = None
-    estimation_error: Annotated[Number, Field(ge=0, le=100)] = 0.0
-
-
-class PhasedSpec(_Channel):
-    phase_deg: Number | tuple[Number, Number] = 0.0
-
-    @property
-    def phase_range(self) -> tuple[float, float]:
-        ends = as_list(self.phase_deg)
-        return min(ends), max(ends)
-
-
-class FlatSpec(PhasedSpec):
-    type: Literal["flat"] = "flat"
-
-
-class AsynchronousSpec(PhasedSpec):
-    type: Literal["asynchronous"]
-    pulse: Literal["rectangular", "rrc"] | PulseSamples = "rectangular"
-    rolloff: Annotated[Number, Field(ge=0, le=1)] | None = None
-    samples_per_symbol: Size | None = None
-    symbol_offset: Annotated[Number, Field(ge=0, lt=1)] = 0.0
-    frame_offset: Whole | tuple[Whole, Whole] = 0
-
-    @model_validator(mode="after")
-    def _describes_one_pulse(self) -> Self:
-        if self.pulse == "rrc" and self.rolloff is None:
-            raise ValueError('pulse = "rrc" needs a rolloff from 0 to 1')
-        if self.pulse != "rrc" and self.rolloff is not None:
-            raise ValueError('rolloff is for pulse = "rrc"')
-        if isinstance(self.pulse, list) != (self.samples_per_symbol is not None):
-            raise ValueError("a pulse given as samples and samples_per_symbol go together")
-        return self
-
-    @property
-    def frame_offsets(self) -> tuple[int, int] | None:
-        ends = as_list(self.frame_offset)
-        return (min(ends), max(ends)) if any(ends) else None
-
-
-class RayleighSpec(_Channel):
-    type: Literal["rayleigh"]
-    gains: Literal["complex", "real"] = "complex"
-    fading: Literal["fast", "block"] = "fast"
-
-
-class OFDMSpec(_Channel):
-    type: Literal["ofdm"]
-    taps: Size = 8
-    subcarriers: Size = 512
-
-
-class MultipathSpec(_Channel):
-    type: Literal["multipath"]
-    taps_a: ComplexList | None = None
-    taps_b: ComplexList | None = None
-    profile: Profile | None = None
-    gains: Literal["complex", "real"] = "complex"
-
-    @model_validator(mode="after")
-    def _has_one_source(self) -> Self:
-        if (self.taps_a is None) == (self.profile is None) or (self.profile and self.taps_b):
-            raise ValueError("give either taps_a and taps_b, or the power profile of taps drawn per frame")
-        if self.profile is None and self.gains != "complex":
-            raise ValueError("gains is for taps drawn from a profile")
-        if not all(any(taps) for taps in (self.taps_a, self.taps_b, self.profile) if taps):
-            raise ValueError("some tap must differ from zero")
-        return self
-
-
-ChannelSpec = Annotated[
-    FlatSpec | RayleighSpec | OFDMSpec | MultipathSpec | AsynchronousSpec, Field(discriminator="type")
-]
+if TYPE_CHECKING:
+    ChannelSpec = ChannelSettings
+else:
+    ChannelSpec = Annotated[functools.reduce(operator.or_, CHANNELS.values()), Field(discriminator="type")]
 
 
 class LinkSpec(Table):
@@ -187,5 +105,36 @@ class LinkSpec(Table):
     channel: ChannelSpec
 
     @property
-    def powers(self) -> list[float]:
-        return self.channel.powers or [1.0] * self.users
+    def codes(self) -> list[CodeSpec]:
+        """One, or A's and B's if they differ."""
+        return [self.code] if self.code_b in (None, self.code) else [self.code, self.code_b]
+
+    @property
+    def crc(self) -> bool:
+        return self._shared("crc", True, "code and code_b need the same crc.")
+
+    @property
+    def draws_interleavers(self) -> bool:
+        problem = 'the users share a drawn interleaver, so both codes need interleaver = "per-frame".'
+        return self._shared("interleaver", "per-frame", problem)
+
+    def _shared(self, key: str, value: object, problem: str) -> bool:
+        """Whether the codes have this value, which in a Link is one setting for both."""
+        found = {getattr(code, key, None) == value for code in self.codes}
+        if len(found) > 1:
+            raise InputError(problem)
+        return found.pop()
+
+    @property
+    def outline(self) -> Outline:
+        return Outline(
+            self.users,
+            tuple(code.type for code in self.codes),
+            self.crc,
+            self.draws_interleavers,
+            getattr(self.code, "puncture", None) is not None,
+            self.modulation.type,
+            self.modulation.interleave,
+            self.code_b is not None or self.modulation.labeling_b is not None,
+            self.channel,
+        )

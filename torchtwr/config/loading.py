@@ -9,10 +9,11 @@ from pydantic import ValidationError
 
 from torchtwr.config import documents
 from torchtwr.config.documents import Document
-from torchtwr.config.schema import LINK_TABLES, Experiment, curve_error
+from torchtwr.config.link_schema import LinkSpec
+from torchtwr.config.schema import LINK_TABLES, CurveSpec, Experiment, curve_errors
 from torchtwr.errors import InputError, nearest
 from torchtwr.io.text import exists, is_file, read_text
-from torchtwr.settings.combinations import refuse_impossible
+from torchtwr.settings.combinations import counting_problems, link_problems, receiver_problems, refuse
 from torchtwr.settings.messages import explain
 
 PRESETS = Path(__file__).parent / "presets"
@@ -41,7 +42,12 @@ def preset_summary(name: str) -> str:
 
 
 def load_experiment(source: str | os.PathLike[str], overrides: Sequence[str] = ()) -> Experiment:
-    """source: a preset's name or a TOML file. overrides: "KEY=VALUE" strings, as for `--set`."""
+    """source: a preset's name or a TOML file. overrides: "KEY=VALUE" strings, as for `--set`.
+
+    >>> from torchtwr import load_experiment
+    >>> list(load_experiment("quickstart", ["channel.phase_deg=45"]).curves)
+    ['g-jcnc', 'jcnc', 'p-scd', 's-scd']
+    """
     path = Path(source)
     if preset := find_preset(source):
         path, source = PRESETS / f"{preset}.toml", preset
@@ -67,12 +73,19 @@ def experiment_from(document: Document, overrides: Sequence[str], name: str, sou
     except ValidationError as error:
         raise InputError(f"{source}: {explain(error, Experiment)}") from None
     experiment._name, experiment._source = name, source
-    for curve in experiment.curves:
-        for key in ("code", "code_b"):
-            if getattr(getattr(experiment.link_of(curve), key), "file", None) == "":
-                raise curve_error(experiment, curve, f"{key}.file is empty; give the path of a matrix.")
-    refuse_impossible(experiment)
+    for curve, settings in experiment.curves.items():
+        with curve_errors(experiment, curve):
+            _refuse_impossible(experiment, experiment.link_of(curve), settings)
     return experiment
+
+
+def _refuse_impossible(experiment: Experiment, link: LinkSpec, curve: CurveSpec) -> None:
+    for key in ("code", "code_b"):
+        if getattr(getattr(link, key), "file", None) == "":
+            raise InputError(f"{key}.file is empty; give the path of a matrix.")
+    refuse(link_problems(link.outline))
+    refuse(receiver_problems(link.outline, curve))
+    refuse(counting_problems(link.outline, curve, experiment.count, experiment.broadcast))
 
 
 def _with_whole_tables(document: Document) -> Document:

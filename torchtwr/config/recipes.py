@@ -12,13 +12,15 @@ from pytorch_lightning.loggers import TensorBoardLogger
 from pytorch_lightning.utilities.exceptions import MisconfigurationException
 
 from torchtwr.config import documents
+from torchtwr.config.building import build_link
 from torchtwr.config.loading import dump_experiment, experiment_from, load_experiment
 from torchtwr.config.schema import Experiment
-from torchtwr.errors import InputError
+from torchtwr.errors import InputError, naming
 from torchtwr.io.atomic import write_atomically
+from torchtwr.receivers.variants import from_settings
 from torchtwr.receivers.weights import SUFFIX, read_weights, save_weights, shipped_names
 from torchtwr.training.module import ReceiverTraining
-from torchtwr.training.validation import Rates, Validation
+from torchtwr.training.validation import Rates
 
 WEIGHTS, RECIPE, CHECKPOINT = f"weights{SUFFIX}", "recipe.toml", "resume.ckpt"
 SAVE_EVERY_STEPS = 10
@@ -39,6 +41,19 @@ def load_recipe(source: str, overrides: Sequence[str] = ()) -> Experiment:
     return load_experiment(source, overrides)
 
 
+def training_of(recipe: Experiment) -> ReceiverTraining:
+    if (train := recipe.train) is None:
+        raise InputError(f"{recipe.source} has no [train] table, so it is no recipe.")
+    name = train.curve or next(iter(recipe.curves))
+    link, options = build_link(recipe, name), train.model_dump(exclude={"curve", "learn"})
+    with naming(recipe.source):
+        receiver = from_settings(link, recipe.curve(name), weights=None, learn=train.learn)
+        points = recipe.points_of(name)
+        return ReceiverTraining(
+            link, receiver, seed=recipe.seed, validation_db=points, count=recipe.count, **options
+        )
+
+
 class _ResumePoint(pl.Callback):
     """Saves every few steps and at the end, through a draft, so that a kill leaves a whole file."""
 
@@ -55,8 +70,7 @@ class _ResumePoint(pl.Callback):
 
 def train_recipe(recipe: Experiment, folder: Path, **trainer_options: Any) -> Trained | None:
     """Trains, or goes on training. trainer_options go to Lightning's Trainer. Only rank 0 gets a result."""
-    module, text = ReceiverTraining(recipe), dump_experiment(recipe)
-    validation, checkpoint = Validation(module), folder / CHECKPOINT
+    module, text, checkpoint = training_of(recipe), dump_experiment(recipe), folder / CHECKPOINT
     logging.getLogger("pytorch_lightning").setLevel(logging.WARNING)
     with warnings.catch_warnings():
         # The loader only counts steps, and the rest of these are about Lightning's own code.
@@ -65,12 +79,11 @@ def train_recipe(recipe: Experiment, folder: Path, **trainer_options: Any) -> Tr
         options = {"devices": 1, "enable_progress_bar": False, **trainer_options}
         try:
             trainer = pl.Trainer(
-                max_steps=module.plan.steps,
+                max_steps=module.steps,
                 max_epochs=-1,
-                gradient_clip_val=module.plan.gradient_clip,
                 logger=TensorBoardLogger(folder, "tensorboard", "", default_hp_metric=False),
                 log_every_n_steps=1,
-                callbacks=[validation, _ResumePoint(checkpoint), *options.pop("callbacks", [])],
+                callbacks=[_ResumePoint(checkpoint), *options.pop("callbacks", [])],
                 enable_checkpointing=False,
                 enable_model_summary=False,
                 use_distributed_sampler=False,
@@ -79,13 +92,16 @@ def train_recipe(recipe: Experiment, folder: Path, **trainer_options: Any) -> Tr
         except (MisconfigurationException, ValueError, TypeError) as error:
             raise InputError(f"Lightning refuses these settings: {error}") from None
         _claim(folder, text)
-        trainer.fit(module, ckpt_path=checkpoint if checkpoint.exists() else None, weights_only=True)
+        # One epoch is one step here, so that every resume point is an epoch's end.
+        trainer.fit(
+            module, range(1), ckpt_path=checkpoint if checkpoint.exists() else None, weights_only=True
+        )
     if not trainer.is_global_zero:
         return None
     save_weights(module.receiver, folder / WEIGHTS, text)
-    weighted, unweighted = validation.measure()
+    validation = module.to(trainer.strategy.root_device).validation  # Lightning has moved it to the CPU
     constant, with_constant = validation.best_constant()
-    rates = {"weighted": weighted, "unweighted": unweighted, f"constant {constant:g}": with_constant}
+    rates = validation.measure() | {f"constant {constant:g}": with_constant}
     return Trained(folder / WEIGHTS, validation.points, rates)
 
 

@@ -1,21 +1,24 @@
 """Running an experiment into a folder."""
 
-from collections.abc import Mapping, Sequence
+import functools
+import hashlib
+import warnings
+from collections.abc import Sequence
 from pathlib import Path
 
-from torchtwr import __version__
-from torchtwr.analysis.bounds import RunBounds
+import numpy as np
+
+from torchtwr.config.building import build_modules
 from torchtwr.config.loading import dump_experiment, load_experiment
 from torchtwr.config.schema import Experiment
-from torchtwr.errors import InputError, require_choice
+from torchtwr.io.atomic import write_atomically
 from torchtwr.simulation.folder import COUNTS
-from torchtwr.simulation.plan import Curve, Plan, PointKey, Stop
-from torchtwr.simulation.points import Point
-from torchtwr.simulation.results import Row, series_name
-from torchtwr.simulation.saving import SavingTrial, fill_missing_frames
-from torchtwr.simulation.simulate import Observer, record_sweep
-from torchtwr.simulation.team import Follower, Team
-from torchtwr.simulation.trial import Trial, build_trials
+from torchtwr.simulation.recording import Observer
+from torchtwr.simulation.results import Results
+from torchtwr.simulation.simulate import Curve, Source, simulate
+from torchtwr.simulation.team import Team
+
+EXPERIMENT = "experiment.toml"
 
 
 def run_experiment(
@@ -23,7 +26,7 @@ def run_experiment(
     folder: str | Path | None = None,
     *,
     curves: Sequence[str] | None = None,
-    db: Sequence[float] | None = None,
+    db: float | Sequence[float] | None = None,
     frames: int | None = None,
     device: str = "cpu",
     backend: str = "auto",
@@ -32,93 +35,72 @@ def run_experiment(
     save_frames: str | None = None,
     observer: Observer | None = None,
     team: Team | None = None,
-) -> list[Row]:
-    """Do what `torchtwr run` does with a preset, a file or a loaded experiment. Gives results.csv's rows."""
-    for name, value in (("frames", frames), ("threads", threads)):
-        if value is not None and (not isinstance(value, int) or value < 1):
-            raise InputError(f"{name} must be a whole number of at least 1, got {value!r}.")
-    if save_frames is not None:
-        require_choice("--save-frames", save_frames, ("all", "failed"))
-    if isinstance(experiment, str | Path):
+) -> Results:
+    """Does what `torchtwr run` does with a preset, a file or a loaded experiment.
+
+    >>> from torchtwr import run_experiment
+    >>> rows = run_experiment("quickstart", "runs/first", curves=["jcnc"], db=[8], frames=16)
+    >>> rows[0].curve, rows[0].frames
+    ('jcnc', 16)
+    """
+    if not isinstance(experiment, Experiment):
         experiment = load_experiment(experiment)
     folder = default_folder(experiment) if folder is None else Path(folder)
     chosen = experiment.with_curves([curves] if isinstance(curves, str) else curves) if curves else experiment
     if db is not None:
-        chosen = chosen.with_points([float(value) for value in db])
-    team = team or Team()
-    device = team.device(device)
-    threads = threads or team.default_threads(device)
-    trials = build_trials(chosen, device, backend, compile=compile)
-    _require_distinct_series(experiment, trials)
-    savers = [SavingTrial(trial, folder, save_frames) for trial in trials] if save_frames else []
-    by_fingerprint = {trial.fingerprint: trial for trial in savers or trials}
-    if isinstance(team, Follower):
-        team.serve(_identity(trials, save_frames), by_fingerprint, threads)
-        return []
-    team.admit(_identity(trials, save_frames))
-
-    sweep = chosen.sweep
-    stop = Stop(sweep.frame_errors, sweep.max_frames) if frames is None else Stop(None, frames)
-    asked = {trial.name: _curve(trial, chosen.points_of(trial.name), stop) for trial in trials}
-    links = {trial.name: trial.link for trial in trials}
-    others = [name for name in experiment.curves if name not in asked]
-    if others and (folder / COUNTS).exists():
-        # Only their fingerprints tell whether the stored curves still belong to this experiment.
-        kept = build_trials(experiment.with_curves(others), device, backend, compile=compile)
-        _require_distinct_series(experiment, kept)
-        for trial in kept:
-            asked[trial.name], links[trial.name] = _curve(trial, [], stop), trial.link
-    bounds = RunBounds(experiment, links)
-    in_order = [asked[name] for name in experiment.curves if name in asked]
-    plan = Plan(chosen.name, chosen.title, sweep.axis, chosen.count, "", in_order)
-
-    text = dump_experiment(chosen)
-    if frames is not None:
-        text = f"# Run with --frames {frames}\n{text}"
-
-    def fill_frames(points: Mapping[PointKey, Point]) -> None:
-        for saver in savers:
-            curve = asked[saver.name]
-            for point in curve.stops:
-                fill_missing_frames(saver, point, points[curve.key(point)].counts.frames)
-
-    observer = observer or Observer()
-    results = record_sweep(plan, by_fingerprint, text, folder, threads, observer, bounds, team, fill_frames)
-    return results.rows
+        chosen = chosen.with_points([float(value) for value in (db if np.iterable(db) else [db])])
+    built = {}
+    for name, curve in experiment.curves.items():
+        # Only their fingerprints tell whether the stored curves that were not chosen still belong here.
+        if name in chosen.curves or (folder / COUNTS).exists():
+            link, receiver = build_modules(experiment, name, backend=backend)
+            points = chosen.points_of(name) if name in chosen.curves else []
+            built[name] = Curve(receiver, link, points, curve.union_bound, curve.capacity_bounds)
+    text = ("" if frames is None else f"# Run with --frames {frames}\n") + dump_experiment(chosen)
+    return simulate(
+        None,
+        built,
+        None,
+        folder,
+        frames=frames,
+        frame_errors=experiment.sweep.frame_errors,
+        max_frames=experiment.sweep.max_frames,
+        seed=experiment.seed,
+        device=device,
+        threads=threads,
+        count=experiment.count,
+        broadcast=experiment.broadcast,
+        title=experiment.title,
+        compile=compile,
+        save_frames=save_frames,
+        observer=observer,
+        team=team or Team(),
+        source=Source(experiment.name, experiment.source, functools.partial(keep_experiment, text=text)),
+    )
 
 
 def default_folder(experiment: Experiment) -> Path:
     return Path("runs") / experiment.name
 
 
-def _identity(trials: Sequence[Trial], save_frames: str | None) -> dict[str, str]:
-    """What all processes of a run must agree on, under the words that a refusal uses."""
-    return {f"curve {trial.name!r}": trial.fingerprint for trial in trials} | {
-        "the seed": str(trials[0].seed),
-        "--save-frames": str(save_frames),
-        "torchtwr's version": __version__,
-    }
+def keep_experiment(folder: Path, text: str) -> str:
+    """Keep a resolved experiment for good, and as experiment.toml. Gives its path within the folder."""
+    content = text.encode()
+    kept = _kept_name(content)
+    if not (folder / kept).exists():
+        (folder / kept).parent.mkdir(exist_ok=True)
+        write_atomically(folder / kept, content)
+    latest = folder / EXPERIMENT
+    # A file with no twin among the kept ones was written or edited by the user.
+    if latest.exists() and not (folder / _kept_name(latest.read_bytes())).exists():
+        warnings.warn(
+            f"{latest} is your own and stays as it is; the resolved experiment is {folder / kept}.",
+            stacklevel=1,
+        )
+    else:
+        write_atomically(latest, content)
+    return kept
 
 
-def _require_distinct_series(experiment: Experiment, trials: Sequence[Trial]) -> None:
-    for trial in trials:
-        iterations = [f"iteration {each}" for each in experiment.curve(trial.name).reported_iterations]
-        for name in (series_name(trial.name, stage) for stage in (*trial.rivals, *iterations)):
-            if name in experiment.curves:
-                raise InputError(
-                    f"{experiment.source}: the curve {name!r} has the name of a series that the curve "
-                    f"{trial.name!r} adds to the results. Rename one of the two."
-                )
-
-
-def _curve(trial: Trial, points: Sequence[float], stop: Stop) -> Curve:
-    stops = {db + 0.0: stop for db in points}  # the sum turns −0.0 into 0.0
-    return Curve(
-        trial.name,
-        trial.fingerprint,
-        trial.seed,
-        trial.block_frames,
-        trial.bits_per_frame,
-        trial.settings,
-        stops,
-    )
+def _kept_name(content: bytes) -> str:
+    return f"resolved/{hashlib.sha256(content).hexdigest()[:12]}.toml"

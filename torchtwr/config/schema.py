@@ -1,23 +1,19 @@
 """An experiment file, as checked values. Nothing here imports torch."""
 
 from collections.abc import Sequence
-from typing import Annotated, Literal, Self
+from contextlib import AbstractContextManager
+from typing import Annotated, Self
 
 from pydantic import Field, PrivateAttr, TypeAdapter, ValidationError, model_validator
 
-from torchtwr.config.link_schema import ChannelSpec, CodeSpec, FlatSpec, LinkSpec, ModulationSpec
-from torchtwr.config.training_schema import Train
-from torchtwr.errors import InputError, nearest
-from torchtwr.settings.fields import DB_LIMIT, Count, Flag, Points, Positive, Seed, Size, Table
+from torchtwr.config.link_schema import ChannelSpec, CodeSpec, LinkSpec, ModulationSpec
+from torchtwr.errors import InputError, naming, nearest
+from torchtwr.settings.channels import CHANNELS
+from torchtwr.settings.fields import AXES, DB_LIMIT, Count, Flag, Points, Seed, Table
+from torchtwr.settings.receivers import Learn, ReceiverSettings, TrainingSettings
+from torchtwr.settings.sweeps import Broadcast, Counted
 
-AXES = ("ebn0_db", "esn0_db", "snr_db")
 LINK_TABLES = ("code", "code_b", "modulation", "channel")
-# The keys of a curve that have no effect on its counts.
-DISPLAY_KEYS = ("db", "union_bound", "capacity_bounds")
-# Those that weights are not tied to.
-MEASURING_KEYS = ("weights", "constant", "early_stop", "report_iterations", "offset_resolution")
-
-FilterReach = Annotated[int, Field(strict=True, ge=0, le=128)]
 
 
 class Sweep(Table):
@@ -42,24 +38,7 @@ class Sweep(Table):
         return getattr(self, self.axis)
 
 
-class Curve(Table):
-    receiver: Literal["joint", "xor", "parallel", "successive"] = "joint"
-    iterations: Size = 10
-    schedule: Literal["flooding", "layered"] = "flooding"
-    early_stop: Flag = True
-    outer_iterations: Size = 1
-    algorithm: Literal["exact", "max-log", "viterbi", "list"] = "exact"
-    list_size: Annotated[Size, Field(le=10_000)] = 100
-    survivors: Size | None = None
-    detector: Literal["bcjr", "merged", "mmse"] | None = None
-    mmse_causal: FilterReach = 5
-    mmse_noncausal: FilterReach = 9
-    mmse_filters: Literal["sum", "per-user"] | None = None
-    detector_memory: FilterReach | None = None
-    offset_resolution: Literal["crc", "magnitude"] = "crc"
-    weights: Annotated[str, Field(min_length=1)] | None = None
-    constant: Positive | None = None
-    report_iterations: Flag | list[Size] = False
+class CurveSpec(ReceiverSettings):
     union_bound: Flag = False
     capacity_bounds: Flag = False
     db: Points | None = None
@@ -68,29 +47,26 @@ class Curve(Table):
     modulation: ModulationSpec | None = None
     channel: ChannelSpec | None = None
 
-    @property
-    def reported_iterations(self) -> list[int]:
-        """The outer iterations before the last whose errors are counted too."""
-        earlier = range(1, self.outer_iterations)
-        if isinstance(self.report_iterations, bool):
-            return list(earlier) if self.report_iterations else []
-        return [iteration for iteration in earlier if iteration in self.report_iterations]
+
+class TrainSpec(TrainingSettings):
+    curve: str | None = None
+    learn: Learn
 
 
 class Experiment(Table):
     title: str = ""
     users: Annotated[int, Field(strict=True, ge=1, le=2)] = 2
     seed: Seed = 0
-    count: Literal["message", "codeword", "end-to-end"] = "message"
-    broadcast: Literal["re-encoded", "decided"] = "re-encoded"
+    count: Counted = "message"
+    broadcast: Broadcast = "re-encoded"
     code: CodeSpec
     code_b: CodeSpec | None = None
     modulation: ModulationSpec = ModulationSpec()
-    channel: ChannelSpec = FlatSpec()
+    channel: ChannelSpec = CHANNELS["flat"]()
     sweep: Sweep
-    curves: dict[Annotated[str, Field(min_length=1)], Curve] = Field({"joint": Curve()}, min_length=1)
+    curves: dict[Annotated[str, Field(min_length=1)], CurveSpec] = Field({"joint": CurveSpec()}, min_length=1)
 
-    train: Train | None = None
+    train: TrainSpec | None = None
 
     _name: str = PrivateAttr("experiment")
     _source: str = PrivateAttr("experiment")
@@ -105,12 +81,7 @@ class Experiment(Table):
         """The preset or file, for messages."""
         return self._source
 
-    @property
-    def forwards_decisions(self) -> bool:
-        """Whether the relay broadcasts the word that it decided, and does not encode its message again."""
-        return self.count == "end-to-end" and self.broadcast == "decided"
-
-    def curve(self, name: str) -> Curve:
+    def curve(self, name: str) -> CurveSpec:
         if name not in self.curves:
             raise InputError(f"{self.source} has no curve {name!r}. {nearest(name, self.curves)}")
         return self.curves[name]
@@ -136,5 +107,5 @@ class Experiment(Table):
         return self.model_copy(update={"curves": {name: self.curve(name) for name in names}})
 
 
-def curve_error(experiment: Experiment, name: str, cause: object) -> InputError:
-    return InputError(f"{experiment.source}: curve {name!r}: {cause}")
+def curve_errors(experiment: Experiment, name: str) -> AbstractContextManager[None]:
+    return naming(f"{experiment.source}: curve {name!r}")

@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchtwr.errors import InputError
+from torchtwr.algorithms.weighting import Weighted
+from torchtwr.errors import InputError, InputTypeError
 from torchtwr.labels import take
 
 
@@ -42,8 +43,20 @@ class Decoded:
         return Decoded(**fields)
 
 
-class InputTypeError(InputError, TypeError):
-    """An argument that is no floating-point tensor."""
+class Decoder(Weighted):
+    """What our decoders share. A researcher's own needs none of it."""
+
+    code_fingerprints: list[str]  # of the users' codes
+    is_joint: bool  # whether it takes beliefs about labels, and not LLRs
+    iterative = False  # whether it has a state and a trace
+
+    @property
+    def purpose(self) -> dict[str, str]:
+        """What its weights are tied to."""
+        keys = ("algorithm", "iterations", "schedule")
+        options = {key: str(getattr(self, key)) for key in keys if hasattr(self, key)}
+        code = "+".join(dict.fromkeys(each[:8] for each in self.code_fingerprints))
+        return {"code": code, "input": "joint labels" if self.is_joint else "LLRs", **options}
 
 
 def _floats(name: str, values: object) -> Tensor:

@@ -17,14 +17,16 @@ from torchtwr.codes.trellis import Trellis, product, with_memory
 from torchtwr.decoders.beliefs import (
     EVERYTHING,
     Decoded,
-    InputTypeError,
+    Decoder,
     RequestedOutputs,
     Shaper,
     checked_beliefs,
     require_same_device,
 )
-from torchtwr.errors import InputError, require_choice, require_count
+from torchtwr.errors import InputError, InputTypeError, require_choice, require_count
 from torchtwr.labels import to_llr
+from torchtwr.modules import own_copy
+from torchtwr.settings.receivers import Learn
 
 ALGORITHMS = ("exact", "max-log", "viterbi", "list")
 
@@ -47,14 +49,16 @@ def require_same_puncturing(sent: Sequence[Tensor | None]) -> None:
         raise InputError("A joint decoder needs the same puncturing at both users.")
 
 
-class TrellisDecoder(nn.Module):
+class TrellisDecoder(Decoder):
     """Decodes the words of one code, from LLRs, or of two side by side, from beliefs about 4 labels.
 
     With channel_memory the channel is merged into the trellis: the input is then a belief about each
     window of labels, [..., n, q ** (channel_memory + 1)], and the extrinsic output is the posterior.
     """
 
+    learnable = ("branches",)
     by_current_label: Tensor
+    branch_weights: Tensor | None
 
     def __init__(
         self,
@@ -75,15 +79,19 @@ class TrellisDecoder(nn.Module):
             require_count("survivors", survivors)
         section = joint_trellis(codes)
         require_same_puncturing([code.sent_positions for code in codes])
-        self.code, self.q, self.is_merged = codes[0], section.q, channel_memory > 0
+        self.code, self.q, self.is_merged = own_copy(codes[0]), section.q, channel_memory > 0
+        self.code_fingerprints, self.is_joint = [code.fingerprint for code in codes], len(codes) > 1
         self.tables = TrellisTables(with_memory(section, channel_memory) if channel_memory else section)
         self.register_buffer(
             "by_current_label", torch.arange(self.tables.q).view(-1, self.q).T, persistent=False
         )
         self.algorithm, self.survivors, self.backend = algorithm, survivors, backend
         self.list_size = list_size if algorithm == "list" else 1
-        # On the branch metric's terms: the prior, then each output.
-        self.branch_weights = optional_weights(learn, 1 + self.tables.outputs, 1)
+        self.reset_weights(Learn(branches=bool(learn)))
+
+    def _fresh_weights(self, learn: Learn) -> dict[str, Any]:
+        """On the branch metric's terms: the prior, then each output."""
+        return {"branch_weights": optional_weights(learn.branches, 1 + self.tables.outputs, 1)}
 
     def forward(
         self, beliefs: Tensor, *, prior: Tensor | None = None, needs: RequestedOutputs = EVERYTHING
@@ -155,6 +163,7 @@ class TrellisDecoder(nn.Module):
 class BCJRDecoder(TrellisDecoder):
     """Bitwise MAP from LLRs [..., n], or its max-log form. survivors: keep only so many states.
 
+    >>> from torchtwr import BCJRDecoder, ConvolutionalCode
     >>> code = ConvolutionalCode(["5", "7"], message_bits=2)
     >>> BCJRDecoder(code)(1.0 - 2 * code.encode([1, 0])).message.sign()
     tensor([-1.,  1.])
@@ -178,6 +187,12 @@ class JointTrellisDecoder(TrellisDecoder):
 
     "viterbi" gives the best pair of words as near-certain beliefs, and "list" the marginals over the
     best list_size pairs.
+
+    >>> import torch
+    >>> from torchtwr import ConvolutionalCode, JointTrellisDecoder
+    >>> code = ConvolutionalCode(["5", "7"], message_bits=8)
+    >>> JointTrellisDecoder(code)(torch.zeros(code.n, 4)).message.shape
+    torch.Size([8, 4])
     """
 
     def __init__(
@@ -198,7 +213,13 @@ class JointTrellisDecoder(TrellisDecoder):
 
 
 class ViterbiDecoder(nn.Module):
-    """The likeliest message, from LLRs. survivors: keep only so many states."""
+    """The likeliest message, from LLRs. survivors: keep only so many states.
+
+    >>> from torchtwr import ConvolutionalCode, ViterbiDecoder
+    >>> code = ConvolutionalCode(["5", "7"], message_bits=3)
+    >>> ViterbiDecoder(code)(1.0 - 2 * code.encode([1, 0, 1]))
+    tensor([1, 0, 1])
+    """
 
     def __init__(
         self, code: ConvolutionalCode, *, survivors: int | None = None, backend: str = "auto"

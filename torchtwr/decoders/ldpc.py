@@ -2,33 +2,36 @@
 
 from typing import Any, Literal
 
-from torch import Tensor, nn
+from torch import Tensor
 
 from torchtwr.algorithms.cpu import BACKENDS
 from torchtwr.algorithms.tanner import pass_messages
-from torchtwr.algorithms.tanner_graph import SCHEDULES, KernelState, Settings, TannerGraph
+from torchtwr.algorithms.tanner_graph import SCHEDULES, CheckRule, KernelState, Settings, TannerGraph
 from torchtwr.codes.ldpc import LDPCCode
 from torchtwr.decoders.beliefs import (
     EVERYTHING,
     Decoded,
-    InputTypeError,
+    Decoder,
     RequestedOutputs,
     Shaper,
     checked_beliefs,
     checked_log_probs,
     require_same_device,
 )
-from torchtwr.decoders.tanner_weights import TannerWeights
-from torchtwr.errors import InputError, require_choice, require_count
+from torchtwr.decoders.tanner_weights import SHARINGS, TannerWeights
+from torchtwr.errors import InputError, InputTypeError, require_choice, require_count
 from torchtwr.labels import label_bits
+from torchtwr.modules import own_copy
+from torchtwr.settings.receivers import Learn
 
 State = Tensor | KernelState | None
 # A receiver's loop asks for "internal": a state that only the next call reads, once.
 StateRequest = bool | Literal["internal"]
 
 
-class _TannerDecoder(nn.Module):
-    iterative = True
+class _TannerDecoder(Decoder):
+    iterative, learnable = True, ("tanner", "tie_shifts")
+    weights: TannerWeights | None
 
     def __init__(
         self,
@@ -41,6 +44,7 @@ class _TannerDecoder(nn.Module):
         backend: str = "auto",
         learn: str | None = None,
         tie_shifts: bool = False,
+        check_rule: CheckRule | None = None,
     ) -> None:
         super().__init__()
         if not isinstance(code, LDPCCode):
@@ -49,13 +53,33 @@ class _TannerDecoder(nn.Module):
         require_choice("schedule", schedule, SCHEDULES)
         require_choice("algorithm", algorithm, ("exact", "max-log"))
         require_choice("backend", backend, BACKENDS)
-        self.code = code
+        if learn is not None:
+            require_choice("learn", learn, SHARINGS)
+        if check_rule is not None and not callable(check_rule):
+            raise InputTypeError(f"check_rule must be a function or module, but got {check_rule!r:.60}.")
+        self.code, self.code_fingerprints, self.schedule = own_copy(code), [code.fingerprint], schedule
         self.graph = TannerGraph(code.parity_checks, schedule).to(code.message_positions.device)
         self.iterations, self.early_stop = int(iterations), bool(early_stop)
         self.algorithm, self.backend = algorithm, backend
-        self.weights = (
-            None if learn is None else TannerWeights(code.parity_checks, self.iterations, learn, tie_shifts)
-        )
+        self.check_rule = check_rule
+        self.reset_weights(Learn(tanner=learn, tie_shifts=bool(tie_shifts)))  # type: ignore[arg-type]
+
+    def _fresh_weights(self, learn: Learn) -> dict[str, Any]:
+        checks = self.code.parity_checks
+        return {
+            "weights": learn.tanner and TannerWeights(checks, self.iterations, learn.tanner, learn.tie_shifts)
+        }
+
+    def _apply_check_rule(self, incoming: Tensor) -> Tensor:
+        assert self.check_rule is not None
+        outgoing = self.check_rule(incoming)
+        if not isinstance(outgoing, Tensor) or outgoing.shape != incoming.shape:
+            found = list(outgoing.shape) if isinstance(outgoing, Tensor) else type(outgoing).__name__
+            raise InputError(
+                f"check_rule must give the shape of its input, {list(incoming.shape)} "
+                f"(degree, checks, q, frames), but gave {found}."
+            )
+        return outgoing.to(incoming.dtype)
 
     def _decode(
         self,
@@ -82,6 +106,7 @@ class _TannerDecoder(nn.Module):
             trace=trace,
             kernel_state=return_state == "internal",
             extrinsic=needs.extrinsic,
+            check_rule=None if self.check_rule is None else self._apply_check_rule,
         )
         result = pass_messages(
             self.graph,
@@ -93,6 +118,10 @@ class _TannerDecoder(nn.Module):
             reported=reported,
             backend=self.backend,
         )
+        if self.check_rule is not None and not beliefs.is_meta and result.posterior.isnan().any():
+            raise InputError(
+                "check_rule gave NaN, or infinite messages that contradict each other. Clamp them."
+            )
         steps = result.trace if sent is None or result.trace is None else result.trace[:, :, sent]
         return Decoded(
             shaper.restore(result.posterior if needs.posterior else result.posterior[:, :0], sent),
@@ -109,12 +138,17 @@ class LDPCDecoder(_TannerDecoder):
     """Binary sum-product, or min-sum with algorithm="max-log".
 
     learn: gives it weights, shared as "scalar", "per-iteration", "per-edge" or "per-edge-iteration".
+    check_rule: maps the messages into checks of one degree, [degree, checks, q, frames], to the outgoing.
+        For LLRs q is 1. If it is a module, its parameters are trained and saved with the decoder's.
 
     >>> import torch
+    >>> from torchtwr import LDPCCode, LDPCDecoder
     >>> code = LDPCCode([[1, 1, 0], [0, 1, 1]])
     >>> LDPCDecoder(code)(torch.tensor([2.0, -1.0, 0.5])).message.round(decimals=3)
     tensor([1.5000])
     """
+
+    is_joint = False
 
     def forward(
         self,
@@ -134,7 +168,14 @@ class JointLDPCDecoder(_TannerDecoder):
 
     It takes the options of LDPCDecoder. With stop_on="xor" a frame has converged once the XOR of the
     two users' bits is a codeword, even if the channel leaves each user's own word open.
+
+    >>> import torch
+    >>> from torchtwr import JointLDPCDecoder, regular_code
+    >>> JointLDPCDecoder(regular_code(96))(torch.zeros(5, 96, 16)).message.shape
+    torch.Size([5, 48, 16])
     """
+
+    is_joint = True
 
     def __init__(
         self, code: LDPCCode, iterations: int = 10, *, stop_on: str = "labels", **options: Any

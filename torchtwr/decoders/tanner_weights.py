@@ -8,7 +8,7 @@ from scipy import sparse
 from torch import Tensor, nn
 
 from torchtwr.algorithms.tanner_graph import Weights
-from torchtwr.errors import InputError, require_choice
+from torchtwr.errors import InputError
 
 SHARINGS = ("scalar", "per-iteration", "per-edge", "per-edge-iteration")
 
@@ -26,7 +26,6 @@ class TannerWeights(nn.Module):
         self, parity_checks: sparse.csr_array, iterations: int, sharing: str, tie_shifts: bool
     ) -> None:
         super().__init__()
-        require_choice("learn", sharing, SHARINGS)
         ties = _shift_classes(parity_checks) if tie_shifts and "edge" in sharing else None
         edges, variables = (parity_checks.nnz, parity_checks.shape[1]) if "edge" in sharing else (1, 1)
         if ties is not None:

@@ -1,10 +1,10 @@
 """The turbo decoder, for one user's bits and for the joint labels of two."""
 
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from torchtwr.algorithms import stopping, trellis
 from torchtwr.algorithms.cpu import BACKENDS
@@ -15,15 +15,17 @@ from torchtwr.codes.turbo import TurboCode
 from torchtwr.decoders.beliefs import (
     EVERYTHING,
     Decoded,
-    InputTypeError,
+    Decoder,
     RequestedOutputs,
     Shaper,
     checked_beliefs,
     require_same_device,
 )
 from torchtwr.decoders.convolutional import ALGORITHMS, joint_trellis, require_same_puncturing
-from torchtwr.errors import InputError, require_choice, require_count
+from torchtwr.errors import InputError, InputTypeError, require_choice, require_count
 from torchtwr.labels import LOG_ZERO, take_per_frame
+from torchtwr.modules import own_copy
+from torchtwr.settings.receivers import Learn
 
 
 class _Parts(NamedTuple):
@@ -37,16 +39,23 @@ class _Parts(NamedTuple):
     inverse: Tensor
 
 
-class TurboDecoder(nn.Module):
+class TurboDecoder(Decoder):
     """With one code it takes LLRs [..., n]. With code_b too it takes log-probabilities [..., n, 4], and the
     two constituent decoders pass 4-ary extrinsics.
 
     algorithm: "exact" or "max-log"; or "list" or "viterbi", which close exact iterations with a search
     for the best paths on the first trellis, which decides `message` alone. With early_stop a frame
     stops once every message bit, or for two users every XOR bit, is sure.
+
+    >>> from torchtwr import TurboCode, TurboDecoder
+    >>> code = TurboCode(["5"], message_bits=3, feedback="7")
+    >>> TurboDecoder(code)(1.0 - 2 * code.encode([1, 0, 1])).message.sign()
+    tensor([-1.,  1., -1.])
     """
 
-    iterative = True
+    iterative, learnable = True, ("turbo", "branches")
+    extrinsic_weights: Tensor | None
+    branch_weights: Tensor | None
 
     def __init__(
         self,
@@ -78,13 +87,19 @@ class TurboDecoder(nn.Module):
             raise InputError("Joint turbo decoding needs the same interleaver at both users.")
         # The systematic bit is the input, so its belief goes in with the prior.
         self.tables = TrellisTables(replace(section, outputs=section.outputs[..., 1:]))
-        self.code, self.width = code, 1 if code_b is None else 4
+        self.code, self.width = own_copy(code), 1 if code_b is None else 4
+        self.code_fingerprints, self.is_joint = [each.fingerprint for each in codes], code_b is not None
         self.iterations, self.early_stop, self.algorithm = iterations, early_stop, algorithm
         self.list_size = {"list": list_size, "viterbi": 1}.get(algorithm)
         self.survivors, self.backend = survivors, backend
-        self.extrinsic_weights = optional_weights(learn_extrinsics, iterations, 2)
-        # On the systematic bit and on each parity.
-        self.branch_weights = optional_weights(learn_branches, code.constituent.outputs, 1)
+        self.reset_weights(Learn(turbo=bool(learn_extrinsics), branches=bool(learn_branches)))
+
+    def _fresh_weights(self, learn: Learn) -> dict[str, Any]:
+        return {
+            "extrinsic_weights": optional_weights(learn.turbo, self.iterations, 2),
+            # On the systematic bit and on each parity.
+            "branch_weights": optional_weights(learn.branches, self.code.constituent.outputs, 1),
+        }
 
     def forward(
         self,

@@ -3,6 +3,7 @@
 A window is the pairs that one sample depends on, as one number with the newest pair as the lowest digit.
 """
 
+import functools
 from collections.abc import Sequence
 from typing import Any
 
@@ -14,11 +15,12 @@ from torchtwr.algorithms.demapping import fold, joint_prior
 from torchtwr.algorithms.linear import closeness
 from torchtwr.algorithms.trellis_tables import TrellisTables
 from torchtwr.algorithms.weighting import optional_weights, weighted
-from torchtwr.channels.base import Observation
+from torchtwr.channels.observation import Observation
 from torchtwr.codes.trellis import shift_register
 from torchtwr.detectors.base import Detector
-from torchtwr.errors import InputError
+from torchtwr.errors import InputError, require_count
 from torchtwr.modulation.constellations import Constellation
+from torchtwr.settings.receivers import Learn
 
 MOST_WINDOWS = 4096
 USE_MMSE = 'Use detector = "mmse", whose cost does not grow like this with the taps.'
@@ -29,18 +31,33 @@ class WindowDemapper(Detector):
 
     has_memory = False
 
-    def __init__(self, constellations: Sequence[Constellation], taps: int, **options: Any) -> None:
+    def __init__(
+        self, constellations: Sequence[Constellation | str], taps: int | None, **options: Any
+    ) -> None:
         super().__init__(constellations, **options)
-        self.taps, self.values_per_symbol = taps, self.pairs**taps
-        if self.values_per_symbol > MOST_WINDOWS:
+        if taps is not None:
+            require_count("taps", taps)
+        self.taps, self.values_per_symbol = taps, self._windows(taps or 1)
+
+    def _windows(self, taps: int) -> int:
+        if self.pairs ** min(taps, 64) > MOST_WINDOWS:
+            states = f"{self.pairs ** (taps - 1):,}" if taps < 32 else f"{self.pairs}^{taps - 1}"
             raise InputError(
-                f"The trellis of a channel with {taps} taps has {self.pairs ** (taps - 1):,} states, and the "
+                f"The trellis of a channel with {taps} taps has {states} states, and the "
                 f"limit for this modulation is {MOST_WINDOWS // self.pairs:,}. {USE_MMSE}"
             )
+        return self.pairs**taps
+
+    def shapes(self, observation: Observation) -> tuple[list[int], list[int]]:
+        return [], [self.extra_samples(observation) + 1]
+
+    def extra_samples(self, observation: Observation) -> int:
+        return (self.taps or observation.gains.shape[2]) - 1
 
     def prepare(self, observation: Observation, members: Tensor) -> list[Tensor]:
         """[frames, symbols, windows]"""
-        samples, taps = observation.samples, self.taps
+        samples, taps = observation.samples, observation.gains.shape[2]
+        self._windows(taps)
         symbols = samples.shape[1] - taps + 1
         echoes = (observation.gains[..., None] * self.pair_points[:, None]).sum(1)  # [frames, taps, pairs]
 
@@ -62,16 +79,33 @@ class WindowDemapper(Detector):
 
 
 class TrellisEqualiser(WindowDemapper):
-    """BCJR on the channel's own trellis: the exact extrinsic of each pair."""
+    """BCJR on the channel's own trellis: the exact extrinsic of each pair.
 
-    has_memory = True
+    The gains are the taps, and a frame has symbols + taps - 1 samples. taps: by default as many as the gains.
+
+    >>> import torch
+    >>> from torchtwr import Observation, TrellisEqualiser
+    >>> heard = Observation(torch.zeros(4, 11), [[1, 0.5], [0.7j, 0.2]], 0.1)
+    >>> TrellisEqualiser(["bpsk", "bpsk"])(heard).shape
+    torch.Size([4, 10, 4])
+    """
+
+    has_memory, learnable = True, ("branches",)
+    branch_weights: Tensor | None
 
     def __init__(
-        self, constellations: Sequence[Constellation], taps: int, learn: bool = False, **options: Any
+        self,
+        constellations: Sequence[Constellation | str],
+        taps: int | None = None,
+        *,
+        learn: bool = False,
+        **options: Any,
     ) -> None:
         super().__init__(constellations, taps, **options)
-        self.tables = TrellisTables(shift_register(self.pairs, taps - 1))
-        self.branch_weights = optional_weights(learn, 2)  # on the prior and on the sample's term
+        self.reset_weights(Learn.checked(branches=learn))
+
+    def _fresh_weights(self, learn: Learn) -> dict[str, Any]:
+        return {"branch_weights": optional_weights(learn.branches, 2)}  # on the prior and the sample's term
 
     def refine(
         self, observation: Observation, prepared: list[Tensor], members: Tensor, prior: Tensor | None
@@ -79,5 +113,12 @@ class TrellisEqualiser(WindowDemapper):
         windows = weighted(prepared[0].unsqueeze(2), self.branch_weights, 1)
         options: dict[str, Any] = {"exact": self.exact, "backend": self.backend}
         prior = None if prior is None else weighted(prior, self.branch_weights, 0)
-        pairs = trellis.bcjr(self.tables, windows, prior, outputs=False, **options).inputs
+        tables = _tables(self.pairs, observation.gains.shape[2], windows.device)
+        pairs = trellis.bcjr(tables, windows, prior, outputs=False, **options).inputs
         return fold(pairs, members, **options)
+
+
+@functools.lru_cache(maxsize=16)
+def _tables(pairs: int, taps: int, device: torch.device) -> TrellisTables:
+    with torch.inference_mode(False):  # a later call may need gradients
+        return TrellisTables(shift_register(pairs, taps - 1)).to(device)

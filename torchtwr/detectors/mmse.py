@@ -11,9 +11,12 @@ from torch.nn.functional import pad
 from torchtwr.algorithms.demapping import fold, normalised, squared_magnitude
 from torchtwr.algorithms.linear import affine, correlate
 from torchtwr.algorithms.weighting import optional_weights
-from torchtwr.channels.base import Observation
+from torchtwr.channels.observation import Observation
 from torchtwr.detectors.base import Detector
+from torchtwr.errors import InputError
 from torchtwr.modulation.constellations import Constellation
+from torchtwr.settings.channels import ChannelSettings
+from torchtwr.settings.receivers import Learn, ReceiverSettings
 
 # A variance is a difference in float32. This keeps it positive where the noise is weaker than that rounding.
 LEAST_VARIANCE = 1e-6
@@ -26,34 +29,60 @@ class MMSEDetector(Detector):
     The paper's one filter estimates √P₁ x₁ + √P₂ x₂. With per_user each user has a filter, which keeps
     what tells the users apart; turbo equalisation needs that to cancel them. Priors cancel the other
     symbols' means, and a frame's filters are those for their mean covariance.
-    is_real: taps and points are real, so the imaginary part of the samples is only noise.
+    powers: of the users, by default 1. is_real: taps and points are real, so Im(samples) is only noise.
+
+    The gains are the taps, and a frame has symbols + taps - 1 samples.
+
+    >>> import torch
+    >>> from torchtwr import MMSEDetector, Observation
+    >>> heard = Observation(torch.zeros(4, 11), [[1, 0.5], [0.7j, 0.2]], 0.1)
+    >>> MMSEDetector(["bpsk", "bpsk"], per_user=True)(heard).shape
+    torch.Size([4, 10, 4])
     """
 
+    learnable = ("mmse",)
     amplitudes: Tensor
+    tap_weights: Tensor | None
+    variance_weight: Tensor | None
 
     def __init__(
         self,
-        constellations: Sequence[Constellation],
-        powers: Sequence[float],
+        constellations: Sequence[Constellation | str],
         causal: int = 5,
         noncausal: int = 9,
         *,
         per_user: bool = False,
+        powers: Sequence[float] | None = None,
         is_real: bool = False,
         learn: bool = False,
         **options: Any,
     ) -> None:
         super().__init__(constellations, **options)
-        self.causal, self.noncausal, self.per_user = causal, noncausal, per_user
-        self.is_real = is_real
+        reach = ReceiverSettings.checked(mmse_causal=causal, mmse_noncausal=noncausal)
+        powers = ChannelSettings.checked(powers=powers).powers or [1.0] * self.users
+        if len(powers) != self.users:
+            raise InputError(f"powers needs one for each of the {self.users} users, but got {powers}.")
+        self.causal, self.noncausal, self.per_user = reach.mmse_causal, reach.mmse_noncausal, bool(per_user)
+        self.is_real = bool(is_real)
         # On a real channel all interference is in one dimension, and only half of the noise.
         self.crowding = 2 if is_real else 1
-        # Complex corrections to the taps, in units of the filter's norm, and a log factor on the variance.
-        filters = self.users if per_user else 1
-        self.tap_weights = optional_weights(learn, filters, causal + noncausal + 1, 2, start=0.0)
-        self.variance_weight = optional_weights(learn, 1, start=0.0)
         self.values_per_symbol = max(self.pairs, 32)
         self.register_buffer("amplitudes", torch.tensor(powers, dtype=torch.float32).sqrt(), persistent=False)
+        self.reset_weights(Learn.checked(mmse=learn))
+
+    def _fresh_weights(self, learn: Learn) -> dict[str, Any]:
+        """Corrections to the taps, relative to the filter's norm, and a log factor on its variance."""
+        shape = (self.users if self.per_user else 1, self.causal + self.noncausal + 1, 2)
+        return {
+            "tap_weights": optional_weights(learn.mmse, *shape, start=0.0),
+            "variance_weight": optional_weights(learn.mmse, 1, start=0.0),
+        }
+
+    def shapes(self, observation: Observation) -> tuple[list[int], list[int]]:
+        return [], [observation.gains.shape[2]]
+
+    def extra_samples(self, observation: Observation) -> int:
+        return observation.gains.shape[2] - 1
 
     def prepare(self, observation: Observation, members: Tensor) -> list[Tensor]:
         """What the filters depend on: how the present symbol reaches the filter's samples, [frames, length,
@@ -107,9 +136,13 @@ class MMSEDetector(Detector):
         )
         variances = variances + noise * squared_magnitude(filters).sum(2)
         scale = (variances * crowding).clamp(min=1e-30).rsqrt()
-        return self.demap(
-            Observation(estimates[:, 0] * scale, own[:, 0, :, None] * scale[:, None], 1.0), members
+        filtered = observation.changed(
+            samples=estimates[:, 0] * scale,
+            gains=own[:, 0, :, None] * scale[:, None],
+            noise_variance=1.0,
+            gain_errors=(),
         )
+        return self.demap(filtered, members)
 
     def _moments(self, prior: Tensor | None, symbols: int) -> tuple[Tensor | None, Tensor]:
         """The symbols' means [frames, users, symbols] and covariances [frames, users, users, symbols]."""

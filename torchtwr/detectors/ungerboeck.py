@@ -14,11 +14,13 @@ from torchtwr.algorithms.linear import affine
 from torchtwr.algorithms.trellis_tables import TrellisTables
 from torchtwr.algorithms.weighting import optional_weights, weighted
 from torchtwr.channels.asynchronous import MARGIN, AsynchronousChannel
-from torchtwr.channels.base import Observation
+from torchtwr.channels.observation import Observation
 from torchtwr.codes.trellis import Trellis, explore, require_few_states
 from torchtwr.detectors.base import Detector
+from torchtwr.errors import InputError, require_type
 from torchtwr.labels import LOG_ZERO, log_sum
 from torchtwr.modulation.constellations import Constellation
+from torchtwr.settings.receivers import Learn, ReceiverSettings
 
 # Unless the memory is set, the squares of the correlations left out add up to no more than this.
 NEGLECTED_ENERGY = 1e-3
@@ -39,24 +41,47 @@ class UngerboeckDetector(Detector):
 
     The metric is a term in the present pair, and a term in two symbols for each echo. Each term's two
     labels are one output of the trellis, whose state holds only the symbols that some echo needs: for
-    rectangular pulses that is B's last one.
+    rectangular pulses that is B's last one. memory: in symbols; by default it follows from the pulse.
+
+    >>> from torchtwr import AsynchronousChannel, Link, UngerboeckDetector, regular_code
+    >>> channel = AsynchronousChannel(symbol_offset=0.5)
+    >>> heard = Link(regular_code(96), channel=channel)(4, 3.0).observation
+    >>> UngerboeckDetector(["bpsk", "bpsk"], channel)(heard).shape
+    torch.Size([4, 96, 4])
     """
+
+    learnable = ("branches",)
+    branch_weights: Tensor | None
 
     def __init__(
         self,
-        constellations: Sequence[Constellation],
+        constellations: Sequence[Constellation | str],
         channel: AsynchronousChannel,
         memory: int | None = None,
+        *,
         learn: bool = False,
         **options: Any,
     ) -> None:
         super().__init__(constellations, **options)
+        require_type("channel", channel, AsynchronousChannel)
+        memory = ReceiverSettings.checked(detector_memory=memory).detector_memory
+        if self.pairs != self.size**self.users:
+            raise InputError(f"Both users need as many points, but they have {list(map(len, self.points))}.")
         self.overlap = float(channel.correlation(0, 1, 0))
         self.echoes = _echoes(channel, self.users, memory)
         self.values_per_symbol = (4 + len(self.echoes)) * self.size**2
         self.tables = TrellisTables(self._trellis())
-        # On the prior, the present pair's term and each echo's.
-        self.branch_weights = optional_weights(learn, 2 + len(self.echoes), 1)
+        self.reset_weights(Learn.checked(branches=learn))
+
+    def _fresh_weights(self, learn: Learn) -> dict[str, Any]:
+        """On the prior, the present pair's term and each echo's."""
+        return {"branch_weights": optional_weights(learn.branches, 2 + len(self.echoes), 1)}
+
+    def shapes(self, observation: Observation) -> tuple[list[int], list[int]]:
+        return [self.users], [1]
+
+    def extra_samples(self, observation: Observation) -> int:
+        return 0 if observation.foreign is None else 2 * MARGIN
 
     def _trellis(self) -> Trellis:
         size, users = self.size, range(self.users)

@@ -1,81 +1,107 @@
-"""The users' side of an experiment: random messages, encoded, modulated and heard by the relay."""
+"""The users' side: random messages, encoded, modulated and heard by the relay."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Callable
+from typing import Any, Self
 
 import torch
+from numpy.typing import ArrayLike
 from torch import Tensor, nn
 
 from torchtwr.channels.asynchronous import AsynchronousChannel
-from torchtwr.channels.base import Observation
+from torchtwr.channels.base import Channel
+from torchtwr.channels.memoryless import FlatChannel
+from torchtwr.channels.observation import Observation
 from torchtwr.codes.crc import CRC16
 from torchtwr.codes.cyclic import is_cyclic
+from torchtwr.codes.messages import checked_bits, numeric_tensor
+from torchtwr.codes.properties import Code, code_type
 from torchtwr.codes.turbo import TurboCode
-from torchtwr.config.building import Code, build_channel, build_codes
-from torchtwr.config.link_schema import LinkSpec
-from torchtwr.errors import InputError
-from torchtwr.labels import pack, random_bits
-from torchtwr.link.seeds import block_generator, fingerprint
-from torchtwr.modulation.constellations import Constellation
+from torchtwr.errors import InputError, require_choice, require_count, require_type
+from torchtwr.fingerprints import Identity, fingerprint, identify
+from torchtwr.labels import delayed, pack, random_bits
+from torchtwr.link.frames import Frames, xor_of
+from torchtwr.link.seeds import block_generator, checked_generator
+from torchtwr.modulation.constellations import Constellation, as_constellation
 from torchtwr.modulation.layout import BitLayout
-from torchtwr.receivers.offsets import delayed
+from torchtwr.modules import is_ours, own_copy
+from torchtwr.settings.combinations import Outline, link_problems, refuse
+from torchtwr.settings.fields import AXES, plain
 
-
-@dataclass(frozen=True)
-class Frames:
-    messages: Tensor  # uint8 [frames, users, codewords, k], without a CRC
-    codewords: Tensor  # uint8 [frames, users, codewords, n]
-    xor_codeword: Tensor  # [frames, codewords, n], with B's word shifted by its frame offset
-    observation: Observation
-    gains: Tensor  # the true ones; the observation may hold estimates
-    offsets: Tensor | None = None  # [frames], B's frame offset
-
-    @property
-    def xor_message(self) -> Tensor:
-        """What the relay wants, [frames, codewords, k]; with one user, that user's message."""
-        return _xor(self.messages)
-
-    def select(self, frames: Tensor | slice) -> "Frames":
-        tensors = {name: value[frames] for name, value in vars(self).items() if isinstance(value, Tensor)}
-        return Frames(**tensors, observation=self.observation.select(frames))
-
-
-def _xor(bits: Tensor) -> Tensor:
-    return bits[:, 0] if bits.shape[1] == 1 else bits[:, 0] ^ bits[:, 1]
+# Beyond this the noise variance leaves the range of float32.
+MOST_DB = 300
+_MODULATION_DEFAULTS = {"labeling": "gray", "codewords": "one", "interleave": False}
 
 
 class Link(nn.Module):
-    """Draws frames. axis says what a value in dB means: ebn0_db, esn0_db or snr_db."""
+    """Draws frames: y = hA xA + hB xB + n, or the same for one user.
 
-    def __init__(self, spec: LinkSpec, axis: str) -> None:
+    Args:
+        code, code_b: A's code, and B's if it has another of the same n and k.
+        modulation, modulation_b: a name or a Constellation.
+        channel: by default a FlatChannel.
+        codewords: "one" per frame, or "per-bit", one on each bit level of the symbols.
+        interleave: shuffle each bit level, equally at both users.
+        axis: what a value in dB means: "ebn0_db", "esn0_db" or "snr_db".
+        crc: the last 16 message bits are a CRC.
+        interleaver: "per-frame" draws a turbo code's permutation for each frame.
+
+    >>> from torchtwr import FlatChannel, Link, regular_code
+    >>> link = Link(regular_code(96), "qpsk", FlatChannel(phase_deg=45))
+    >>> link(8, 5.0).observation.samples.shape  # 8 frames at Eb/N0 = 5 dB
+    torch.Size([8, 48])
+    """
+
+    def __init__(
+        self,
+        code: Code,
+        modulation: str | Constellation = "bpsk",
+        channel: Channel | None = None,
+        *,
+        users: int = 2,
+        code_b: Code | None = None,
+        modulation_b: str | Constellation | None = None,
+        codewords: str = "one",
+        interleave: bool = False,
+        axis: str = "ebn0_db",
+        crc: bool = False,
+        interleaver: str = "fixed",
+    ) -> None:
         super().__init__()
-        self.spec, self.axis, self.users = spec, axis, spec.users
-        self.codes: list[Code] = build_codes(spec)
-        sizes = [(code.n, code.k) for code in self.codes]
+        channel = FlatChannel() if channel is None else channel
+        require_type("channel", channel, Channel)
+        require_choice("users", users, (1, 2))
+        require_choice("codewords", codewords, ("one", "per-bit"))
+        require_choice("axis", axis, AXES)
+        require_choice("interleaver", interleaver, ("fixed", "per-frame"))
+        for name, flag in (("interleave", interleave), ("crc", crc)):
+            require_choice(name, flag, (False, True))
+        self.axis, self.users, self.codewords = axis, int(users), codewords
+        self.draws_interleavers, self.has_modulation_b = interleaver == "per-frame", modulation_b is not None
+
+        codes = [code] if code_b is None or code_b is code else [code, code_b]
+        self.code_types = tuple(map(code_type, codes))
+        self.codes: list[Code] = [own_copy(each) for each in codes]
+        sizes = [(each.n, each.k) for each in codes]
         if sizes[0] != sizes[-1]:
             raise InputError(f"code and code_b need the same (n, k), but have {sizes[0]} and {sizes[1]}.")
         self.n, self.k = sizes[0]
-        self.crc = CRC16(self.k) if getattr(spec.code, "crc", False) else None
+        self.crc = CRC16(self.k) if crc else None
         self.k = self.k if self.crc is None else self.crc.payload_bits
-        modulation = spec.modulation
-        of_b = modulation.labeling if modulation.labeling_b is None else modulation.labeling_b
-        labelings = [modulation.labeling, of_b][: self.users]
-        points = modulation.points or modulation.type
-        self.constellations = [Constellation(points, each) for each in labelings]
+
+        of_b = modulation if modulation_b is None else modulation_b
+        self.constellations = [as_constellation(each) for each in (modulation, of_b)[:users]]
+        if len(points := {each.size for each in self.constellations}) > 1:
+            raise InputError(f"Both users need as many points, but they have {sorted(points)}.")
         self._parts = nn.ModuleList([*self.codes, *self.constellations])
         # The interleaver is part of the link, so runs with other seeds can be pooled.
-        interleaver = block_generator("interleaver", 0, "design") if modulation.interleave else None
-        per_bit = modulation.codewords == "per-bit"
-        self.layout = BitLayout(self.n, self.constellations[0].bits, per_bit, interleaver)
-        self.channel = build_channel(spec)
-        self.frame_offsets: tuple[int, int] | None = getattr(self.channel, "frame_offsets", None)
+        shuffling = block_generator("interleaver", 0, "design") if interleave else None
+        self.layout = BitLayout(self.n, self.constellations[0].bits, codewords == "per-bit", shuffling)
+        self.bits_per_symbol = self.layout.words * self.k / self.layout.symbols
+
+        self.channel = channel.for_users(users)
+        refuse(link_problems(self.outline))
         if self.frame_offsets:
             self._require_shifts_of_codewords(self.frame_offsets)
-        self.bits_per_symbol = self.layout.words * self.k / self.layout.symbols
-        self.draws_interleavers = getattr(spec.code, "interleaver", None) == "per-frame"
-        extras = ["per-frame"] * self.draws_interleavers + ["crc"] * (self.crc is not None)
-        coding = [code.fingerprint for code in self.codes] + extras
-        channel = spec.channel.identity("powers")
-        self.fingerprint = fingerprint(coding, modulation.identity(), channel, spec.powers, axis)
 
     def _require_shifts_of_codewords(self, offsets: tuple[int, int]) -> None:
         if not all(map(is_cyclic, self.codes)):
@@ -94,13 +120,25 @@ class Link(nn.Module):
                 f"channel.frame_offset must stay below half of the frame's {self.layout.symbols} symbols."
             )
 
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        # The channel stays the caller's own object until the link moves, since another link may share it.
+        if fn(self.channel.amplitudes) is not self.channel.amplitudes:
+            self.channel = own_copy(self.channel)
+        return super()._apply(fn, recurse)
+
     @property
     def device(self) -> torch.device:
         return self.channel.amplitudes.device
 
+    @property
+    def frame_offsets(self) -> tuple[int, int] | None:
+        return self.channel.settings.frame_offsets
+
     def noise_variance(self, db: float) -> float:
-        """N0 = E|n|² at a point of the sweep."""
-        total = sum(self.spec.powers)
+        """N0 = E|n|² at a point of the axis."""
+        if not isinstance(db := plain(db), int | float) or not abs(db) <= MOST_DB:
+            raise InputError(f"db must be a number within ±{MOST_DB}, but got {db!r:.60}.")
+        total = sum(self.channel.powers)
         signal = {
             "esn0_db": total / self.users,
             "ebn0_db": total / self.users / self.bits_per_symbol,
@@ -108,37 +146,61 @@ class Link(nn.Module):
         }
         return signal[self.axis] / 10 ** (db / 10)
 
-    def forward(self, frames: int, db: float, generator: torch.Generator) -> Frames:
-        shape = (frames, self.users, self.layout.words, self.k)
-        messages = random_bits(shape, generator, self.device)
+    def forward(self, frames: int, db: float, generator: torch.Generator | None = None) -> Frames:
+        """So many frames of random messages. Without a generator, torch's global seed decides them."""
+        require_count("frames", frames := plain(frames), 0)
+        n0, generator = self.noise_variance(db), checked_generator(generator, self.device)
+        messages = random_bits((frames, self.users, self.layout.words, self.k), generator, self.device)
         permutation = None
         if self.draws_interleavers:
-            keys = torch.rand(frames, 1, self.k, generator=generator, device=self.device, dtype=torch.float64)
+            shape = (frames, 1, self.codes[0].k)
+            keys = torch.rand(shape, generator=generator, device=self.device, dtype=torch.float64)
             permutation = keys.argsort(-1)
-        checked = messages if self.crc is None else self.crc.append(messages)
-        users = range(self.users)
-        codewords = torch.stack([self.encode(checked[:, user], permutation, user) for user in users], 1)
-        symbols = torch.stack([self.modulate(codewords[:, user], user) for user in users], 1)
-        gains, n0 = self.channel.gains(frames, self.layout.symbols, generator), self.noise_variance(db)
+        codewords, symbols = self._sent(messages, permutation)
+        gains = self.channel.gains(frames, self.layout.symbols, generator)
         if isinstance(self.channel, AsynchronousChannel) and self.frame_offsets:
             points = torch.stack([each.points for each in self.constellations])
             heard, offsets = self.channel.in_stream(symbols, gains, n0, generator, points)
             xor_codeword = codewords[:, 0] ^ self.delayed(codewords[:, 1], offsets)
         else:
-            heard, offsets, xor_codeword = self.channel(symbols, gains, n0, generator), None, _xor(codewords)
-        if error := self.spec.channel.estimation_error:
+            heard, offsets, xor_codeword = self._heard(symbols, gains, n0, generator), None, xor_of(codewords)
+        if error := self.channel.estimation_error:
             estimates, variances = self.channel.estimate(gains, error, generator)
-            heard = replace(heard, gains=estimates, gain_errors=variances)
-        heard = replace(heard, permutation=permutation)
-        return Frames(messages, codewords, xor_codeword, heard, gains, offsets)
+            heard = heard.changed(gains=estimates, gain_errors=variances)
+        return Frames(
+            messages, codewords, xor_codeword, heard.changed(permutation=permutation), gains, n0, offsets
+        )
+
+    def transmit(self, messages: Tensor | ArrayLike, permutation: Tensor | None = None) -> Tensor:
+        """Bits [frames, users, codewords, k] to complex symbols [frames, users, symbols], of unit energy."""
+        bits = messages if isinstance(messages, Tensor) else numeric_tensor(messages, "messages")
+        if bits.shape[1:] != (self.users, self.layout.words, self.k):
+            raise InputError(
+                f"messages must have shape [frames, {self.users}, {self.layout.words}, {self.k}] "
+                f"(frames, users, codewords, k), but got {list(bits.shape)}."
+            )
+        if self.draws_interleavers and permutation is None:
+            raise InputError('With interleaver = "per-frame", give the permutations, [frames, 1, k].')
+        return self._sent(checked_bits(bits.to(self.device)), permutation)[1]
+
+    def _sent(self, messages: Tensor, permutation: Tensor | None) -> tuple[Tensor, Tensor]:
+        """The codewords and symbols of both users."""
+        checked, users = messages if self.crc is None else self.crc.append(messages), range(self.users)
+        codewords = torch.stack([self.encode(checked[:, user], permutation, user) for user in users], 1)
+        return codewords, torch.stack([self.modulate(codewords[:, user], user) for user in users], 1)
+
+    def _heard(self, symbols: Tensor, gains: Tensor, n0: float, generator: torch.Generator) -> Observation:
+        heard = self.channel(symbols, gains, n0, generator)
+        require_type(f"The result of {type(self.channel).__name__}.forward", heard, Observation)
+        return heard
 
     def broadcast(self, words: Tensor, frames: Frames, user: int, generator: torch.Generator) -> Observation:
         """The relay sends with A's labeling over the user's gains, which both of them know equally well."""
         known, own = frames.observation, slice(user, user + 1)
         symbols = self.modulate(words).unsqueeze(1)
-        heard = self.channel(symbols, frames.gains[:, own], known.noise_variance, generator)
+        heard = self._heard(symbols, frames.gains[:, own], frames.noise_variance, generator)
         gains, errors = known.gains[:, own], known.gain_errors[own]
-        return replace(heard, gains=gains, gain_errors=errors, permutation=known.permutation)
+        return heard.changed(gains=gains, gain_errors=errors, permutation=known.permutation)
 
     def delayed(self, words: Tensor, offsets: Tensor) -> Tensor:
         """Words [frames, codewords, n] shifted cyclically by whole symbols [frames]."""
@@ -153,3 +215,70 @@ class Link(nn.Module):
         """[frames, codewords, n] to complex [frames, symbols]."""
         labels = pack(self.layout.to_symbols(codewords))
         return self.constellations[user].points.expand(len(labels), -1).gather(1, labels)
+
+    @property
+    def outline(self) -> Outline:
+        has_one_code = self.codes[0].fingerprint == self.codes[-1].fingerprint
+        return Outline(
+            self.users,
+            self.code_types[: 1 if has_one_code else 2],
+            self.crc is not None,
+            self.draws_interleavers,
+            self.codes[0].sent_positions is not None,
+            self.modulation_options["type"],
+            self.layout.interleaved,
+            len(self.codes) > 1 or self.has_modulation_b,
+            self.channel.settings,
+        )
+
+    @property
+    def modulation_options(self) -> dict[str, Any]:
+        of_a, of_b = self.constellations[0].options, self.constellations[-1].options
+        differing = {
+            f"{key}_b": value for key, value in of_b.items() if key == "labeling" or value != of_a.get(key)
+        }
+        arrangement = {"codewords": self.codewords, "interleave": self.layout.interleaved}
+        return of_a | (differing if self.has_modulation_b else {}) | arrangement
+
+    @property
+    def seed_key(self) -> str:
+        """The fingerprint of the arguments, which seeds the frames. It leaves out one's own channel."""
+        extras = ["per-frame"] * self.draws_interleavers + ["crc"] * (self.crc is not None)
+        modulation = {
+            key: value
+            for key, value in self.modulation_options.items()
+            if value != _MODULATION_DEFAULTS.get(key)
+        }
+        coding, channel = [code.fingerprint for code in self.codes] + extras, self.channel
+        return fingerprint(coding, modulation, channel.settings.identity("powers"), channel.powers, self.axis)
+
+    @property
+    def fingerprint(self) -> str:
+        """Equal for links that draw the same frames."""
+        return self.identify().digest
+
+    def identify(self) -> Identity:
+        """The seed key, as long as the link is what torchtwr builds from those arguments."""
+        found = identify(self, name="link", by_content=True)
+        if all(is_ours(type(part)) for part in self.modules() if not isinstance(part, nn.ModuleList)):
+            if found == identify(self._rebuilt(), name="link", by_content=True):
+                return Identity(self.seed_key)
+            return found
+        classes = identify(*map(type, self.codes), name="link.codes")
+        return Identity(fingerprint(found.digest, classes.digest), found.unknown + classes.unknown)
+
+    def _rebuilt(self) -> "Link":
+        constellations = [Constellation(*each.arguments) for each in self.constellations]
+        return Link(
+            self.codes[0],
+            constellations[0],
+            type(self.channel)(**self.channel.options),
+            users=self.users,
+            code_b=self.codes[-1],
+            modulation_b=constellations[-1] if self.has_modulation_b else None,
+            codewords=self.codewords,
+            interleave=self.layout.interleaved,
+            axis=self.axis,
+            crc=self.crc is not None,
+            interleaver="per-frame" if self.draws_interleavers else "fixed",
+        )

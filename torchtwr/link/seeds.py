@@ -1,17 +1,14 @@
-"""Fingerprints, and the random generators that follow from them."""
+"""The random generator of each block of frames."""
 
-import hashlib
-import json
 from typing import Any
 
 import torch
 
+from torchtwr.errors import InputError, require_type
+from torchtwr.fingerprints import fingerprint
+
 PURPOSES = ("test", "training", "validation", "design")
 _BLOCK_BITS = 30
-
-
-def fingerprint(*parts: Any) -> str:
-    return hashlib.sha256(json.dumps(parts, sort_keys=True).encode()).hexdigest()
 
 
 def block_generator(
@@ -28,3 +25,16 @@ def block_generator(
     low = (offset + (factor | 1) * block) % (1 << _BLOCK_BITS)
     generator = torch.Generator("cpu" if torch.device(device).type == "meta" else device)
     return generator.manual_seed(high << 32 | PURPOSES.index(purpose) << _BLOCK_BITS | low)
+
+
+def checked_generator(generator: torch.Generator | None, device: torch.device) -> torch.Generator:
+    """The given one, or a new one that is seeded from torch's global generator."""
+    kind = "cpu" if device.type == "meta" else device.type
+    if generator is None:
+        return torch.Generator("cpu" if kind == "cpu" else device).manual_seed(int(torch.randint(2**62, ())))
+    require_type("generator", generator, torch.Generator, "Use torch.Generator().manual_seed(seed).")
+    if generator.device.type != kind:
+        raise InputError(
+            f"The link is on {device} and the generator on {generator.device}. Use torch.Generator({kind!r})."
+        )
+    return generator

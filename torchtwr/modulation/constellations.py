@@ -4,12 +4,16 @@ import cmath
 import math
 from collections import Counter
 from collections.abc import Sequence
+from numbers import Complex
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from torchtwr.errors import InputError, require_choice
+from torchtwr.errors import InputError, InputTypeError, require_choice
 from torchtwr.labels import label_bits
+from torchtwr.modules import own_copy
+from torchtwr.settings.fields import plain, spelled
 
 POINTS: dict[str, list[complex]] = {
     "bpsk": [1, -1],
@@ -38,12 +42,27 @@ LABELINGS: dict[str, dict[str, list[int]]] = {
 
 
 class Constellation(nn.Module):
-    """points: a name, or 2^m numbers, scaled here to unit energy. labeling: a name, or a label each."""
+    """points: "bpsk", "qpsk", "8psk" or "16qam", or 2^m numbers, which are scaled to unit energy.
+
+    labeling: a name, or a label for each point. By default "gray", and own points keep their order.
+
+    >>> from torchtwr import Constellation
+    >>> Constellation("qpsk", "natural").points.tolist() == [1, 1j, -1, -1j]
+    True
+    """
 
     parts: Tensor
 
-    def __init__(self, points: str | Sequence[complex], labeling: str | Sequence[int] = "gray") -> None:
+    def __init__(self, points: str | Sequence[complex], labeling: str | Sequence[int] | None = None) -> None:
         super().__init__()
+        points, labeling = (
+            each.lower() if isinstance(each, str) else plain(each) for each in (points, labeling)
+        )
+        if not isinstance(points, str):
+            points = _numbers(points)
+        if labeling is None:
+            labeling = "gray" if isinstance(points, str) else _in_order(len(points))
+        self.arguments = points, labeling
         if isinstance(points, str):
             require_choice("The modulation", points, list(POINTS))
             if isinstance(labeling, str):
@@ -60,7 +79,7 @@ class Constellation(nn.Module):
         scale = math.sqrt(sum(abs(point) ** 2 for point in points) / self.size)
         self.is_centred = abs(sum(points)) < 1e-9 * scale
         by_label = dict(zip(labeling, points, strict=True))
-        ordered = [by_label[int(f"{label:0{self.bits}b}"[::-1], 2)] / scale for label in range(self.size)]
+        ordered = [by_label[label] / scale for label in _in_order(self.size)]
         # Real pairs, since Module.to(float64) would drop the imaginary part of a complex buffer.
         parts = torch.tensor([[point.real, point.imag] for point in ordered], dtype=torch.float32)
         self.register_buffer("parts", parts, persistent=False)
@@ -70,6 +89,32 @@ class Constellation(nn.Module):
         """Complex [2^m], indexed by the packed bit levels, level 0 lowest."""
         return torch.view_as_complex(self.parts)
 
+    @property
+    def options(self) -> dict[str, Any]:
+        """The arguments, as JSON can hold them."""
+        points, labeling = self.arguments
+        if isinstance(points, str):
+            return {"type": points, "labeling": labeling}
+        return {"type": "custom", "points": [spelled(point) for point in points], "labeling": labeling}
+
+
+def as_constellation(value: str | Constellation) -> Constellation:
+    """One that can be moved to a device without moving the given one."""
+    if not isinstance(value, str | Constellation):
+        raise InputTypeError(f"A modulation is a name or a Constellation, but got {type(value).__name__}.")
+    return Constellation(value) if isinstance(value, str) else own_copy(value)
+
+
+def _numbers(points: object) -> list[complex]:
+    if not isinstance(points, list) or not all(isinstance(point, Complex) for point in points):
+        raise InputTypeError(f"The points must be a name or a list of numbers, but got {points!r:.80}.")
+    return [complex(point) for point in points]
+
+
+def _in_order(size: int) -> list[int]:
+    """The labels as they are written, with level 0 leftmost, in the order of `points`."""
+    return [int(f"{label:0{label_bits(size)}b}"[::-1], 2) for label in range(size)]
+
 
 def _check(points: Sequence[complex], labels: Sequence[int]) -> None:
     size = len(points)
@@ -77,6 +122,10 @@ def _check(points: Sequence[complex], labels: Sequence[int]) -> None:
         raise InputError(f"A constellation needs 2, 4, 8, 16, 32 or 64 points, but got {size}.")
     if not all(cmath.isfinite(point) for point in points) or len(set(points)) < size:
         raise InputError(f"The points must be finite and differ from each other, but got {list(points)}.")
+    if not isinstance(labels, list) or not all(isinstance(label, int) for label in labels):
+        raise InputTypeError(
+            f"The labeling must be a name or a list of whole numbers, but got {labels!r:.80}."
+        )
     if len(labels) != size:
         raise InputError(
             f"The labeling needs one label for each of the {size} points, but has {len(labels)}."

@@ -1,1 +1,1 @@
-"""Receivers: a view of the joint label, and the loop between a detector and a decoder."""
+"""Receiver: the loop between a detector and a decoder, its default parts and its weights."""

@@ -1,6 +1,6 @@
 """What a receiver's decoder sees of the two users' bits.
 
-A view sorts the pairs of points into classes, and reads a class number as digits, each of which is one
+A mapping sorts the pairs of points into classes, and reads a class number as digits, each of which is one
 position of one word for the decoder. Beliefs on the decoder's side are LLRs [frames, words, n] for
 binary digits, and log-probabilities [frames, words, n, q] otherwise.
 """
@@ -22,6 +22,7 @@ from torchtwr.labels import (
     xor_of_users,
 )
 from torchtwr.modulation.layout import BitLayout
+from torchtwr.modules import own_copy
 
 
 class LabelMapping(nn.Module):
@@ -47,7 +48,12 @@ class LabelMapping(nn.Module):
         exact_xor: an XOR bit's belief is a sum over the decoder's labels, and not their maximum.
         """
         super().__init__()
-        self.layout, self.whole_symbols, self.exact, self.backend = layout, whole_symbols, exact, backend
+        self.layout, self.whole_symbols, self.exact, self.backend = (
+            own_copy(layout),
+            whole_symbols,
+            exact,
+            backend,
+        )
         self.exact_xor = exact_xor
         self.separate = users == 2 and strategy in ("parallel", "successive")
         pairs = torch.arange(1 << users * layout.levels)
@@ -114,7 +120,7 @@ class LabelMapping(nn.Module):
         return self._bit_llr(beliefs, self.xor_members)
 
     def llr_of_b(self, beliefs: Tensor) -> Tensor:
-        """The same for B's own bits, which the xor view does not have."""
+        """The same for B's own bits, which the xor strategy does not have."""
         return beliefs.chunk(2, 1)[1] if self.separate else self._bit_llr(beliefs, self.b_members)
 
     def _bit_llr(self, beliefs: Tensor, members: Tensor) -> Tensor:

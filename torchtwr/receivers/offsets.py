@@ -1,14 +1,13 @@
 """Finding B's frame offset, which reaches the decoder as a cyclic shift of B's word."""
 
 from collections.abc import Callable
-from dataclasses import replace
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchtwr.channels.asynchronous import foreign_positions
-from torchtwr.channels.base import Observation
+from torchtwr.channels.observation import Observation
 
 
 class Resolution(NamedTuple):
@@ -22,13 +21,6 @@ class Resolution(NamedTuple):
             "offset_ambiguous": self.matches > 1,
             "offset_wrong": (self.matches == 1) & (self.offsets != truth),
         }
-
-
-def delayed(words: Tensor, shifts: Tensor) -> Tensor:
-    """result[t] = word[(t - shift) mod n], for words [frames, codewords, n] and shifts [frames]."""
-    n = words.shape[-1]
-    rotations = torch.cat([words, words], -1).unfold(-1, n, 1)
-    return rotations[torch.arange(len(words), device=words.device), :, -shifts % n]
 
 
 def resolve(offsets: tuple[int, int], score: Callable[[int], Tensor]) -> Resolution:
@@ -49,6 +41,6 @@ def resolve_by_magnitude(
 
     def magnitude(offset: int) -> Tensor:
         foreign = foreign_positions(offset, offset, length, observation.samples.device).expand(frames, -1)
-        return decode(replace(observation, foreign=foreign)).abs().sum((1, 2), dtype=torch.float64)
+        return decode(observation.changed(foreign=foreign)).abs().sum((1, 2), dtype=torch.float64)
 
     return resolve(offsets, magnitude)

@@ -8,9 +8,10 @@ from torch import Tensor, nn
 
 from torchtwr.algorithms.demapping import squared_magnitude
 from torchtwr.algorithms.stopping import where
-from torchtwr.channels.base import Observation
+from torchtwr.channels.observation import Observation
 from torchtwr.decoders.beliefs import EVERYTHING, Decoded, RequestedOutputs
 from torchtwr.labels import LOG_ZERO
+from torchtwr.receivers.own_parts import has_our_forward, own_decoded
 
 # Takes what the decoders know so far, or None, and gives their new input.
 Detect = Callable[[Tensor | None], Tensor]
@@ -19,10 +20,13 @@ Detect = Callable[[Tensor | None], Tensor]
 class _Passes(nn.Module):
     """With one decoder for both users, or one for each."""
 
-    def __init__(self, decoders: Sequence[nn.Module]) -> None:
+    def __init__(self, decoders: Sequence[nn.Module], k: int) -> None:
         super().__init__()
-        self.decoders = nn.ModuleList(decoders)
-        self.iterative = all(getattr(decoder, "iterative", False) for decoder in decoders)
+        self.decoders, self.k = nn.ModuleList(decoders), k
+
+    @property
+    def iterative(self) -> bool:
+        return all(has_our_forward(each) and getattr(each, "iterative", False) for each in self.decoders)
 
     def _options(self, observation: Observation, needs: RequestedOutputs, trace: bool) -> dict[str, Any]:
         options: dict[str, Any] = {"needs": needs}
@@ -31,6 +35,12 @@ class _Passes(nn.Module):
         if observation.permutation is not None:
             options["permutation"] = observation.permutation
         return options
+
+    def _run(self, user: int, beliefs: Tensor, options: dict[str, Any]) -> Decoded:
+        decoder = self.decoders[user]
+        if has_our_forward(decoder):
+            return decoder(beliefs, **options)
+        return own_decoded(decoder, beliefs, self.k, options["needs"], options.get("permutation"))
 
 
 class ParallelDecoding(_Passes):
@@ -49,15 +59,13 @@ class ParallelDecoding(_Passes):
         options = self._options(observation, needs._replace(extrinsic=needs.extrinsic or goes_on), trace)
         if len(self.decoders) == 2:
             # Two codes have states of two sizes, so each of their passes starts afresh.
-            of_a, of_b = (
-                decode(own, **options) for decode, own in zip(self.decoders, beliefs.chunk(2, 1), strict=True)
-            )
+            of_a, of_b = (self._run(user, own, options) for user, own in enumerate(beliefs.chunk(2, 1)))
             return _merge(of_a, of_b, lambda a, b: torch.cat([a, b], 1))
         if self.iterative:
             # A kernel's state has a row per word, so only frames of one word can be selected in it.
             wanted = "internal" if goes_on and beliefs.shape[1] == 1 else goes_on
             options |= {"state": None if last is None else last.state, "return_state": wanted}
-        return self.decoders[0](beliefs, **options)
+        return self._run(0, beliefs, options)
 
 
 class SuccessiveCancellation(_Passes):
@@ -86,9 +94,9 @@ class SuccessiveCancellation(_Passes):
 
     def _decode(self, beliefs: Tensor, is_b: Tensor, options: dict[str, Any]) -> Decoded:
         if len(self.decoders) == 1:
-            return self.decoders[0](_halves(beliefs, is_b[:, None]), **options)
+            return self._run(0, _halves(beliefs, is_b[:, None]), options)
         of_a, of_b = beliefs.chunk(2, 1)
-        by_a, by_b = self.decoders[0](of_a, **options), self.decoders[1](of_b, **options)
+        by_a, by_b = self._run(0, of_a, options), self._run(1, of_b, options)
         return _merge(by_a, by_b, lambda a, b: where(is_b, b, a))
 
 

@@ -1,67 +1,153 @@
 """The loop between a detector and a decoder, which every receiver shares."""
 
 import functools
-from dataclasses import dataclass
+import os
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from torchtwr.algorithms import stopping
-from torchtwr.algorithms.weighting import optional_weights, weighted
-from torchtwr.channels.base import Observation
-from torchtwr.decoders.beliefs import Decoded, RequestedOutputs
-from torchtwr.detectors.base import Detector
-from torchtwr.receivers.mapping import LabelMapping
+from torchtwr.algorithms.cpu import BACKENDS
+from torchtwr.algorithms.demapping import fold
+from torchtwr.algorithms.tanner_graph import CheckRule
+from torchtwr.algorithms.weighting import Weighted, learned_by, optional_weights, weighted
+from torchtwr.channels.observation import Observation
+from torchtwr.codes.ldpc import LDPCCode
+from torchtwr.decoders.beliefs import Decoded, RequestedOutputs, require_same_device
+from torchtwr.decoders.ldpc import JointLDPCDecoder, LDPCDecoder
+from torchtwr.detectors.base import Detector, require_observation
+from torchtwr.errors import InputError, naming, require_choice, require_type
+from torchtwr.link.link import Link
+from torchtwr.receivers import fitting
+from torchtwr.receivers.defaults import DefaultParts, implied_options
+from torchtwr.receivers.own_parts import has_our_forward, own_likelihoods
 from torchtwr.receivers.passes import ParallelDecoding, SuccessiveCancellation
+from torchtwr.receivers.received import Received
+from torchtwr.settings.combinations import receiver_problems, refuse
+from torchtwr.settings.receivers import STRATEGIES, Learn, ReceiverSettings
+
+_NEEDED_TO_LEARN = {
+    "tanner": "an LDPC code",
+    "turbo": "a turbo code",
+    "branches": "a decoder or detector on a trellis",
+    "mmse": 'detector = "mmse"',
+}
 
 
-@dataclass(frozen=True)
-class Received:
-    """LLRs of the XOR of the users' bits, or of the one user's bits."""
+class Receiver(Weighted):
+    """From what the relay heard to LLRs of the XOR of the users' messages.
 
-    history: list[Tensor]  # `final` after each outer iteration
-    converged: Tensor  # bool [frames]
-    message: Tensor  # [frames, codewords, k]
-    codeword: Tensor | None = None  # [frames, codewords, n]
-    word_of_b: Tensor | None = None  # likewise, of B's own bits
+    Args:
+        strategy: decode both users' bits as one label ("joint"), their XOR ("xor"), or each user, in
+            "parallel" or with "successive" cancellation.
+        detector: any module from an Observation and a prior to [frames, symbols, pairs]; or for multipath
+            "bcjr", "merged" or "mmse". By default the exact one of the link's channel.
+        decoder: any module from beliefs to an object with `message`, and `extrinsic` if there is feedback; or
+            one for each user. By default that of the link's code.
+        outer_iterations: passes of detector and decoder.
+        learn: which parts get weights, such as {"tanner": "per-iteration", "loop": True}.
+        check_rule: as for LDPCDecoder.
+        senders: 1 gives the receiver of a user who hears the relay's broadcast.
+        options: of the default parts, such as iterations, schedule, algorithm, early_stop and weights.
 
-    @property
-    def final(self) -> Tensor:
-        """The codeword if it was asked for, else the message."""
-        return self.message if self.codeword is None else self.codeword
+    >>> import torch
+    >>> from torchtwr import FlatChannel, Link, Receiver, regular_code
+    >>> link = Link(regular_code(96), "qpsk", FlatChannel(phase_deg=45))
+    >>> frames = link(8, 12.0)
+    >>> llr = Receiver(link, "xor", iterations=20)(frames.observation).message
+    >>> torch.equal(llr < 0, frames.xor_message.bool())
+    True
+    """
 
-    @staticmethod
-    def joined(parts: list["Received"]) -> "Received":
-        """The frames of all parts, in order."""
-        history = [torch.cat(stage) for stage in zip(*(part.history for part in parts), strict=True)]
-        names = [name for name, value in vars(parts[0]).items() if isinstance(value, Tensor)]
-        return Received(
-            history, **{name: torch.cat([getattr(part, name) for part in parts]) for name in names}
-        )
-
-
-class Receiver(nn.Module):
-    """With early_stop, a frame that has converged leaves the loop and keeps its beliefs."""
+    learnable = ("loop",)
+    detector_weights: Tensor | None
+    decoder_weights: Tensor | None
 
     def __init__(
         self,
-        detector: Detector,
-        view: LabelMapping,
-        decoding: ParallelDecoding | SuccessiveCancellation,
+        link: Link,
+        strategy: str = "joint",
+        *,
+        detector: nn.Module | str | None = None,
+        decoder: nn.Module | Sequence[nn.Module] | None = None,
         outer_iterations: int = 1,
-        early_stop: bool = True,
-        learn: bool = False,
+        learn: Mapping[str, Any] | Learn | None = None,
+        check_rule: CheckRule | None = None,
+        backend: str = "auto",
+        senders: int | None = None,
+        **options: Any,
     ) -> None:
         super().__init__()
-        self.detector, self.view, self.decoding = detector, view, decoding
-        self.outer_iterations, self.early_stop = outer_iterations, early_stop
-        # On the extrinsics, by outer iteration and bit level.
-        levels = 1 if view.whole_symbols else view.layout.levels
-        self.detector_weights = optional_weights(learn, outer_iterations, levels, 1)
-        self.decoder_weights = optional_weights(
-            learn and outer_iterations > 1, outer_iterations - 1, levels, 1
+        require_type("link", link, Link)
+        require_choice("strategy", strategy, STRATEGIES)
+        require_choice("backend", backend, BACKENDS)
+        require_choice("senders", senders, (None, 1, link.users))
+        if "receiver" in options:
+            raise InputError(f"The strategy is the second argument: Receiver(link, {options['receiver']!r}).")
+        if isinstance(detector, str):
+            options["detector"], detector = detector, None
+        if isinstance(options.get("weights"), os.PathLike):
+            options["weights"] = os.fspath(options["weights"])
+        decoders = fitting.given_decoders(detector, decoder, check_rule, options)
+        options = implied_options(link, detector, decoders) | options
+        self.settings = settings = ReceiverSettings.checked(
+            receiver=strategy, outer_iterations=outer_iterations, **options
         )
-        self.identity: dict[str, str] = {}  # what a file of its weights says it is for
+        self.backend, self.senders = backend, senders or link.users
+        refuse(receiver_problems(link.outline, settings))
+
+        defaults = DefaultParts(link, settings, self.senders, backend)
+        self.detector = defaults.detector().to(link.device) if detector is None else detector
+        self.mapping = defaults.mapping().to(link.device)
+        codes, q = defaults.codes_of_decoders(), self.mapping.q
+        decoders = decoders or [defaults.decoder(each, q, check_rule).to(link.device) for each in codes]
+        in_turn = strategy == "successive" and self.senders == 2
+        self.decoding = (SuccessiveCancellation if in_turn else ParallelDecoding)(decoders, link.codes[0].k)
+        fitting.require_fitting_decoders(decoders, codes, q)
+        fitting.require_fitting_detector(self.detector, link, self.senders)
+
+        # Hard decision feedback gives large LLRs even in a wrong frame, so only parity checks can tell.
+        can_tell = not in_turn or all(isinstance(code, LDPCCode) for code in link.codes)
+        self.outer_iterations, self.early_stop = settings.outer_iterations, settings.early_stop and can_tell
+        self.transmission = fitting.transmission(link)
+        self.purpose = fitting.purpose(link, settings, q)  # what a file of its weights says they are for
+        self.reset_weights(Learn())
+        if learn is not None:
+            self.add_weights(learn)
+        if settings.weights is not None:
+            from torchtwr.receivers.weights import load_weights
+
+            load_weights(self, settings.weights)
+
+    @property
+    def parts(self) -> list[nn.Module]:
+        return [self.detector, *self.decoding.decoders]
+
+    def add_weights(self, learn: Mapping[str, Any] | Learn) -> None:
+        """Gives fresh weights to those of our parts that have none."""
+        if not isinstance(learn, Learn):
+            require_type("learn", learn, Mapping, 'Write it like {"tanner": "per-iteration"}.')
+            with naming("learn"):
+                learn = Learn.checked(**learn)
+        for part in (self, *self.parts):
+            if isinstance(part, Weighted) and part.learn == Learn():
+                part.reset_weights(learn)
+        for key, need in _NEEDED_TO_LEARN.items():
+            if getattr(learn, key) and not getattr(learned_by(self), key):
+                raise InputError(f"The weights learn.{key} need {need}, which this receiver does not have.")
+
+    def _fresh_weights(self, learn: Learn) -> dict[str, Any]:
+        """On the extrinsics, by outer iteration and bit level."""
+        levels, passes = (
+            1 if self.mapping.whole_symbols else self.mapping.layout.levels,
+            self.outer_iterations,
+        )
+        return {
+            "detector_weights": optional_weights(learn.loop, passes, levels, 1),
+            "decoder_weights": optional_weights(learn.loop and passes > 1, passes - 1, levels, 1),
+        }
 
     def forward(
         self,
@@ -71,8 +157,11 @@ class Receiver(nn.Module):
         word_of_b: bool = False,
         history: bool = False,
     ) -> Received:
-        """The keywords ask for the optional fields of the result. B's word needs the codeword too."""
-        prepared = self.detector.prepare(observation, self.view.members)
+        """The keywords ask for the optional fields of the result. B's word needs the codeword too.
+
+        With early_stop, a frame that has converged leaves the loop and keeps its beliefs.
+        """
+        observation, prepared = self._prepare(observation)
         decoded: Decoded | None = None
         message: Tensor | None = None
         results, stages = stopping.EarlyStop(history), []
@@ -96,43 +185,74 @@ class Receiver(nn.Module):
                 message, *prepared = (each.index_select(0, remaining) for each in (message, *prepared))
         return Received(stages + stages[-1:] * (self.outer_iterations - len(stages)), *results.values)
 
-    def trace(self, observation: Observation) -> Tensor:
-        """For a loss: XOR LLRs [frames, codewords, iterations, positions], through all passes.
+    @property
+    def traces_codeword(self) -> bool:
+        """Whether `trace` gives the codeword's positions, as with our LDPC decoders, or the message's."""
+        decoders = self.decoding.decoders
+        return self.decoding.iterative and all(
+            isinstance(each, LDPCDecoder | JointLDPCDecoder) for each in decoders
+        )
 
-        The positions are the codeword's for LDPC codes, and else the message's.
-        """
-        prepared, decoded, steps = self.detector.prepare(observation, self.view.members), None, []
+    def trace(self, observation: Observation) -> Tensor:
+        """For a loss: XOR LLRs [frames, codewords, iterations, positions], through all passes."""
+        (observation, prepared), decoded, steps = self._prepare(observation), None, []
         for outer in range(self.outer_iterations):
             detect = functools.partial(self._detect, observation, prepared, outer)
-            decoded = self.decoding(
-                detect, observation, decoded, outer + 1 < self.outer_iterations, trace=True
+            goes_on, needs = (
+                outer + 1 < self.outer_iterations,
+                RequestedOutputs(posterior=False, extrinsic=False),
             )
+            decoded = self.decoding(detect, observation, decoded, goes_on, needs, trace=True)
             beliefs = decoded.message.unsqueeze(2) if decoded.trace is None else decoded.trace
-            steps.append(self.view.xor_llr(beliefs.flatten(2, 3)).unflatten(2, beliefs.shape[2:4]))
+            steps.append(self.mapping.xor_llr(beliefs.flatten(2, 3)).unflatten(2, beliefs.shape[2:4]))
         return torch.cat(steps, 2)
+
+    def _can_prepare(self) -> bool:
+        """Whether the detector's `forward` is known to be no more than `prepare` and `refine`."""
+        detector = self.detector
+        is_watched = detector._forward_hooks or detector._forward_pre_hooks
+        return isinstance(detector, Detector) and has_our_forward(detector) and not is_watched
+
+    def _prepare(self, observation: Observation) -> tuple[Observation, list[Tensor]]:
+        require_observation(observation)
+        require_same_device(observation.samples, self.mapping.members)
+        fitting.require_fitting_observation(observation, self.detector, self.transmission, self.senders)
+        if not isinstance(self.detector, Detector) or not self._can_prepare():
+            return observation, []
+        observation = self.detector.checked(observation)
+        return observation, self.detector.prepare(observation, self.mapping.members)
 
     def _detect(
         self, observation: Observation, prepared: list[Tensor], outer: int, feedback: Tensor | None
     ) -> Tensor:
-        view, detector = self.view, self.detector
-        priors = view.first_priors(observation.samples) if feedback is None else view.to_detector(feedback)
+        mapping, detector = self.mapping, self.detector
+        priors = (
+            mapping.first_priors(observation.samples) if feedback is None else mapping.to_detector(feedback)
+        )
         if priors is not None and outer > 0:
             priors = weighted(priors, self._by_digit(self.decoder_weights), outer - 1)
-        pair_prior = view.pair_prior(priors) if priors is not None and detector.has_memory else None
-        likelihoods = detector.refine(observation, prepared, view.members, pair_prior)
+        if isinstance(detector, Detector) and self._can_prepare():
+            prior = mapping.pair_prior(priors) if priors is not None and detector.has_memory else None
+            likelihoods = detector.refine(observation, prepared, mapping.members, prior)
+        else:
+            prior = None if priors is None else mapping.pair_prior(priors)
+            pairs = own_likelihoods(
+                detector, observation, prior, mapping.layout.symbols, mapping.members.numel()
+            )
+            likelihoods = fold(pairs, mapping.members, exact=mapping.exact, backend=self.backend)
         weights = self._by_digit(self.detector_weights)
-        return view.to_decoder(likelihoods, priors, None if weights is None else weights[outer])
+        return mapping.to_decoder(likelihoods, priors, None if weights is None else weights[outer])
 
     def _by_digit(self, weights: Tensor | None) -> Tensor | None:
-        return weights.repeat(1, 2, 1) if weights is not None and self.view.separate else weights
+        return weights.repeat(1, 2, 1) if weights is not None and self.mapping.separate else weights
 
     def _read(
         self, decoded: Decoded, earlier: Tensor | None, codeword: bool, word_of_b: bool
     ) -> list[Tensor]:
         """The fields of Received that follow the history. earlier: the message of the pass before."""
-        message = self.view.xor_llr(decoded.message)
+        message = self.mapping.xor_llr(decoded.message)
         converged = stopping.is_sure(message) if decoded.converged is None else decoded.converged.all(1)
         if decoded.converged is None and earlier is not None:
             converged = converged | stopping.has_settled(earlier, message)
-        readers = [self.view.xor_llr, self.view.llr_of_b][: codeword * (1 + word_of_b)]
+        readers = [self.mapping.xor_llr, self.mapping.llr_of_b][: codeword * (1 + word_of_b)]
         return [converged, message, *(read(decoded.posterior) for read in readers)]

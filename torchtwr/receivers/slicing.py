@@ -2,8 +2,9 @@
 
 import torch
 
-from torchtwr.channels.base import Observation
-from torchtwr.receivers.receiver import Received, Receiver
+from torchtwr.channels.observation import Observation
+from torchtwr.receivers.received import Received
+from torchtwr.receivers.receiver import Receiver
 
 # The detector's likelihoods of one slice.
 CPU_VALUES = 1 << 24
@@ -12,6 +13,13 @@ CACHED_VALUES, FEWEST_CACHED_FRAMES = 6 << 20, 64
 # A receiver holds about this many bytes for each of those values.
 BYTES_PER_VALUE = 256
 LANES = 16
+
+
+def values_per_frame(receiver: Receiver) -> int:
+    mapping = receiver.mapping
+    return mapping.layout.symbols * getattr(
+        receiver.detector, "values_per_symbol", max(mapping.members.numel(), 64)
+    )
 
 
 class InSlices:
@@ -35,7 +43,7 @@ class InSlices:
                 self.most_frames = min(size, frames) // 2
 
     def _fitting(self, device: torch.device) -> int:
-        per_frame = self.receiver.view.layout.symbols * self.receiver.detector.values_per_symbol
+        per_frame = values_per_frame(self.receiver)
         if device.type == "cuda":
             frames = torch.cuda.mem_get_info(device)[1] // BYTES_PER_VALUE // per_frame
         else:

@@ -3,22 +3,30 @@
 import hashlib
 import json
 import os
+import re
+import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 
 import safetensors
 import safetensors.torch
+import torch
 from pydantic import ValidationError
-from torch import Tensor
+from torch import Tensor, nn
 
-from torchtwr.config.training_schema import Learn
-from torchtwr.errors import InputError, nearest
+from torchtwr.algorithms.weighting import Weighted, learned_by
+from torchtwr.decoders.beliefs import Decoder
+from torchtwr.detectors.base import Detector
+from torchtwr.errors import InputError, InputTypeError, nearest, require_type
 from torchtwr.io.atomic import write_atomically
+from torchtwr.modules import Module
 from torchtwr.receivers.receiver import Receiver
+from torchtwr.settings.receivers import Learn, ReceiverSettings
 
 FORMAT, VERSION = "torchtwr-weights", 1
 SUFFIX = ".safetensors"
+_DETECTOR, _DECODER = "detector.", "decoding.decoders.0."
 
 # A wheel keeps them inside the package, and a checkout beside it.
 _INSIDE, _BESIDE = (folder / "checkpoints" for folder in Path(__file__).parents[1:3])
@@ -30,27 +38,10 @@ class StoredWeights:
     source: str
     tensors: dict[str, Tensor]
     learn: Learn
-    made_for: dict[str, str]  # the receiver's identity
+    fingerprint: str  # of the receiver; empty if a part was saved alone
+    description: str
+    decoder: dict[str, str]  # the `purpose` of its decoder, if that is ours
     recipe: str
-    digest: str  # of the values, for the fingerprint of counts
-
-    def load_into(self, receiver: Receiver) -> None:
-        identity, parameters = receiver.identity, dict(receiver.named_parameters())
-        if identity["fingerprint"] != self.made_for["fingerprint"]:
-            raise InputError(
-                f"The weights {self.source} are for {self.made_for['description']}, "
-                f"but this curve has {identity['description']}."
-            )
-        if _shapes(parameters) != _shapes(self.tensors):
-            raise InputError(
-                f"The weights {self.source} have the shapes {_shapes(self.tensors)}, "
-                f"but this receiver has {_shapes(parameters)}."
-            )
-        receiver.load_state_dict(self.tensors)
-
-
-def _shapes(tensors: Mapping[str, Tensor]) -> dict[str, list[int]]:
-    return {name: list(tensors[name].shape) for name in sorted(tensors)}
 
 
 def shipped_names() -> list[str]:
@@ -59,6 +50,10 @@ def shipped_names() -> list[str]:
 
 def read_weights(source: str | os.PathLike[str]) -> StoredWeights:
     """source: the name of shipped weights, or a file."""
+    if not isinstance(source, str | os.PathLike):
+        raise InputTypeError(
+            f"The weights must be a path or a shipped name, but got {type(source).__name__}."
+        )
     path = SHIPPED / f"{source}{SUFFIX}" if source in shipped_names() else Path(source)
     if not path.is_file():
         hint = f" No shipped weights have that name either. {nearest(str(source), shipped_names())}"
@@ -73,29 +68,169 @@ def read_weights(source: str | os.PathLike[str]) -> StoredWeights:
                     f"{source} has format version {header['version']}, "
                     f"and this torchtwr reads up to {VERSION}. Upgrade it."
                 )
-            tensors = {name: file.get_tensor(name).float() for name in sorted(file.keys())}
+            tensors = {name: file.get_tensor(name) for name in sorted(file.keys())}
         learn = Learn.model_validate_json(header["learn"])
-        made_for = {key: header[key] for key in ("fingerprint", "description")}
+        made_for = header["fingerprint"], header["description"]
+        decoder = dict(json.loads(header["decoder"])) if "decoder" in header else _decoder_in(made_for[1])
     except InputError:
         raise
-    except (safetensors.SafetensorError, ValidationError, KeyError, ValueError) as error:
+    except (safetensors.SafetensorError, ValidationError, KeyError, TypeError, ValueError) as error:
         cause = str(error).splitlines()[0]
         raise InputError(
             f"{source} is no readable safetensors file of weights ({cause}). Pickles are never loaded."
         ) from None
-    for name, values in tensors.items():
-        if not values.isfinite().all():
-            raise InputError(f"{source}: {name} has values that are not finite.")
-    digest = hashlib.sha256(json.dumps({name: values.tolist() for name, values in tensors.items()}).encode())
-    return StoredWeights(str(source), tensors, learn, made_for, header.get("recipe", ""), digest.hexdigest())
+    return StoredWeights(str(source), tensors, learn, *made_for, decoder, header.get("recipe", ""))
 
 
-def save_weights(receiver: Receiver, path: str | os.PathLike[str], recipe: str = "") -> None:
-    """Writes the weights of a receiver from `build_modules`. recipe: any text on how they were made."""
-    tensors = {
-        name: values.detach().float().cpu().contiguous() for name, values in receiver.named_parameters()
+def _decoder_in(description: str) -> dict[str, str]:
+    """A header without `decoder` tells the same in words."""
+    if not (found := re.fullmatch(r".* ([0-9a-f+]+) on .* and (\d+) labels \((.*)\)", description)):
+        return {}
+    options = {key: str(value) for key, value in ReceiverSettings()} | dict(
+        re.findall(r"(\w+) = ([^,]+)", found[3])
+    )
+    return options | {"code": found[1], "input": "LLRs" if found[2] == "2" else "joint labels"}
+
+
+def save_weights(
+    module: nn.Module | None = None,
+    path: str | os.PathLike[str] = "",
+    recipe: str = "",
+    *,
+    receiver: Receiver | None = None,
+) -> None:
+    """Writes the parameters and buffers of a receiver, or of a decoder or detector alone, ours or your own.
+
+    recipe: any text on how they were made. receiver: another name for `module`.
+
+    >>> from torchtwr import LDPCDecoder, load_weights, regular_code, save_weights
+    >>> code = regular_code(96)
+    >>> save_weights(LDPCDecoder(code, learn="scalar"), "mine.safetensors")
+    >>> list(load_weights(LDPCDecoder(code), "mine.safetensors").state_dict())
+    ['weights.edges', 'weights.channel', 'weights.damping']
+    """
+    module = receiver if module is None else module
+    if not isinstance(module, nn.Module) or not isinstance(path, str | os.PathLike) or not path:
+        raise InputTypeError(
+            f"save_weights takes a module and a path, but got {type(module).__name__} and {path!r:.60}."
+        )
+    tensors = {name: _storable(values) for name, values in _tensors(module).items()}
+    if not tensors:
+        raise InputError(f"This {type(module).__name__} has no weights to save; build it with learn=...")
+    decoder = module.decoding.decoders[0] if isinstance(module, Receiver) else module
+    header = {
+        "format": FORMAT,
+        "version": str(VERSION),
+        "recipe": recipe,
+        "learn": learned_by(module).model_dump_json(exclude_defaults=True),
+        "decoder": json.dumps(decoder.purpose if isinstance(decoder, Decoder) else {}),
     }
-    if not tensors or not receiver.identity:
-        raise InputError("This receiver has no weights to save; build it with build_modules(..., learn=...).")
-    header = {"format": FORMAT, "version": str(VERSION), "recipe": recipe, **receiver.identity}
+    alone = {"fingerprint": "", "description": f"a {type(module).__name__}"}
+    header |= module.purpose if isinstance(module, Receiver) else alone
     write_atomically(Path(path), safetensors.torch.save(tensors, header))
+
+
+def load_weights(module: Module, source: str | os.PathLike[str]) -> Module:
+    """Loads a file, or shipped weights by their name, and gives the module back.
+
+    Our modules need not be built with `learn`. A decoder or detector takes its share of a receiver's
+    weights, and a receiver takes those of a part.
+
+    >>> from torchtwr import JointLDPCDecoder, euclidean_code, load_weights
+    >>> decoder = JointLDPCDecoder(euclidean_code(16), 5, algorithm="max-log")
+    >>> load_weights(decoder, "learned-gspa4").weights.edges.shape
+    torch.Size([5, 1])
+    """
+    require_type("The first argument of load_weights", module, nn.Module)
+    stored = read_weights(source)
+    target, tensors = _matched(module, stored)
+    parts = [target, *target.parts] if isinstance(target, Receiver) else [target]
+    # Parts that have weights keep those very parameters, which an optimiser may hold.
+    unweighted = [part for part in parts if isinstance(part, Weighted) and part.learn == Learn()]
+    unweighted = unweighted if tensors.keys() - _tensors(target).keys() else []
+    try:
+        for part in unweighted:
+            part.reset_weights(stored.learn)
+        _copy_into(target, tensors, stored.source)
+    except InputError:
+        for part in unweighted:
+            part.reset_weights(Learn())
+        raise
+    return module
+
+
+def _matched(module: nn.Module, stored: StoredWeights) -> tuple[nn.Module, dict[str, Tensor]]:
+    """The module or its part that the file is for, and the file's tensors for that."""
+    target, tensors = module, stored.tensors
+    if isinstance(module, Receiver) and stored.fingerprint:
+        if module.purpose["fingerprint"] != stored.fingerprint:
+            raise InputError(
+                f"The weights {stored.source} are for {stored.description}, "
+                f"but this receiver has {module.purpose['description']}."
+            )
+    elif isinstance(module, Receiver):
+        decoder = module.decoding.decoders[0]
+        target = decoder if stored.decoder or tensors.keys() == _tensors(decoder).keys() else module.detector
+    elif stored.fingerprint:
+        of_detector, of_decoder = (
+            {name.removeprefix(place): values for name, values in tensors.items() if name.startswith(place)}
+            for place in (_DETECTOR, _DECODER)
+        )
+        is_detector = isinstance(module, Detector) or (
+            of_detector and of_detector.keys() == _tensors(module).keys()
+        )
+        tensors = of_detector if is_detector else of_decoder
+        if not tensors:
+            raise InputError(f"The weights {stored.source} have none for a {type(module).__name__}.")
+    decoder = target.decoding.decoders[0] if isinstance(target, Receiver) else target
+    if isinstance(decoder, Decoder) and stored.decoder:
+        for key, value in decoder.purpose.items():
+            if stored.decoder.get(key) != value:
+                raise InputError(
+                    f"The weights {stored.source} are for {stored.description}, with {key} = "
+                    f"{stored.decoder.get(key)}, but this {type(decoder).__name__} has {key} = {value}."
+                )
+    if (left := len(stored.tensors) - len(tensors)) > 0:
+        warnings.warn(
+            f"{stored.source} also has {left} tensors for other parts of a receiver, "
+            "which were trained together with these. Load it into a Receiver to use them all.",
+            stacklevel=3,
+        )
+    return target, tensors
+
+
+def _copy_into(module: nn.Module, tensors: Mapping[str, Tensor], source: str) -> None:
+    own = _tensors(module)
+    if _shapes(own) != _shapes(tensors):
+        raise InputError(
+            f"The weights {source} have the shapes {_shapes(tensors)}, "
+            f"but this {type(module).__name__} has {_shapes(own)}."
+        )
+    for name, _ in module.named_parameters():
+        if name in tensors and not tensors[name].isfinite().all():
+            raise InputError(f"{source}: {name} has values that are not finite.")
+    for name, values in own.items():
+        values.copy_(tensors[name])
+
+
+def _tensors(module: nn.Module) -> dict[str, Tensor]:
+    """Views of its state. Complex ones are pairs of reals, which every version of safetensors takes."""
+    state = {name: values for name, values in module.state_dict().items() if isinstance(values, Tensor)}
+    return {
+        name: torch.view_as_real(values) if values.is_complex() else values for name, values in state.items()
+    }
+
+
+def _storable(values: Tensor) -> Tensor:
+    """A copy, since safetensors refuses tied weights."""
+    return values.cpu().clone(memory_format=torch.contiguous_format)
+
+
+def _shapes(tensors: Mapping[str, Tensor]) -> dict[str, list[int]]:
+    return {name: list(tensors[name].shape) for name in sorted(tensors)}
+
+
+def weights_digest(module: nn.Module) -> str:
+    """Of the values, for the fingerprint of counts."""
+    values = {name: values.float().tolist() for name, values in sorted(_tensors(module).items())}
+    return hashlib.sha256(json.dumps(values).encode()).hexdigest()

@@ -12,6 +12,7 @@ import numpy as np
 import torch
 from numpy.typing import ArrayLike
 
+from torchtwr.config.building import build_trial
 from torchtwr.config.loading import load_experiment
 from torchtwr.config.schema import Experiment
 from torchtwr.detectors.mmse import MMSEDetector
@@ -21,7 +22,7 @@ from torchtwr.recordings.recording import Recording, has_phase
 from torchtwr.recordings.shapes import arranged
 from torchtwr.recordings.writing import require_free, write_decisions
 from torchtwr.simulation.decisions import Decisions, content_of, decisions_of
-from torchtwr.simulation.trial import Trial, build_trials
+from torchtwr.simulation.trial import Trial, checked_device
 
 
 def decode_samples(
@@ -41,6 +42,13 @@ def decode_samples(
     samples: a file, a point's folder of saved frames, a mapping with a file's keys, or the samples alone.
     gains, noise_variance and axes take the place of those keys. curve: by default the one that saved the
     frames, or else the first. Gives .bits and .llr [frames, bits], and .status [frames].
+
+    >>> from torchtwr import build_modules, decode_samples
+    >>> link, _ = build_modules("quickstart", "jcnc")
+    >>> heard = link(3, 12.0).observation
+    >>> known = {"gains": heard.gains, "noise_variance": heard.noise_variance}
+    >>> decode_samples("quickstart", heard.samples, curve="jcnc", **known).bits.shape
+    (3, 400)
     """
     if not isinstance(experiment, Experiment):
         experiment = load_experiment(experiment)
@@ -51,8 +59,8 @@ def decode_samples(
     if curve is None:
         saver = first.text("curve") if first.is_saved else ""
         curve = saver if saver in experiment.curves else next(iter(experiment.curves))
-    trial = build_trials(experiment.with_curves([curve]), device, backend)[0]
-    if first.is_saved and first.text("link") != trial.link.fingerprint:
+    trial = build_trial(experiment, curve, checked_device(device), backend)
+    if first.is_saved and first.text("link") != trial.link_fingerprint:
         warnings.warn(
             f"{first.source} was saved on another link (code, modulation or channel) than curve {curve!r} "
             "has. The run's own is the experiment.toml in its folder.",

@@ -1,6 +1,5 @@
 """Named arrays from .npz, .mat and SigMF files. Nothing is unpickled."""
 
-import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
@@ -11,10 +10,8 @@ import scipy.io
 import torch
 
 from torchtwr.errors import InputError
+from torchtwr.simulation.saving import FRAMES_FORMAT, FRAMES_VERSION, SAVED_NAME
 
-FRAMES_FORMAT, FRAMES_VERSION = "torchtwr-frames", 1
-# A file of saved frames is named for the frames that it accounts for: from the first to before the second.
-SAVED_NAME = re.compile(r"(\d+)-(\d+)\.(npz|none)")
 KEYS = (
     "samples", "gains", "noise_variance", "gain_error_variance", "permutation", "true_bits", "axes",
     "format", "version",

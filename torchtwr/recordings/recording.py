@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from torchtwr.channels.asynchronous import MARGIN, AsynchronousChannel, foreign_positions
-from torchtwr.channels.base import Observation
 from torchtwr.channels.multipath import MultipathChannel
+from torchtwr.channels.observation import Observation
 from torchtwr.errors import InputError
 from torchtwr.link.link import Link
 from torchtwr.recordings.reading import Contents
@@ -151,7 +151,7 @@ class Recording:
 
     def _gain_errors(self) -> tuple[float, ...]:
         key, users = "gain_error_variance", self.link.users
-        if not self.contents.has(key) and not self.link.spec.channel.estimation_error:
+        if not self.contents.has(key) and not self.link.channel.estimation_error:
             return ()
         what = "the variance of the error in the gains (the curve has an estimation_error)"
         values = arranged(self.contents, key, {"for both users": (1,), "per user": (users,)}, what)

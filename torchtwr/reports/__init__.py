@@ -1,1 +1,1 @@
-"""CSV, plots and TensorBoard, and the run that keeps them up to date."""
+"""CSV, plots and TensorBoard."""

@@ -17,7 +17,7 @@ from tensorboard.plugins.text.summary_v2 import text_pb
 from tensorboard.summary.writer.record_writer import RecordWriter
 
 from torchtwr.io.atomic import write_atomically
-from torchtwr.simulation.results import Results, Series
+from torchtwr.reports.contents import Report, Series
 
 # Steps are integers. In thousandths of a dB, TensorBoard labels 2.5 dB as "2,500" or "2.5k".
 STEPS_PER_DB = 1000
@@ -27,11 +27,11 @@ _CURVES = "curves (set Smoothing to 0)"
 _OUR_FILES = "events.out.tfevents.*.torchtwr"
 
 
-def write_board(folder: Path, results: Results, images: Mapping[str, bytes], experiment: str) -> None:
+def write_board(folder: Path, report: Report, images: Mapping[str, bytes], experiment: str) -> None:
     """A TensorBoard run per series, all with the same tags, and the images and settings in `folder`."""
     old_files = list(folder.rglob(_OUR_FILES))
-    _write_events(folder, list(_overview(results, images, experiment)))
-    for series in results.series:
+    _write_events(folder, list(_overview(report, images, experiment)))
+    for series in report.series:
         _write_events(folder / _run_name(series), list(_scalars(series)))
     for path in old_files:
         path.unlink()
@@ -44,7 +44,7 @@ def _run_name(series: Series) -> str:
     name = re.sub(r"[^\w ()=+,.-]", "_", series.name).strip(". ").encode()[:120].decode(errors="ignore")
     if name != series.name:
         name += "~" + hashlib.sha256(series.name.encode()).hexdigest()[:6]
-    return name if series.curve.revision == 1 else f"{name} #{series.curve.revision}"
+    return name if series.revision == 1 else f"{name} #{series.revision}"
 
 
 def _scalars(series: Series) -> Iterator[Event]:
@@ -60,15 +60,15 @@ def _scalars(series: Series) -> Iterator[Event]:
         yield Event(step=step, summary=Summary(value=values))
 
 
-def _overview(results: Results, images: Mapping[str, bytes], experiment: str) -> Iterator[Event]:
+def _overview(report: Report, images: Mapping[str, bytes], experiment: str) -> Iterator[Event]:
     for name, png in images.items():
         yield Event(summary=Summary(value=[Summary.Value(tag=f"plots/{name}", image=_screen_sized(png))]))
     lines = []
-    for curve in results.plan.curves:
-        lines += [curve.name, *(f"  {key}: {value}" for key, value in curve.settings.items())]
+    for curve, settings in report.settings.items():
+        lines += [curve, *(f"  {key}: {value}" for key, value in settings.items())]
     for tag, text in (("settings/curves", "\n".join(lines)), ("settings/experiment", experiment)):
-        # Indented, Markdown shows it as it is.
-        yield Event(summary=text_pb(tag, textwrap.indent(text, "    ")))
+        if text:  # indented, Markdown shows it as it is
+            yield Event(summary=text_pb(tag, textwrap.indent(text, "    ")))
 
 
 def _screen_sized(png: bytes) -> Summary.Image:

@@ -3,18 +3,17 @@
 import io
 import math
 import textwrap
-from itertools import cycle
-from typing import Any, Literal
+from itertools import cycle, islice
+from typing import Any
 
 import matplotlib.style
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.legend import Legend
 from matplotlib.lines import Line2D
 from matplotlib.ticker import LogLocator, NullFormatter
 
-from torchtwr.simulation.results import Results, Series
-
-Metric = Literal["ber", "fer"]
+from torchtwr.reports.contents import Report, Series
 
 AXIS_LABELS = {"ebn0_db": "$E_b/N_0$ (dB)", "esn0_db": "$E_s/N_0$ (dB)", "snr_db": "SNR (dB)"}
 _COUNT_LABELS = {"message": "Message", "codeword": "Codeword", "end-to-end": "End-to-end"}
@@ -39,21 +38,40 @@ STYLE = {
 _BOUND: dict[str, Any] = {"marker": "v", "markerfacecolor": "white", "markersize": 7, "linestyle": "none"}
 
 
-def render_plot(results: Results, metric: Metric, file_format: str = "png") -> bytes:
+def render_plot(report: Report, metric: str, file_format: str = "png") -> bytes:
     """The content of an image file, whatever the user's matplotlib settings are."""
     content = io.BytesIO()
     with matplotlib.style.context(["default", STYLE]):
-        draw_plot(results, metric).savefig(content, format=file_format, dpi=_DPI)
+        draw_plot(report, metric).savefig(content, format=file_format, dpi=_DPI)
     return content.getvalue()
 
 
-def draw_plot(results: Results, metric: Metric) -> Figure:
-    lines = [line for line in results.plan.lines if line.metric == metric]
-    marks = results.plan.marks if metric == "fer" else []  # capacity bounds the FER only
-    figure = Figure(layout="constrained")
-    axes = figure.add_subplot(yscale="log")
-    legend = []
-    for series, colour, marker in zip(results.series, cycle(COLOURS), cycle(_MARKERS)):
+def draw_plot(report: Report, metric: str, figure: Figure | None = None) -> Figure:
+    figure = figure or Figure(layout="constrained")
+    add_legend(figure, _draw(figure.add_subplot(), report, metric))
+    return figure
+
+
+def draw_on(axes: Axes, report: Report, metric: str) -> Axes:
+    """On someone else's axes. The legend and the limits keep what those hold already."""
+    handles, names = axes.get_legend_handles_labels()
+    limits = axes.get_ylim() if axes.has_data() and axes.get_yscale() == "log" else None
+    entries = [*zip(names, handles, strict=True), *_draw(axes, report, metric)]
+    if limits:
+        axes.set_ylim(min(limits[0], axes.get_ylim()[0]), max(limits[1], axes.get_ylim()[1]))
+    _name_entries(
+        axes.legend([handle for _, handle in entries], ["-"] * len(entries)), [name for name, _ in entries]
+    )
+    return axes
+
+
+def _draw(axes: Axes, report: Report, metric: str) -> list[tuple[str, Line2D]]:
+    """Gives the entries of the legend."""
+    lines = [line for line in report.lines if line.metric == metric]
+    marks = report.marks if metric == "fer" else []  # capacity bounds the FER only
+    axes.set_yscale("log")
+    legend, styles = [], islice(zip(cycle(COLOURS), cycle(_MARKERS)), len(axes.containers), None)
+    for series, (colour, marker) in zip(report.series, styles, strict=False):
         legend.append((series.name, _draw_series(axes, series, metric, colour, marker)))
     for line, dashes in zip(lines, cycle(["-.", ":", "--"])):
         values = [value if value > 0 else math.nan for value in line.values]
@@ -63,14 +81,13 @@ def draw_plot(results: Results, metric: Metric) -> Figure:
             legend.append((f"{mark.name}: never reached", Line2D([], [], linestyle="none")))
         else:
             _draw_mark(axes, mark.name, mark.db)
-    if any(row.frame_errors == 0 for row in results.rows):
+    if any(row.frame_errors == 0 for row in report.rows):
         legend.append(("no errors: upper bound", Line2D([], [], color="0.3", **_BOUND)))
-    _frame(axes, results, metric)
-    add_legend(figure, legend)
-    return figure
+    _frame(axes, report, metric)
+    return legend
 
 
-def _draw_series(axes: Axes, series: Series, metric: Metric, colour: str, marker: str) -> Line2D:
+def _draw_series(axes: Axes, series: Series, metric: str, colour: str, marker: str) -> Line2D:
     def column(name: str) -> list[float]:
         # NaN breaks the line at a point with no errors.
         return [getattr(row, name) if row.frame_errors else math.nan for row in series.rows]
@@ -79,7 +96,9 @@ def _draw_series(axes: Axes, series: Series, metric: Metric, colour: str, marker
     below = [max(rate - low, 0) for rate, low in zip(rates, column(f"{metric}_low"), strict=True)]
     above = [max(high - rate, 0) for rate, high in zip(rates, column(f"{metric}_high"), strict=True)]
     axes.errorbar(db, rates, [below, above], fmt="none", color=colour, elinewidth=0.8, capsize=2)
-    (handle,) = axes.plot(db, rates, color=colour, marker=marker, linestyle="--" if series.stage else "-")
+    (handle,) = axes.plot(
+        db, rates, color=colour, marker=marker, linestyle="--" if series.stage else "-", label=series.name
+    )
     if clean := [row for row in series.rows if row.frame_errors == 0]:
         bounds = [getattr(row, f"{metric}_high") for row in clean]
         axes.plot([row.db for row in clean], bounds, color=colour, **_BOUND)
@@ -100,9 +119,9 @@ def _draw_mark(axes: Axes, name: str, db: float) -> None:
     )
 
 
-def _frame(axes: Axes, results: Results, metric: Metric) -> None:
+def _frame(axes: Axes, report: Report, metric: str) -> None:
     """Whole decades round the simulated rates: a long error bar or a computed line does not stretch them."""
-    plan, rows = results.plan, results.rows
+    rows = report.rows
     lowest = min((getattr(row, metric) or getattr(row, f"{metric}_high") for row in rows), default=1e-3)
     highest = max((getattr(row, f"{metric}_high") for row in rows), default=1.0)
     top = 10.0 ** math.ceil(math.log10(highest))
@@ -113,9 +132,9 @@ def _frame(axes: Axes, results: Results, metric: Metric) -> None:
     axes.grid(which="major", color="0.8", linewidth=0.6)
     axes.grid(which="minor", color="0.92", linewidth=0.4)
     axes.set_axisbelow(True)
-    axes.set_xlabel(AXIS_LABELS.get(plan.axis, plan.axis))
-    axes.set_ylabel(f"{_COUNT_LABELS.get(plan.count, plan.count)} {metric.upper()}".strip())
-    axes.set_title(textwrap.fill(plan.title or plan.name, 72), fontsize=10, parse_math=False)
+    axes.set_xlabel(AXIS_LABELS.get(report.axis, report.axis))
+    axes.set_ylabel(f"{_COUNT_LABELS.get(report.count, report.count)} {metric.upper()}".strip())
+    axes.set_title(textwrap.fill(report.title, 72), fontsize=10, parse_math=False)
 
 
 def add_legend(figure: Figure, entries: list[tuple[str, Line2D]]) -> None:
@@ -130,6 +149,10 @@ def add_legend(figure: Figure, entries: list[tuple[str, Line2D]]) -> None:
     legend = figure.legend(
         handles, ["-"] * len(names), loc="outside lower center", ncols=columns, frameon=False, fontsize=9
     )
-    # Set afterwards, since matplotlib drops a label with a leading underscore and typesets one with $.
+    _name_entries(legend, names)
+
+
+def _name_entries(legend: Legend, names: list[str]) -> None:
+    """Afterwards, since matplotlib drops a label with a leading underscore and typesets one with $."""
     for text, name in zip(legend.get_texts(), names, strict=True):
         text.set(text=name, parse_math=False)

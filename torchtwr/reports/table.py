@@ -5,25 +5,30 @@ import io
 from collections.abc import Iterable, Sequence
 from dataclasses import fields
 
-from torchtwr.simulation.gains import Gain
-from torchtwr.simulation.results import Row
+from torchtwr.reports.contents import Gain, Row
 
 _COLUMNS = [field.name for field in fields(Row) if field.name != "events"]
 
 
 def csv_table(columns: Sequence[str], rows: Iterable[Sequence[object]]) -> bytes:
-    """The first cell of a row is a curve's name."""
+    """The cells that are text may hold names."""
     text = io.StringIO()
-    lines = ([_as_text(str(name)), *cells] for name, *cells in rows)
+    lines = ([_as_text(cell) if isinstance(cell, str) else cell for cell in cells] for cells in rows)
     csv.writer(text, lineterminator="\n").writerows([columns, *lines])
     return text.getvalue().encode()
 
 
+def result_records(rows: Sequence[Row]) -> tuple[list[str], list[list[object]]]:
+    """The names of the columns, with one for each event, and the cells of each row."""
+    columns = [*_COLUMNS, *dict.fromkeys(name for row in rows for name in row.events)]
+    return columns, [[(row.events | vars(row)).get(column) for column in columns] for row in rows]
+
+
 def results_csv(rows: Sequence[Row]) -> bytes:
-    events = dict.fromkeys(name for row in rows for name in row.events)
-    columns = [*_COLUMNS, *events]
-    records = (row.events | vars(row) | {"finished": int(row.finished)} for row in rows)
-    return csv_table(columns, ([record.get(column) for column in columns] for record in records))
+    columns, records = result_records(rows)
+    return csv_table(
+        columns, ([int(cell) if isinstance(cell, bool) else cell for cell in cells] for cells in records)
+    )
 
 
 def gains_csv(gains: Sequence[Gain]) -> bytes:

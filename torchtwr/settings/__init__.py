@@ -1,1 +1,1 @@
-"""The options of channels and receivers, checked without importing torch."""
+"""The options of channels, receivers and sweeps, checked without importing torch."""

@@ -1,135 +1,153 @@
-"""Refuses, with the reason, combinations of parts that cannot work."""
+"""Refuses, with the reason, combinations of parts that cannot work.
 
-from collections.abc import Iterator
+The rules read an outline of the link, so that they can be applied before anything is built.
+"""
 
-from torchtwr.config.link_schema import AsynchronousSpec, FlatSpec, LinkSpec, MultipathSpec
-from torchtwr.config.schema import Curve, Experiment, curve_error
+from collections.abc import Iterable, Iterator
+from typing import NamedTuple
+
+from torchtwr.errors import InputError
+from torchtwr.settings.channels import ChannelSettings, MultipathSettings, ends
+from torchtwr.settings.receivers import ReceiverSettings
 
 TRELLIS_CODES = ("convolutional", "turbo")
 
 
-def refuse_impossible(experiment: Experiment) -> None:
-    checks = (_user_problems, _code_problems, _algorithm_problems, _detector_problems, _offset_problems)
-    for name, curve in experiment.curves.items():
-        link = experiment.link_of(name)
-        for problems in checks:
-            for reason in problems(experiment, link, curve):
-                raise curve_error(experiment, name, f"{reason}.")
+class Outline(NamedTuple):
+    users: int
+    code_types: tuple[str, ...]  # one, or A's and B's if their codes differ
+    crc: bool
+    draws_interleavers: bool
+    punctured: bool
+    modulation: str
+    interleave: bool
+    has_parts_of_b: bool
+    channel: ChannelSettings
 
 
-def _user_problems(experiment: Experiment, link: LinkSpec, curve: Curve) -> Iterator[str]:
-    if len(link.powers) != link.users:
-        yield f"channel.powers needs {link.users} for users = {link.users}, but has {len(link.powers)}"
+def refuse(problems: Iterable[str]) -> None:
+    for reason in problems:
+        raise InputError(f"{reason}.")
+
+
+def link_problems(link: Outline) -> Iterator[str]:
+    channel = link.channel
+    if channel.powers and len(channel.powers) != link.users:
+        yield f"channel.powers needs {link.users} for users = {link.users}, but has {len(channel.powers)}"
+    if (
+        isinstance(channel, MultipathSettings)
+        and channel.taps_a
+        and (not channel.taps_b) != (link.users == 1)
+    ):
+        yield f"users = {link.users} {'takes no' if link.users == 1 else 'needs'} channel.taps_b"
+    if channel.frame_offsets and link.code_types[0] != "ldpc":
+        yield (
+            "channel.frame_offset needs a cyclic code, "
+            f"and a shifted word of a {link.code_types[0]} code is no codeword"
+        )
+    if link.draws_interleavers and set(link.code_types) != {"turbo"}:
+        yield 'interleaver = "per-frame" is for turbo codes'
     if link.users == 2:
         return
-    if link.code_b is not None or link.modulation.labeling_b is not None:
-        yield "users = 1 has no user B, so remove code_b and labeling_b"
-    if experiment.count == "end-to-end":
-        yield 'users = 1 has no broadcast, so use count = "message"'
-    if curve.receiver == "successive":
-        yield 'users = 1 has no second user to decode, so use receiver = "joint"'
-    if isinstance(link.channel, AsynchronousSpec):
+    if link.has_parts_of_b:
+        yield "users = 1 has no user B, so remove code_b and labeling_b or modulation_b"
+    if channel.type == "asynchronous":
         yield 'an asynchronous channel delays B against A, and users = 1 has no B; use type = "flat"'
-    if isinstance(link.channel, FlatSpec) and link.channel.phase_range != (0, 0):
+    if ends(getattr(channel, "phase_deg", 0)) != (0, 0):
         yield "channel.phase_deg is the phase of B against A, and users = 1 has no B"
 
 
-def _code_problems(experiment: Experiment, link: LinkSpec, curve: Curve) -> Iterator[str]:
-    a, b = link.code, link.code_b
-    if b is None or a == b:
+def receiver_problems(link: Outline, receiver: ReceiverSettings) -> Iterator[str]:
+    for problems in (_strategy_problems, _algorithm_problems, _detector_problems):
+        yield from problems(link, receiver)
+
+
+def _strategy_problems(link: Outline, receiver: ReceiverSettings) -> Iterator[str]:
+    if link.users == 1 and receiver.receiver == "successive":
+        yield 'users = 1 has no second user to decode, so use receiver = "joint"'
+    if len(link.code_types) == 1:
         return
-    if curve.receiver == "xor":
+    a, b = link.code_types
+    if receiver.receiver == "xor":
         yield (
             'receiver = "xor" needs one code at both users, since only then is the XOR of their words a '
             "codeword; remove code_b, or use another receiver"
         )
-    if curve.receiver == "joint" and (a.type != b.type or a.type not in TRELLIS_CODES):
+    if receiver.receiver == "joint" and (a != b or a not in TRELLIS_CODES):
         yield (
             'receiver = "joint" needs one code at both users, or two convolutional or two turbo codes; '
             'remove code_b, or use "parallel" or "successive"'
         )
-    if getattr(a, "crc", False) != getattr(b, "crc", False):
-        yield "code and code_b need the same crc"
-    if (getattr(a, "interleaver", None) == "per-frame") != (getattr(b, "interleaver", None) == "per-frame"):
-        yield 'the users share a drawn interleaver, so both codes need interleaver = "per-frame"'
-    if experiment.count == "end-to-end" and experiment.broadcast == "decided":
-        yield 'the XOR of words of two codes is no codeword, so use broadcast = "re-encoded"'
 
 
-def _algorithm_problems(experiment: Experiment, link: LinkSpec, curve: Curve) -> Iterator[str]:
-    kinds = {code.type for code in (link.code, link.code_b) if code}
+def _algorithm_problems(link: Outline, receiver: ReceiverSettings) -> Iterator[str]:
+    kinds, usual = set(link.code_types), ReceiverSettings()
     has_trellis = kinds <= set(TRELLIS_CODES)
-    searches = curve.algorithm in ("viterbi", "list")
-    if not has_trellis and (searches or curve.survivors):
-        key = f'algorithm = "{curve.algorithm}"' if searches else "survivors"
+    if not has_trellis and (receiver.searches or receiver.survivors):
+        key = f'algorithm = "{receiver.algorithm}"' if receiver.searches else "survivors"
         yield f"{key} needs the trellis of a convolutional or turbo code"
-    if searches and curve.outer_iterations > 1 and "convolutional" in kinds:
-        yield f'algorithm = "{curve.algorithm}" has no extrinsics to feed back; use "exact" or "max-log"'
-    if curve.reported_iterations and experiment.count == "end-to-end":
-        yield 'report_iterations counts at the relay, so it needs count = "message" or "codeword"'
-    listed = curve.report_iterations if isinstance(curve.report_iterations, list) else []
-    if any(iteration > curve.outer_iterations for iteration in listed):
-        yield f"report_iterations goes past outer_iterations = {curve.outer_iterations}"
-    if curve.algorithm != "list" and curve.list_size != Curve().list_size:
+    if receiver.searches and receiver.outer_iterations > 1 and "convolutional" in kinds:
+        yield f'algorithm = "{receiver.algorithm}" has no extrinsics to feed back; use "exact" or "max-log"'
+    listed = receiver.report_iterations if isinstance(receiver.report_iterations, list) else []
+    if any(iteration > receiver.outer_iterations for iteration in listed):
+        yield f"report_iterations goes past outer_iterations = {receiver.outer_iterations}"
+    if receiver.algorithm != "list" and receiver.list_size != usual.list_size:
         yield 'list_size needs algorithm = "list"'
-    if searches and "turbo" in kinds and (experiment.count == "codeword" or experiment.forwards_decisions):
-        yield (
-            f'algorithm = "{curve.algorithm}" decides a turbo code\'s message only, '
-            "so count or re-encode that"
-        )
-    if kinds == {"convolutional"} and curve.iterations != Curve().iterations:
+    if kinds == {"convolutional"} and receiver.iterations != usual.iterations:
         yield "a convolutional code is decoded in one pass; for feedback to the detector set outer_iterations"
-    if has_trellis and curve.schedule != "flooding":
+    if has_trellis and receiver.schedule != "flooding":
         yield "schedule is for LDPC codes"
 
 
-def _detector_problems(experiment: Experiment, link: LinkSpec, curve: Curve) -> Iterator[str]:
-    is_asynchronous = isinstance(link.channel, AsynchronousSpec)
-    if curve.detector_memory is not None and not is_asynchronous:
+def _detector_problems(link: Outline, receiver: ReceiverSettings) -> Iterator[str]:
+    is_asynchronous = link.channel.type == "asynchronous"
+    if receiver.detector_memory is not None and not is_asynchronous:
         yield "detector_memory is for asynchronous channels"
-    if curve.detector is None and any(key.startswith("mmse_") for key in curve.identity()):
+    if receiver.detector is None and any(key.startswith("mmse_") for key in receiver.identity()):
         yield 'the mmse_ keys need detector = "mmse"'
-    if not isinstance(link.channel, MultipathSpec):
-        if curve.detector is not None and not (is_asynchronous and curve.detector == "bcjr"):
-            yield f'detector = "{curve.detector}" is for multipath channels'
-        return
-    if link.channel.taps_a and (link.channel.taps_b is None) != (link.users == 1):
-        yield f"users = {link.users} {'takes no' if link.users == 1 else 'needs'} channel.taps_b"
-    if curve.detector != "merged":
+    if receiver.offset_resolution != "crc" and not link.channel.frame_offsets:
+        yield "offset_resolution needs a channel with a frame_offset"
+    fits = link.channel.type == "multipath" or (is_asynchronous and receiver.detector == "bcjr")
+    if receiver.detector is not None and not fits:
+        yield f'detector = "{receiver.detector}" is for multipath channels'
+    if receiver.detector != "merged":
         return
     needs = {
-        "a convolutional code": link.code.type == "convolutional",
-        "no puncturing": getattr(link.code, "puncture", None) is None,
-        "BPSK": link.modulation.type == "bpsk",
-        "no interleaver": not link.modulation.interleave,
-        'receiver = "joint"': curve.receiver == "joint",
-        "outer_iterations = 1": curve.outer_iterations == 1,
+        "a convolutional code": link.code_types[0] == "convolutional",
+        "no puncturing": not link.punctured,
+        "BPSK": link.modulation == "bpsk",
+        "no interleaver": not link.interleave,
+        'receiver = "joint"': receiver.receiver == "joint",
+        "outer_iterations = 1": receiver.outer_iterations == 1,
     }
     for need, is_met in needs.items():
         if not is_met:
             yield f'detector = "merged" needs {need}; use "bcjr" or "mmse"'
 
 
-def _offset_problems(experiment: Experiment, link: LinkSpec, curve: Curve) -> Iterator[str]:
-    if not isinstance(link.channel, AsynchronousSpec) or link.channel.frame_offsets is None:
-        if curve.offset_resolution != "crc":
-            yield "offset_resolution needs a channel with a frame_offset"
-        return
-    if link.code.type != "ldpc":
+def counting_problems(link: Outline, receiver: ReceiverSettings, count: str, broadcast: str) -> Iterator[str]:
+    forwards_decisions = count == "end-to-end" and broadcast == "decided"
+    if link.users == 1 and count == "end-to-end":
+        yield 'users = 1 has no broadcast, so use count = "message"'
+    if len(link.code_types) == 2 and forwards_decisions:
+        yield 'the XOR of words of two codes is no codeword, so use broadcast = "re-encoded"'
+    if receiver.reported_iterations and count == "end-to-end":
+        yield 'report_iterations counts at the relay, so it needs count = "message" or "codeword"'
+    if receiver.searches and "turbo" in link.code_types and (count == "codeword" or forwards_decisions):
         yield (
-            "channel.frame_offset needs a cyclic code, "
-            f"and a shifted word of a {link.code.type} code is no codeword"
+            f'algorithm = "{receiver.algorithm}" decides a turbo code\'s message only, '
+            "so count or re-encode that"
         )
-    if experiment.count == "codeword":
+    if not link.channel.frame_offsets or count == "codeword":
         return
-    if curve.reported_iterations:
+    if receiver.reported_iterations:
         yield 'with a frame_offset, report_iterations needs count = "codeword"'
-    if curve.receiver == "xor" and experiment.count == "message":
+    if receiver.receiver == "xor" and count == "message":
         yield (
             'receiver = "xor" cannot undo a frame offset, so the relay has no XOR message; '
             'use count = "codeword" or "end-to-end"'
         )
-    if curve.offset_resolution == "crc" and not getattr(link.code, "crc", False):
+    if receiver.offset_resolution == "crc" and not link.crc:
         yield (
             "the messages need the frame offset resolved, which takes a cyclic code with code.crc = true; "
             'or use count = "codeword"'

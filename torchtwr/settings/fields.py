@@ -1,8 +1,8 @@
-"""The kinds of value in an experiment file."""
+"""The kinds of value that options have, and tables of options."""
 
 import cmath
 import re
-from typing import Annotated, Any, get_args
+from typing import Annotated, Any, Self
 
 from pydantic import (
     BaseModel,
@@ -11,11 +11,16 @@ from pydantic import (
     Field,
     PlainSerializer,
     PlainValidator,
+    ValidationError,
     model_validator,
 )
 
+from torchtwr.errors import InputError
+from torchtwr.settings.messages import choices_in, explain
+
 # Beyond this a noise variance or its inverse leaves the range of float32.
 DB_LIMIT = 150
+AXES = ("ebn0_db", "esn0_db", "snr_db")
 
 Count = Annotated[int, Field(strict=True, ge=1, le=2**62)]
 Size = Annotated[int, Field(strict=True, ge=1, le=1_000_000)]
@@ -26,13 +31,19 @@ Number = Annotated[float, Field(strict=True, allow_inf_nan=False)]
 Positive = Annotated[Number, Field(gt=0)]
 
 
+def plain(value: Any) -> Any:
+    """Tensors, arrays, tuples and ranges as Python's numbers and lists."""
+    if isinstance(value, list | tuple | range):
+        return [plain(each) for each in value]
+    return value.tolist() if hasattr(value, "tolist") else value
+
+
 def as_list(value: Any) -> Any:
     return value if isinstance(value, list | tuple) else [value]
 
 
-Points = Annotated[
-    list[Annotated[Number, Field(ge=-DB_LIMIT, le=DB_LIMIT)]], BeforeValidator(as_list), Field(min_length=1)
-]
+Decibels = Annotated[Number, Field(ge=-DB_LIMIT, le=DB_LIMIT)]
+Points = Annotated[list[Decibels], BeforeValidator(as_list), Field(min_length=1)]
 
 
 def _octal(value: Any) -> str:
@@ -44,9 +55,9 @@ def _octal(value: Any) -> str:
 
 
 def _complex(value: Any) -> complex:
-    spelled = value.lower().replace(" ", "").replace("i", "j") if isinstance(value, str) else value
+    text = value.lower().replace(" ", "").replace("i", "j") if isinstance(value, str) else value
     try:
-        number = complex(spelled)
+        number = complex(text)
     except (TypeError, ValueError, OverflowError):
         number = complex("nan")
     if isinstance(value, bool) or not cmath.isfinite(number):
@@ -54,22 +65,18 @@ def _complex(value: Any) -> complex:
     return number
 
 
+def spelled(number: complex) -> str | float:
+    """As JSON and TOML can hold it."""
+    return str(number).strip("()") if number.imag else number.real
+
+
 Octal = Annotated[str, BeforeValidator(_octal)]
-Complex = Annotated[
-    complex, PlainValidator(_complex), PlainSerializer(lambda z: str(z).strip("()") if z.imag else z.real)
-]
+Complex = Annotated[complex, PlainValidator(_complex), PlainSerializer(spelled)]
 ComplexList = Annotated[list[Complex], Field(min_length=1, max_length=256)]
 
 
-def choices_in(annotation: Any) -> list[str]:
-    """The strings that a Literal, or a union with one, allows."""
-    if isinstance(annotation, str):
-        return [annotation]
-    return [choice for part in get_args(annotation) for choice in choices_in(part)]
-
-
 class Table(BaseModel):
-    """A TOML table. Unknown keys are refused, and a choice may be written in any letter case."""
+    """Checked options. Unknown keys are refused, and a choice may be written in any letter case."""
 
     model_config = ConfigDict(extra="forbid", frozen=True)
 
@@ -83,6 +90,14 @@ class Table(BaseModel):
             key: value.strip().lower() if key in choice_keys and isinstance(value, str) else value
             for key, value in table.items()
         }
+
+    @classmethod
+    def checked(cls, **options: Any) -> Self:
+        """From the arguments of a call."""
+        try:
+            return cls.model_validate({key: plain(value) for key, value in options.items()})
+        except ValidationError as error:
+            raise InputError(explain(error, cls)) from None
 
     def identity(self, *leave_out: str) -> dict[str, Any]:
         """What goes into fingerprints. Without the defaults, so that a key added later changes none."""

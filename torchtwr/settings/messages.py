@@ -5,7 +5,13 @@ from typing import Any, get_args, get_origin
 from pydantic import BaseModel, ValidationError
 
 from torchtwr.errors import nearest
-from torchtwr.settings.fields import choices_in
+
+
+def choices_in(annotation: Any) -> list[str]:
+    """The strings that a Literal, or a union with one, allows."""
+    if isinstance(annotation, str):
+        return [annotation]
+    return [choice for part in get_args(annotation) for choice in choices_in(part)]
 
 
 def explain(error: ValidationError, model: type[BaseModel]) -> str:
@@ -21,7 +27,7 @@ def explain(error: ValidationError, model: type[BaseModel]) -> str:
         tag, known = first["ctx"]["tag"], first["ctx"]["expected_tags"]
         return f"{path}.type is {tag!r}, which is none of {known}."
     if kind == "value_error":
-        return f"{path or 'the file'}: {first['ctx']['error']}."
+        return f"{path}{': ' * bool(path)}{first['ctx']['error']}."
     # Each branch of a union reports for itself.
     wishes = [
         finding["msg"].removeprefix("Input ").replace(" after validation", "")

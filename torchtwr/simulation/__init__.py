@@ -1,1 +1,1 @@
-"""Blocks of frames, stopping, statistics, stored counts and workers."""
+"""simulate: blocks of frames, error counting, baselines, stored counts and workers."""

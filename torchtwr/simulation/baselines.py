@@ -1,45 +1,44 @@
-"""A curve's receiver with its weights, and the receivers that it is always measured beside."""
+"""The receivers that are always measured beside a learned one, on the same frames."""
+
+import warnings
 
 import torch
 
-from torchtwr.config.schema import Curve
-from torchtwr.config.training_schema import Learn
+from torchtwr.errors import InputError
 from torchtwr.link.link import Link
-from torchtwr.receivers.defaults import assemble_receiver
+from torchtwr.receivers.own_parts import has_our_forward
 from torchtwr.receivers.receiver import Receiver
-from torchtwr.receivers.weights import StoredWeights, read_weights
+from torchtwr.receivers.variants import classical, with_constant
 
 
-def weights_of(curve: Curve) -> StoredWeights | None:
-    return None if curve.weights is None else read_weights(curve.weights)
-
-
-def receiver_with(weights: StoredWeights | None, link: Link, curve: Curve, backend: str) -> Receiver:
-    receiver = assemble_receiver(link, curve, backend, learn=None if weights is None else weights.learn)
-    if weights is not None:
-        weights.load_into(receiver)
-    return receiver
-
-
-def constant_receiver(constant: float, link: Link, curve: Curve, backend: str) -> Receiver:
-    """One factor on the innermost extrinsics: the checks', turbo's, or else the detector's and decoder's."""
-    by_code = {"ldpc": Learn(tanner="scalar"), "turbo": Learn(turbo=True)}
-    learn = by_code.get(link.spec.code.type, Learn(loop=True))
-    receiver = assemble_receiver(link, curve, backend, learn=learn)
-    with torch.no_grad():
-        for name, values in receiver.named_parameters():
-            if not name.endswith((".channel", ".damping")):
-                values.fill_(constant)
-    return receiver
-
-
-def rivals(link: Link, curve: Curve, backend: str) -> dict[str, Receiver]:
+def baselines_of(receiver: Receiver, link: Link) -> dict[str, Receiver]:
     """By the name that their series gets in brackets."""
-    found = {}
-    if curve.weights is not None:
-        found["unweighted"] = assemble_receiver(link, curve, backend)
-    if curve.algorithm == "max-log" and (curve.weights is not None or curve.constant is not None):
-        found["exact"] = assemble_receiver(link, curve.model_copy(update={"algorithm": "exact"}), backend)
-    if curve.constant is not None:
-        found["constant"] = constant_receiver(curve.constant, link, curve, backend)
+    found, constant = {}, receiver.settings.constant
+    is_learned = next(receiver.parameters(), None) is not None
+    is_max_log = any(getattr(part, "algorithm", None) == "max-log" for part in receiver.parts)
+    if is_learned:
+        if (unweighted := classical_baseline(receiver, link)) is None:
+            return {}
+        found["unweighted"] = unweighted
+    if is_max_log and (is_learned or constant is not None):
+        found["exact"] = classical(receiver, link, algorithm="exact")
+    if constant is not None:
+        found["constant"] = with_constant(receiver, link, constant)
     return found
+
+
+def classical_baseline(receiver: Receiver, link: Link) -> Receiver | None:
+    """None, with a warning, if no detector of ours can read the link's samples."""
+    try:
+        baseline = classical(receiver, link)
+        if not has_our_forward(link.channel):
+            with torch.no_grad():
+                baseline(link(1, 0.0, torch.Generator(link.device)).observation)
+    except InputError as error:
+        warnings.warn(
+            f"No classical receiver fits this link, so there is no baseline: {error} "
+            "You can give simulate one of your own in `baselines`.",
+            stacklevel=2,
+        )
+        return None
+    return baseline

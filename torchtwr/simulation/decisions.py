@@ -35,7 +35,7 @@ class Decisions:
 
 def content_of(exchange: Exchange) -> str:
     """What the experiment counts, unless the relay cannot undo a frame offset and so has no message."""
-    shifted = exchange.link.frame_offsets and exchange.curve.receiver == "xor"
+    shifted = exchange.link.frame_offsets and exchange.settings.receiver == "xor"
     return "codeword" if exchange.count == "codeword" or shifted else "message"
 
 

@@ -1,23 +1,36 @@
 """What becomes of drawn frames: the relay decodes, perhaps broadcasts, and the errors are counted."""
 
 import copy
-import functools
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Self
 
 import torch
 from torch import Tensor
 
-from torchtwr.channels.base import Observation
-from torchtwr.config.schema import Curve, Experiment
+from torchtwr.channels.observation import Observation
 from torchtwr.labels import take
-from torchtwr.link.link import Frames, Link
+from torchtwr.link.frames import Frames
+from torchtwr.link.link import Link
 from torchtwr.receivers import offsets
-from torchtwr.receivers.defaults import assemble_receiver
-from torchtwr.receivers.receiver import Received, Receiver
+from torchtwr.receivers.received import Received
+from torchtwr.receivers.receiver import Receiver
 from torchtwr.receivers.slicing import InSlices
-from torchtwr.simulation.outcome import Outcome
+from torchtwr.receivers.variants import classical, from_settings
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """What a block of frames came to."""
+
+    bit_errors: Tensor  # int64 [frames]
+    stages: dict[str, Tensor] = field(default_factory=dict)  # bit errors per frame at earlier stages
+    events: dict[str, Tensor] = field(default_factory=dict)  # 0 or 1 per frame
+
+    def select(self, frames: slice) -> "Outcome":
+        stages = {name: values[frames] for name, values in self.stages.items()}
+        events = {name: values[frames] for name, values in self.events.items()}
+        return Outcome(self.bit_errors[frames], stages, events)
 
 
 def decisions(llr: Tensor) -> Tensor:
@@ -42,15 +55,15 @@ class Decided:
 class Exchange:
     watcher: Callable[[Frames, Decided], None] | None = None
 
-    def __init__(
-        self, experiment: Experiment, curve: Curve, link: Link, receiver: Receiver, backend: str
-    ) -> None:
-        self.link, self.curve, self.count = link, curve, experiment.count
-        self.relay = functools.partial(InSlices(receiver), history=bool(curve.reported_iterations))
-        self.end_to_end = self.count == "end-to-end"
-        self.forwards_decisions = experiment.forwards_decisions
+    def __init__(self, link: Link, receiver: Receiver, count: str, broadcast: str) -> None:
+        self.link, self.settings, self.count = link, receiver.settings, count
+        self.relay = InSlices(receiver)
+        self.end_to_end = count == "end-to-end"
+        # Whether the relay broadcasts the word that it decided, and does not encode its message again.
+        self.forwards_decisions = self.end_to_end and broadcast == "decided"
         if self.end_to_end:
-            self.listener = InSlices(assemble_receiver(link, curve, backend, senders=1))
+            listener = from_settings(link, self.settings, weights=None, backend=receiver.backend, senders=1)
+            self.listener = InSlices(listener)
 
     def __call__(self, frames: Frames, generator: torch.Generator) -> Outcome:
         decided = self.decide(frames.observation)
@@ -66,9 +79,12 @@ class Exchange:
 
     def decide(self, heard: Observation) -> Decided:
         """The relay's part, for simulated and recorded samples alike."""
-        received = self.relay(heard, codeword=self.count == "codeword" or self.forwards_decisions)
+        received = self._relayed(heard, codeword=self.count == "codeword" or self.forwards_decisions)
         word = decisions(received.final) if self.forwards_decisions else None
         return Decided(received, received.message, word)
+
+    def _relayed(self, heard: Observation, **wanted: bool) -> Received:
+        return self.relay(heard, history=bool(self.settings.reported_iterations), **wanted)
 
     def _outcome(self, frames: Frames, decided: Decided, generator: torch.Generator) -> Outcome:
         if not self.end_to_end:
@@ -83,7 +99,9 @@ class Exchange:
 
     def _at_relay(self, frames: Frames, received: Received) -> Outcome:
         truth = frames.xor_codeword if self.count == "codeword" else frames.xor_message
-        stages = {f"iteration {each}": received.history[each - 1] for each in self.curve.reported_iterations}
+        stages = {
+            f"iteration {each}": received.history[each - 1] for each in self.settings.reported_iterations
+        }
         errors = {name: bit_errors(decisions(llr), truth) for name, llr in stages.items()}
         return Outcome(bit_errors(decisions(received.final), truth), errors)
 
@@ -108,20 +126,17 @@ class OffsetExchange(Exchange):
     The relay does so if it decodes both words, or by magnitudes. Otherwise the users do, from the broadcast.
     """
 
-    def __init__(
-        self, experiment: Experiment, curve: Curve, link: Link, receiver: Receiver, backend: str
-    ) -> None:
-        super().__init__(experiment, curve, link, receiver, backend)
+    def __init__(self, link: Link, receiver: Receiver, count: str, broadcast: str) -> None:
+        super().__init__(link, receiver, count, broadcast)
         assert link.frame_offsets is not None
-        self.offset_range, self.knows_b = link.frame_offsets, curve.receiver != "xor"
+        self.offset_range, self.knows_b = link.frame_offsets, self.settings.receiver != "xor"
         self.probe = None
-        if curve.offset_resolution == "magnitude":
+        if self.settings.offset_resolution == "magnitude":
             # A decoder that stops early has small LLRs exactly when it does well.
-            unstopped = curve.model_copy(update={"early_stop": False})
-            self.probe = InSlices(assemble_receiver(link, unstopped, backend))
+            self.probe = InSlices(classical(receiver, link, early_stop=False))
 
     def decide(self, heard: Observation) -> Decided:
-        received = self.relay(heard, codeword=True, word_of_b=self.knows_b)
+        received = self._relayed(heard, codeword=True, word_of_b=self.knows_b)
         of_b = None if received.word_of_b is None else decisions(received.word_of_b)
         found = self._resolve_at_relay(heard, of_b)
         if found is None or received.word_of_b is None:

@@ -1,8 +1,10 @@
 """What a run sets out to count: its curves, their points, and when each point stops."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple, TypeVar
+
+from torchtwr.reports.contents import Line, Mark
 
 
 class PointKey(NamedTuple):
@@ -20,27 +22,11 @@ class Stop(NamedTuple):
     max_frames: int
 
 
-class Line(NamedTuple):
-    """A computed curve, such as a union bound. It is drawn on the plot of its metric, ber or fer."""
-
-    name: str
-    metric: str
-    db: Sequence[float]
-    values: Sequence[float]
-
-
-class Mark(NamedTuple):
-    """A vertical line, such as a capacity bound. One that no SNR reaches has no db."""
-
-    name: str
-    db: float | None
-
-
 Bound = TypeVar("Bound", Line, Mark)
 
 
 @dataclass(frozen=True)
-class Curve:
+class PlannedCurve:
     name: str
     fingerprint: str
     seed: int
@@ -62,8 +48,8 @@ class Plan:
     title: str
     axis: str
     count: str
-    experiment_file: str  # the resolved experiment, relative to the run's folder
-    curves: list[Curve]
+    experiment_file: str  # what the run was built from, relative to its folder; or empty
+    curves: list[PlannedCurve]
 
     @property
     def lines(self) -> list[Line]:
@@ -100,7 +86,7 @@ def _same(one: Bound, other: Bound) -> bool:
     return one == other
 
 
-def _continued(curve: Curve, past: list[Curve], asked: dict[PointKey, Stop]) -> Curve:
+def _continued(curve: PlannedCurve, past: list[PlannedCurve], asked: dict[PointKey, Stop]) -> PlannedCurve:
     namesakes = [old for old in past if old.name == curve.name]
     same = [old for old in namesakes if (old.fingerprint, old.seed) == (curve.fingerprint, curve.seed)]
     # Curves that differ only in name share their points, and the latest rule holds for all of them.

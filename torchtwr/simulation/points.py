@@ -4,7 +4,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field
 
 from torchtwr.simulation.counts import Counts
-from torchtwr.simulation.plan import Curve, Plan, PointKey, Stop
+from torchtwr.simulation.plan import Plan, PlannedCurve, PointKey, Stop
 from torchtwr.simulation.store import Block
 
 
@@ -12,7 +12,7 @@ from torchtwr.simulation.store import Block
 class Point:
     """Stored and fresh blocks go through the same `offer`, so a resumed run counts as an unbroken one."""
 
-    curve: Curve
+    curve: PlannedCurve
     db: float
     counts: Counts = field(default_factory=Counts)
     head: Counts = field(default_factory=Counts)  # the longest known beginning of the next block

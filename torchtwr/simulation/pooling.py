@@ -1,22 +1,23 @@
 """The results of several runs together. Counts of one curve under different seeds add up."""
 
+import os
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
-from torchtwr.errors import InputError, nearest
+from torchtwr.errors import InputError, InputTypeError, nearest
 from torchtwr.simulation.counts import Counts
-from torchtwr.simulation.plan import Curve, Plan, Stop
+from torchtwr.simulation.plan import Plan, PlannedCurve, Stop
 from torchtwr.simulation.points import Point
-from torchtwr.simulation.results import Results, read_run, series_name, summarise
+from torchtwr.simulation.results import Results, read_results, read_run, series_name, summarise
 
 
 @dataclass
 class _Pool:
     """The points that the folders hold of one curve."""
 
-    curve: Curve
+    curve: PlannedCurve
     count: str
     folder: Path  # the first that has it
     parts: dict[float, dict[int, tuple[Path, Point]]] = field(default_factory=dict)  # by dB and seed
@@ -44,6 +45,22 @@ class _Pool:
             stops[db] = Stop(None, sum((p.counts.frames if p.finished else p.stop.max_frames) for p in parts))
         curve = replace(self.curve, name=name, fingerprint=name, stops=stops)
         return [Point(curve, db, counts) for db, counts in sums.items()]
+
+
+def load_results(*folders: str | os.PathLike[str]) -> Results:
+    """The results that runs stored. Several folders are pooled and overlaid, as by `torchtwr plot`.
+
+    >>> from torchtwr import Link, Receiver, load_results, regular_code, simulate
+    >>> link = Link(regular_code(96))
+    >>> for seed in (1, 2):
+    ...     _ = simulate(link, Receiver(link), [3], f"runs/{seed}", frames=16, seed=seed)
+    >>> load_results("runs/1", "runs/2")[0].frames
+    32
+    """
+    if not folders or not all(isinstance(each, str | os.PathLike) for each in folders):
+        raise InputTypeError(f"load_results takes the paths of one or more folders, but got {folders!r:.80}.")
+    paths = list(map(Path, folders))
+    return read_results(paths[0]) if len(paths) == 1 else pool_runs(paths)
 
 
 def pool_runs(folders: Sequence[Path], curves: Sequence[str] = ()) -> Results:
@@ -77,7 +94,7 @@ def pool_runs(folders: Sequence[Path], curves: Sequence[str] = ()) -> Results:
     return summarise(whole, {point.key: point for each in pooled for point in each})
 
 
-def _reach_of_bounds(curve: Curve) -> tuple[float, int]:
+def _reach_of_bounds(curve: PlannedCurve) -> tuple[float, int]:
     return sum(line.db[-1] - line.db[0] for line in curve.lines), len(curve.marks)
 
 

@@ -1,60 +1,79 @@
 """Rates and intervals, a row per series and point."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from numbers import Real
 from pathlib import Path
+from typing import TYPE_CHECKING
 
-from torchtwr.errors import InputError
+from torchtwr.errors import InputError, require_choice
+from torchtwr.reports.contents import Gain, Report, Row, Series
+from torchtwr.reports.table import result_records
 from torchtwr.simulation.counts import Errors
 from torchtwr.simulation.folder import COUNTS
-from torchtwr.simulation.gains import Gain, gains
-from torchtwr.simulation.plan import Curve, Plan, PointKey
+from torchtwr.simulation.gains import Required, gains, required
+from torchtwr.simulation.plan import Plan, PointKey
 from torchtwr.simulation.points import Point, replay
 from torchtwr.simulation.statistics import ber_interval, fer_interval
 from torchtwr.simulation.store import read_blocks, read_plans
 
-
-@dataclass(frozen=True)
-class Row:
-    """A line of results.csv."""
-
-    curve: str
-    axis: str
-    db: float
-    frames: int
-    frame_errors: int
-    bits: int
-    bit_errors: int
-    ber: float
-    ber_low: float
-    ber_high: float
-    fer: float
-    fer_low: float
-    fer_high: float
-    seconds: float
-    finished: bool
-    events: dict[str, int]
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.axes import Axes
 
 
-@dataclass(frozen=True)
-class Series:
-    """A curve, or one of its earlier stages. Rows go by rising dB."""
+class Results(list[Row]):
+    """The rows of results.csv, one for each series and point. `gains` has those of gains.csv.
 
-    name: str
-    curve: Curve
-    stage: str | None
-    rows: list[Row]
+    >>> from torchtwr import Link, Receiver, regular_code, simulate
+    >>> link = Link(regular_code(96), users=1)
+    >>> results = simulate(link, {"bp": Receiver(link)}, [1, 3], frames=1000)
+    >>> results[0].fer > 0.1 > results[1].fer
+    True
+    >>> 2 < results.required_db("fer", 0.1)["bp"].db < 3
+    True
+    """
 
-
-@dataclass(frozen=True)
-class Results:
-    plan: Plan
-    series: list[Series]
-    gains: Sequence[Gain] = ()
+    def __init__(self, plan: Plan, series: Sequence[Series], gains: Sequence[Gain] = ()) -> None:
+        super().__init__(row for each in series for row in each.rows)
+        self.plan, self.series, self.gains = plan, series, gains
 
     @property
     def rows(self) -> list[Row]:
-        return [row for series in self.series for row in series.rows]
+        return list(self)
+
+    @property
+    def report(self) -> Report:
+        plan, settings = self.plan, {curve.name: curve.settings for curve in self.plan.curves}
+        title = plan.title or plan.name
+        return Report(title, plan.axis, plan.count, self.series, self.gains, plan.lines, plan.marks, settings)
+
+    def plot(self, metric: str = "ber", ax: "Axes | None" = None) -> "Axes":
+        """Draws "ber" or "fer" with 95% error bars, by default in a new pyplot figure. Gives the axes."""
+        from torchtwr.reports.plots import draw_on, draw_plot
+
+        require_choice("metric", metric, ("ber", "fer"))
+        if ax is None:
+            from matplotlib import pyplot
+
+            return draw_plot(self.report, metric, pyplot.figure(layout="constrained")).axes[0]
+        return draw_on(ax, self.report, metric)
+
+    def to_pandas(self) -> "pd.DataFrame":
+        """With the columns of results.csv."""
+        import pandas as pd
+
+        columns, records = result_records(self)
+        return pd.DataFrame(records, columns=columns)
+
+    def required_db(self, metric: str, level: float) -> dict[str, Required | None]:
+        """For each series the SNR at which "ber" or "fer" first falls to the level, as .db, .low and .high.
+
+        The log rate is interpolated between two points with errors. None if no two enclose the level.
+        """
+        require_choice("metric", metric, ("ber", "fer"))
+        if not isinstance(level, Real) or not 0 < level < 1:
+            raise InputError(f"level must be a rate between 0 and 1, such as 1e-2, but got {level!r}.")
+        return {series.name: required(series.rows, metric, level) for series in self.series}
 
 
 def read_results(folder: Path) -> Results:
@@ -87,7 +106,7 @@ def summarise(plan: Plan, points: Mapping[PointKey, Point]) -> Results:
                 events = {} if stage else point.counts.events
                 name = series_name(curve.name, stage)
                 rows.setdefault(stage, []).append(_row(name, plan.axis, point, errors, events))
-        series += [Series(found[0].curve, curve, stage, found) for stage, found in rows.items()]
+        series += [Series(found[0].curve, stage, found, curve.revision) for stage, found in rows.items()]
     return Results(plan, series, gains(plan, points))
 
 

@@ -15,16 +15,17 @@ import numpy as np
 import torch
 
 from torchtwr.io.atomic import replacing
-from torchtwr.link.link import Frames
-from torchtwr.recordings.reading import FRAMES_FORMAT, FRAMES_VERSION, SAVED_NAME
+from torchtwr.link.frames import Frames
 from torchtwr.simulation.decisions import decisions_of
-from torchtwr.simulation.exchange import Decided
-from torchtwr.simulation.outcome import Outcome
+from torchtwr.simulation.exchange import Decided, Outcome
 from torchtwr.simulation.trial import Trial
 
+FRAMES_FORMAT, FRAMES_VERSION = "torchtwr-frames", 1
+# A file of saved frames is named for the frames that it accounts for: from the first to before the second.
+SAVED_NAME = re.compile(r"(\d+)-(\d+)\.(npz|none)")
 _PER_FRAME = (
     "frame", "samples", "gains", "permutation", "true_bits", "true_offset", "bits", "status", "offset",
-    "bit_errors",
+    "bit_errors", "noise_variance",
 )  # fmt: skip
 
 
@@ -72,17 +73,19 @@ class SavingTrial(Trial):
             "true_bits": truth.flatten(1),
             "true_offset": frames.offsets,
         }
+        if isinstance(heard.noise_variance, torch.Tensor):
+            tensors["noise_variance"] = heard.noise_variance
         return {
             "format": FRAMES_FORMAT,
             "version": FRAMES_VERSION,
             "axes": "frames-first",
             "curve": self.name,
             "fingerprint": self.fingerprint,
-            "link": self.link.fingerprint,
+            "link": self.link_fingerprint,
             "seed": self.seed,
             "db": float(db) + 0.0,
             "content": made.content,
-            "noise_variance": heard.noise_variance,
+            **({} if "noise_variance" in tensors else {"noise_variance": heard.noise_variance}),
             **({"gain_error_variance": heard.gain_errors} if heard.gain_errors else {}),
             **{key: value.numpy(force=True)[kept] for key, value in tensors.items() if value is not None},
             **{key: value for key, value in made.arrays.items() if key in _PER_FRAME},
@@ -135,7 +138,10 @@ def _cut(piece: _Piece, start: int, stop: int) -> None:
         with np.load(piece.path) as stored:
             kept = (stored["frame"] >= start) & (stored["frame"] < stop)
             if kept.any():
-                arrays = {key: stored[key][kept] if key in _PER_FRAME else stored[key] for key in stored}
+                arrays = {
+                    key: stored[key][kept] if key in _PER_FRAME and stored[key].ndim else stored[key]
+                    for key in stored
+                }
     _write(piece.path.parent, start, stop, arrays)
     piece.path.unlink()
 

@@ -1,90 +1,222 @@
-"""A sweep into a folder: every block is stored as it comes, and the reports follow."""
+"""Error rates of receivers on a link. Every run goes through here."""
 
-import time
+import functools
+import os
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import replace
+from contextlib import nullcontext
+from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any, NamedTuple
 
-from torchtwr.reports.writing import REPORTS, write_reports
-from torchtwr.simulation.folder import COUNTS, claim_folder, keep_experiment
-from torchtwr.simulation.interrupts import Interrupts
-from torchtwr.simulation.plan import Plan, PointKey
-from torchtwr.simulation.points import Point, replay
-from torchtwr.simulation.results import Results, summarise
-from torchtwr.simulation.store import read_blocks, read_plans
-from torchtwr.simulation.sweep import missing_blocks
-from torchtwr.simulation.team import Team
-from torchtwr.simulation.workers import Trial, working_on
+import torch
 
-_REPORT_SECONDS = 60.0
-
-
-class Observer:
-    """Told how a run goes. This one keeps quiet."""
-
-    def started(self, plan: Plan, points: Sequence[Point], threads: int) -> None:
-        """`plan` is what was asked for, and `points` hold the counts that were stored already."""
-
-    def advanced(self, point: Point) -> None:
-        """The point has counted one more block."""
-
-    def ended(self, results: Results) -> None:
-        """The last reports are written, whether the run finished or not."""
+from torchtwr import __version__
+from torchtwr.errors import InputError, InputTypeError, naming, require_choice
+from torchtwr.link.link import Link
+from torchtwr.modules import switched_off
+from torchtwr.receivers.receiver import Receiver
+from torchtwr.settings.sweeps import SweepSettings
+from torchtwr.simulation.bounds import AskedBounds, add_bounds
+from torchtwr.simulation.plan import Plan, PlannedCurve, PointKey, Stop
+from torchtwr.simulation.points import Point
+from torchtwr.simulation.recording import Observer, record_sweep
+from torchtwr.simulation.results import Results, series_name
+from torchtwr.simulation.saving import SavingTrial, fill_missing_frames
+from torchtwr.simulation.team import Follower, Team, joined_team
+from torchtwr.simulation.trial import Trial, checked_device
 
 
-def record_sweep(
-    asked: Plan,
-    trials: Mapping[str, Trial],
-    experiment_text: str,
-    folder: Path,
-    threads: int,
-    observer: Observer,
-    add_bounds: Callable[[Plan, Sequence[Plan]], Plan] = lambda plan, _: plan,
-    team: Team | None = None,
-    when_finished: Callable[[Mapping[PointKey, Point]], None] = lambda _: None,
-) -> Results:
-    """Finish the points of `asked`, with `trials` keyed by fingerprint.
+@dataclass(frozen=True)
+class Curve:
+    """For `simulate`: a receiver with a link or points of its own, or with bounds on its plot.
 
-    The reports also keep the points that the folder has from earlier runs of the same curves, so `asked`
-    lists a curve without points to keep it in view. `add_bounds` gets the whole plan and the earlier ones.
-    `when_finished` is called with the folder still locked and no block running.
+    With db=[] nothing is simulated, and the reports keep what the folder has of this curve.
+
+    >>> from torchtwr import Curve, Link, Receiver, regular_code, simulate
+    >>> link = Link(regular_code(96))
+    >>> [row.db for row in simulate(link, {"xor": Curve(Receiver(link, "xor"), db=[7])}, [3], frames=16)]
+    [7.0]
     """
-    team = team or Team()
-    all_threads = threads + team.remote_threads
-    with (
-        claim_folder(folder, REPORTS) as store,
-        working_on(team.queue, trials, threads),
-        Interrupts() as signals,
+
+    receiver: Receiver
+    link: Link | None = None
+    db: float | Sequence[float] | None = None
+    union_bound: bool = False
+    capacity_bounds: bool = False
+
+
+class Source(NamedTuple):
+    """What a run was built from, if that is not the caller's own code."""
+
+    name: str
+    label: str  # for messages
+    keep: Callable[[Path], str]  # puts a copy into the run's folder, and gives its path from there
+
+
+def simulate(
+    link: Link | None,
+    receivers: Mapping[str, Receiver | Curve] | Receiver,
+    db: float | Sequence[float] | None,
+    out: str | os.PathLike[str] | None = None,
+    *,
+    frames: int | None = None,
+    frame_errors: int = 100,
+    max_frames: int = 100_000,
+    seed: int = 0,
+    device: str | torch.device = "cpu",
+    threads: int | None = None,
+    count: str = "message",
+    broadcast: str = "re-encoded",
+    baselines: Mapping[str, Receiver] | None = None,
+    title: str = "",
+    compile: bool = False,
+    save_frames: str | None = None,
+    distributed: bool = True,
+    observer: Observer | None = None,
+    team: Team | None = None,
+    source: Source | None = None,
+) -> Results:
+    """Counts the errors of each receiver at each point. Receivers on one link see the same frames.
+
+    Args:
+        out: a folder for the counts, tables, plots and TensorBoard files. A run goes on from what it holds.
+        frames: exactly so many at each point. Otherwise a point stops at frame_errors or at max_frames.
+        threads: blocks that are simulated at once, so they call a module at the same time.
+        count: the XOR "message" or "codeword" at the relay, or "end-to-end" after the `broadcast`.
+        baselines: receivers to run beside each curve, for its paired gains. A learned one brings its own.
+        distributed: under torchrun all processes must make this call, and share the work. False works alone.
+        observer, team, source: for the command line.
+
+    The modules run in eval mode, and stay on their own device.
+
+    >>> from torchtwr import FlatChannel, Link, Receiver, regular_code, simulate
+    >>> link = Link(regular_code(96), "qpsk", FlatChannel(phase_deg=45))
+    >>> results = simulate(link, {"joint": Receiver(link)}, [3, 4], frames=200)
+    >>> [(row.curve, row.db, row.frames) for row in results]
+    [('joint', 3.0, 200), ('joint', 4.0, 200)]
+    """
+    with nullcontext(team or Team()) if team or not distributed else joined_team() as team:
+        limits = {
+            "frames": frames,
+            "frame_errors": frame_errors,
+            "max_frames": max_frames,
+            "threads": threads,
+        }
+        sweep = SweepSettings.checked(**limits, seed=seed, count=count, broadcast=broadcast, title=title)
+        if not isinstance(out, str | os.PathLike | None):
+            raise InputTypeError(f"out must be a folder's path, but got {out!r:.60}.")
+        if save_frames is not None:
+            require_choice("--save-frames", save_frames, ("all", "failed"))
+            if out is None:
+                raise InputError("save_frames needs a folder in `out`.")
+        folder, place = None if out is None else Path(out), checked_device(team.device(str(device)))
+        build = functools.partial(
+            Trial,
+            seed=sweep.seed,
+            count=sweep.count,
+            broadcast=sweep.broadcast,
+            device=place,
+            compile=compile,
+            baselines=_by_name("baselines", baselines) if baselines else None,
+            token=team.token if folder else "",
+        )
+        stop = (
+            Stop(sweep.frame_errors, sweep.max_frames) if sweep.frames is None else Stop(None, sweep.frames)
+        )
+        trials, planned, bounds = [], [], {}
+        curves = _curves(link, receivers, db)
+        for name, curve in curves.items():
+            with naming(f"{source.label}: curve {name!r}" if source else f"curve {name!r}"):
+                trials.append(trial := build(name, curve.link, curve.receiver))  # type: ignore[arg-type]
+                _require_fit(trial, trials[0], curves)
+                planned.append(_planned(trial, SweepSettings.checked(db=curve.db).db, stop))
+                bounds[name] = AskedBounds(trial.link, trial.count, curve.union_bound, curve.capacity_bounds)
+        name = source.name if source else folder.resolve().name if folder else ""
+        plan = Plan(name, sweep.title, trials[0].link.axis, sweep.count, "", planned)
+        if not (trials := [trial for trial, curve in zip(trials, planned, strict=True) if curve.stops]):
+            raise InputError("db must hold at least one point.")
+
+        savers = (
+            [SavingTrial(trial, folder, save_frames) for trial in trials] if folder and save_frames else []
+        )
+        working = {trial.fingerprint: trial for trial in savers or trials}
+        threads = sweep.threads or team.default_threads(str(place))
+        # What all processes of a run must agree on, under the words that a refusal uses.
+        identity = {f"curve {trial.name!r}": trial.fingerprint for trial in trials}
+        identity |= {
+            "the seed": str(seed),
+            "--save-frames": str(save_frames),
+            "torchtwr's version": __version__,
+        }
+        with switched_off("training", [module for trial in trials for module in trial.modules]):
+            if isinstance(team, Follower):
+                return team.serve(identity, working, threads)
+            team.admit(identity)
+            return record_sweep(
+                plan,
+                working,
+                folder,
+                threads,
+                observer or Observer(),
+                team,
+                keep_source=source.keep if source else None,
+                add_bounds=functools.partial(add_bounds, bounds),
+                when_finished=functools.partial(_fill_frames, savers, planned),
+            )
+
+
+def _by_name(what: str, values: Any) -> Mapping[str, Any]:
+    if (
+        not isinstance(values, Mapping)
+        or not values
+        or not all(isinstance(name, str) and name for name in values)
     ):
-        earlier = list(read_plans(folder / COUNTS))
-        plan = replace(asked, experiment_file=keep_experiment(folder, experiment_text)).continuing(earlier)
-        plan = add_bounds(plan, earlier)
-        points = replay(plan, read_blocks(folder / COUNTS))
-        keys = dict.fromkeys(curve.key(db) for curve in asked.curves for db in curve.stops)
-        # The quick points of every curve come first, so a run that is cut short still gives a plot.
-        wanted = [points[key] for key in sorted(keys, key=lambda key: key.db)]
+        raise InputTypeError(
+            f'{what} must map names to receivers, like {{"joint": Receiver(link)}}, but got {values!r:.60}.'
+        )
+    return values
 
-        def report() -> Results:
-            results = summarise(plan, points)
-            write_reports(folder, results)
-            return results
 
-        if earlier[-1:] != [plan]:
-            store.add_plan(plan)
-        try:
-            observer.started(asked, wanted, all_threads)
-            reported = time.monotonic()
-            for point, block in missing_blocks(wanted, team.queue, all_threads):
-                with signals.held():
-                    store.add_block(block)
-                    point.offer(block)
-                    if time.monotonic() - reported > _REPORT_SECONDS:
-                        report()
-                        reported = time.monotonic()
-                observer.advanced(point)
-            when_finished(points)
-        finally:
-            with signals.held():
-                results = report()
-                observer.ended(results)
-    return results
+def _curves(
+    link: Link | None,
+    receivers: Mapping[str, Receiver | Curve] | Receiver,
+    db: float | Sequence[float] | None,
+) -> dict[str, Curve]:
+    """Each with its link and its points."""
+    given = {receivers.settings.receiver: receivers} if isinstance(receivers, Receiver) else receivers
+    curves = {
+        name: each if isinstance(each, Curve) else Curve(each)
+        for name, each in _by_name("receivers", given).items()
+    }
+    return {
+        name: replace(each, link=each.link or link, db=db if each.db is None else each.db)
+        for name, each in curves.items()
+    }
+
+
+def _require_fit(trial: Trial, first: Trial, names: Mapping[str, Curve]) -> None:
+    if trial.link.axis != first.link.axis:
+        raise InputError(
+            f"Its link has the axis {trial.link.axis}, but that of {first.name!r} has {first.link.axis}."
+        )
+    for name in (series_name(trial.name, stage) for stage in trial.stages):
+        if name in names:
+            raise InputError(
+                f"The curve {name!r} has the name of a series that this one adds to the results. "
+                "Rename one of the two."
+            )
+
+
+def _planned(trial: Trial, points: Sequence[float], stop: Stop) -> PlannedCurve:
+    stops = {db + 0.0: stop for db in points}  # the sum turns −0.0 into 0.0
+    sizes = trial.block_frames, trial.bits_per_frame
+    return PlannedCurve(trial.name, trial.fingerprint, trial.seed, *sizes, trial.settings, stops)
+
+
+def _fill_frames(
+    savers: Sequence[SavingTrial], curves: Sequence[PlannedCurve], points: Mapping[PointKey, Point]
+) -> None:
+    by_name = {curve.name: curve for curve in curves}
+    for saver in savers:
+        for db in (curve := by_name[saver.name]).stops:
+            fill_missing_frames(saver, db, points[curve.key(db)].counts.frames)

@@ -12,8 +12,9 @@ from typing import Any, NamedTuple, TypeVar
 from torchtwr import __version__
 from torchtwr.errors import InputError
 from torchtwr.io.atomic import write_atomically
+from torchtwr.reports.contents import Line, Mark
 from torchtwr.simulation.counts import Counts, Errors
-from torchtwr.simulation.plan import Curve, Line, Mark, Plan, PointKey, Stop
+from torchtwr.simulation.plan import Plan, PlannedCurve, PointKey, Stop
 
 FORMAT = "torchtwr-counts"
 VERSION = 1
@@ -49,7 +50,7 @@ def check_format(path: Path) -> None:
 
 
 def read_plans(path: Path) -> Iterator[Plan]:
-    return _read(path, "plan", _decode_plan)
+    return _read(path, "plan", decode_plan)
 
 
 def read_blocks(path: Path) -> Iterator[Block]:
@@ -70,7 +71,7 @@ class StoreWriter:
         self._drop_torn_record()
 
     def add_plan(self, plan: Plan) -> None:
-        self._append(_encode_plan(plan))
+        self._append(encode_plan(plan))
 
     def add_block(self, block: Block) -> None:
         self._append(encode_block(block))
@@ -151,7 +152,7 @@ def decode_block(record: Record) -> Block:
     return Block(PointKey(record["fingerprint"], record["seed"], record["db"]), record["block"], counts)
 
 
-def _encode_plan(plan: Plan) -> Record:
+def encode_plan(plan: Plan) -> Record:
     curves = []
     for curve in plan.curves:
         entry = {key: value for key, value in asdict(curve).items() if key not in ("lines", "marks")}
@@ -163,13 +164,15 @@ def _encode_plan(plan: Plan) -> Record:
     return {"type": "plan", "torchtwr": __version__, **asdict(plan), "curves": curves}
 
 
-def _decode_plan(record: Record) -> Plan:
+def decode_plan(record: Record) -> Plan:
     curves = []
     for entry in record["curves"]:
         stops = {stop["db"]: Stop(stop["frame_errors"], stop["max_frames"]) for stop in entry["stops"]}
         lines = [Line._make(line[key] for key in Line._fields) for line in entry.get("lines", [])]
         marks = [Mark._make(mark[key] for key in Mark._fields) for mark in entry.get("marks", [])]
-        curves.append(Curve(**_fields_of(Curve, entry | {"stops": stops, "lines": lines, "marks": marks})))
+        curves.append(
+            PlannedCurve(**_fields_of(PlannedCurve, entry | {"stops": stops, "lines": lines, "marks": marks}))
+        )
     return Plan(**_fields_of(Plan, record | {"curves": curves}))
 
 

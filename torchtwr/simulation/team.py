@@ -3,14 +3,17 @@
 Each follower talks with a thread of its own on rank 0, in turns, so no process waits for another's block:
 
     follower: {"identity", "threads"} at first, then {"done": [...]}; or {"error"}
-    leader:   {"jobs": [...]}, or {"status"} at the end
+    leader:   {"jobs": [...]}, or {"status", "plan", "sums"} at the end
 
 Turns go on while there is nothing to say, so silence means that the other side is gone. Messages are small
 JSON texts, and travel through gloo whichever device simulates.
 """
 
+import atexit
+import functools
 import json
 import os
+import secrets
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from datetime import timedelta
@@ -22,9 +25,12 @@ import torch
 import torch.distributed as dist
 
 from torchtwr.errors import InputError
-from torchtwr.simulation.plan import PointKey
-from torchtwr.simulation.store import Block, decode_block, encode_block
-from torchtwr.simulation.workers import Job, JobQueue, Trial, usable_cores, working_on
+from torchtwr.simulation.plan import Plan, PointKey
+from torchtwr.simulation.points import Point
+from torchtwr.simulation.results import Results, summarise
+from torchtwr.simulation.store import Block, decode_block, decode_plan, encode_block, encode_plan
+from torchtwr.simulation.trial import Trial
+from torchtwr.simulation.workers import Job, JobQueue, usable_cores, working_on
 
 Message = dict[str, Any]
 
@@ -36,10 +42,10 @@ _JOBS_PER_THREAD = 2  # one runs and one waits, which hides the time on the wire
 
 
 class Team:
-    """A process on its own."""
+    """A process on its own. token: a random text that the processes of this one run share."""
 
-    def __init__(self, size: int = 1) -> None:
-        self.size = size
+    def __init__(self, size: int = 1, token: str = "") -> None:
+        self.size, self.token = size, token or secrets.token_hex()
         self.queue = JobQueue()
         self.remote_threads = 0
 
@@ -53,10 +59,14 @@ class Team:
     def admit(self, identity: Mapping[str, str]) -> None:
         """Wait for the followers, and refuse one that would simulate something else."""
 
+    def share(self, plan: Plan, points: Mapping[PointKey, Point]) -> None:
+        """Let the followers have the results when they are dismissed."""
+
 
 class Leader(Team):
-    def __init__(self, size: int) -> None:
-        super().__init__(size)
+    def __init__(self, size: int, token: str) -> None:
+        super().__init__(size, token)
+        self._results: Message = {}
         self._status: int | None = None
         self._greetings: SimpleQueue[tuple[int, Message] | Exception] = SimpleQueue()
         self._talks = [Thread(target=self._talk, args=(rank,)) for rank in range(1, size)]
@@ -73,9 +83,14 @@ class Leader(Team):
             if differing := [key for key in {**identity, **theirs} if identity.get(key) != theirs.get(key)]:
                 raise InputError(
                     f"Rank {rank} differs from rank 0 in {', '.join(differing)}. Give every machine the same "
-                    "command, experiment, matrix and weight files, and installation of torchtwr."
+                    "command, experiment, matrix and weight files, and installation of torchtwr, "
+                    "and seed your own modules' initial weights."
                 )
             self.remote_threads += message["threads"]
+
+    def share(self, plan: Plan, points: Mapping[PointKey, Point]) -> None:
+        sums = [encode_block(Block(key, 0, point.counts)) for key, point in points.items()]
+        self._results = {"plan": encode_plan(plan), "sums": sums}
 
     def dismiss(self, status: int) -> None:
         self._status = status
@@ -101,7 +116,7 @@ class Leader(Team):
                     jobs.append(job)
                 _send(rank, {"jobs": jobs})
                 message = _receive(rank, _SILENCE)
-            _send(rank, {"status": self._status})
+            _send(rank, {"status": self._status} | self._results)
         except Exception as error:
             self._fail(error)
 
@@ -111,7 +126,7 @@ class Leader(Team):
 
 
 class Follower(Team):
-    def serve(self, identity: Mapping[str, str], trials: Mapping[str, Trial], threads: int) -> None:
+    def serve(self, identity: Mapping[str, str], trials: Mapping[str, Trial], threads: int) -> Results:
         """Simulate the leader's jobs until the run ends."""
         out = 0
         with working_on(self.queue, trials, threads):
@@ -124,6 +139,12 @@ class Follower(Team):
                 done = [encode_block(Block(job.key, job.block, counts)) for job, counts in results]
                 out -= len(done)
                 reply = self._ask({"done": done})
+        plan, sums = (
+            decode_plan(reply["plan"]),
+            {each.key: each.counts for each in map(decode_block, reply["sums"])},
+        )
+        points = [Point(curve, db, sums[curve.key(db)]) for curve in plan.curves for db in curve.stops]
+        return summarise(plan, {point.key: point for point in points})
 
     def complain(self, error: Exception) -> None:
         """Leave the telling to the leader, so that a mistake that every rank meets is printed once."""
@@ -144,19 +165,20 @@ class Follower(Team):
 
 @contextmanager
 def joined_team() -> Iterator[Team]:
-    """This process's place among those that torchrun started. For one use in a process."""
+    """This process's place among those that torchrun started."""
     if os.environ.get("WORLD_SIZE", "1") == "1" or "RANK" not in os.environ:
         yield Team()
         return
+    token = torch.tensor(secrets.randbits(63))
     try:
-        dist.init_process_group("gloo")
+        dist.broadcast(token, 0, _gloo_group())
     except (ValueError, RuntimeError) as error:
         raise InputError(
             f"RANK and WORLD_SIZE are set, but the processes could not meet: {str(error).splitlines()[0]}\n"
             "Start them with torchrun, and name the network interface in GLOO_SOCKET_IFNAME."
         ) from error
     if dist.get_rank() == 0:
-        leader = Leader(dist.get_world_size())
+        leader = Leader(dist.get_world_size(), str(int(token)))
         try:
             yield leader
         except BaseException as error:
@@ -164,14 +186,26 @@ def joined_team() -> Iterator[Team]:
             raise
         leader.dismiss(0)
     else:
-        follower = Follower(dist.get_world_size())
+        follower = Follower(dist.get_world_size(), str(int(token)))
         try:
             yield follower
         except _LostContact:
             raise
         except (InputError, OSError) as error:
             follower.complain(error)
-    dist.destroy_process_group()
+
+
+def _gloo_group() -> Any:
+    """The processes meet once, since a second meeting can read what the first left in torchrun's store."""
+    if not dist.is_initialized():
+        dist.init_process_group("gloo")
+        atexit.register(lambda: dist.is_initialized() and dist.destroy_process_group())
+    return _beside(dist.group.WORLD)
+
+
+@functools.cache
+def _beside(world: Any) -> Any:
+    return world if dist.get_backend(world) == "gloo" else dist.new_group(backend="gloo")
 
 
 class _LostContact(ConnectionError):
@@ -193,7 +227,7 @@ def _receive(rank: int, patience: timedelta) -> Message:
 
 def _transfer(operation: Any, tensor: torch.Tensor, rank: int, patience: timedelta) -> torch.Tensor:
     try:
-        operation(tensor, rank).wait(patience)
+        operation(tensor, rank, _gloo_group()).wait(patience)
     except RuntimeError as error:
         raise _LostContact(rank) from error
     return tensor

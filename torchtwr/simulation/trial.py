@@ -1,19 +1,26 @@
-"""One curve of an experiment, ready to simulate block by block."""
+"""One curve, ready to simulate block by block."""
 
+import warnings
+from collections.abc import Mapping
 from contextlib import nullcontext
+from typing import Any
 
 import torch
+from torch import nn
 
 from torchtwr.algorithms import cpu
 from torchtwr.algorithms.compiling import compiled_steps
-from torchtwr.config.link_schema import LinkSpec
-from torchtwr.config.schema import DISPLAY_KEYS, LINK_TABLES, Curve, Experiment, curve_error
-from torchtwr.errors import InputError, require_choice
+from torchtwr.errors import InputError, naming, require_choice, require_type
+from torchtwr.fingerprints import fingerprint
 from torchtwr.link.link import Link
-from torchtwr.link.seeds import block_generator, fingerprint
-from torchtwr.simulation.baselines import receiver_with, rivals, weights_of
-from torchtwr.simulation.exchange import Exchange, OffsetExchange
-from torchtwr.simulation.outcome import Outcome
+from torchtwr.link.seeds import block_generator
+from torchtwr.modules import is_ours, placed
+from torchtwr.receivers.fitting import require_same_transmission
+from torchtwr.receivers.receiver import Receiver
+from torchtwr.receivers.variants import identify_receiver
+from torchtwr.settings.combinations import counting_problems, refuse
+from torchtwr.simulation.baselines import baselines_of
+from torchtwr.simulation.exchange import Exchange, OffsetExchange, Outcome
 
 # Stored counts are sums over blocks, so these are part of their format.
 BLOCK_BITS = 1 << 18
@@ -22,84 +29,143 @@ CUDA_BLOCK_FACTOR = 32
 
 
 class Trial:
+    """baselines: besides those that the receiver brings. token: this run's own, for modules that cannot be
+    fingerprinted; empty if nothing is stored."""
+
     def __init__(
-        self, experiment: Experiment, name: str, device: torch.device, backend: str, compile: bool = False
+        self,
+        name: str,
+        link: Link,
+        receiver: Receiver,
+        *,
+        seed: int = 0,
+        count: str = "message",
+        broadcast: str = "re-encoded",
+        device: torch.device | str = "cpu",
+        compile: bool = False,
+        baselines: Mapping[str, Receiver] | None = None,
+        token: str = "",
     ) -> None:
-        curve = experiment.curve(name)
-        self.name, self.seed, self.count = name, experiment.seed, experiment.count
-        self.link = link = Link(experiment.link_of(name), experiment.sweep.axis).to(device)
-        weights = weights_of(curve)
-        self.receiver = receiver_with(weights, link, curve, backend)
+        require_type("link", link, Link)
+        device, given = torch.device(device), dict(baselines or {})
+        for label, each in {"": receiver, **given}.items():
+            with naming(f"baseline {label!r}") if label else nullcontext():
+                require_type(
+                    "The receiver", each, Receiver, "Put your own parts in Receiver(link, detector=...)."
+                )
+                require_same_transmission(each.transmission, link)
+                refuse(counting_problems(link.outline, each.settings, count, broadcast))
+        self.name, self.seed, self.count = name, seed, count
+        self.link, self.receiver = placed(link, device), placed(receiver, device)
         kind = OffsetExchange if link.frame_offsets else Exchange
-        self.exchange = kind(experiment, curve, link, self.receiver, backend)
-        plain = curve.model_copy(update={"report_iterations": False})
-        self.rivals = {
-            label: kind(experiment, plain, link, each, backend)
-            for label, each in rivals(link, curve, backend).items()
+        self.exchange = kind(self.link, self.receiver, count, broadcast)
+        self.baselines = {
+            label: kind(self.link, placed(each, device), count, broadcast)
+            for label, each in (baselines_of(receiver, link) | given).items()
         }
 
         words = link.layout.words
-        counted = {"message": link.k, "codeword": link.n, "end-to-end": 2 * link.k}
-        self.bits_per_frame = words * counted[self.count]
+        self.bits_per_frame = words * {"message": link.k, "codeword": link.n, "end-to-end": 2 * link.k}[count]
         fitting = 1 << max(1, BLOCK_BITS // (words * link.n)).bit_length() - 1
         self.block_frames = min(max(fitting, FEWEST_BLOCK_FRAMES), MOST_BLOCK_FRAMES)
         self.block_frames *= CUDA_BLOCK_FACTOR if device.type == "cuda" else 1
 
-        runs_on = "native" if cpu.select(backend, link.channel.amplitudes) else "torch"
+        runs_on = "native" if cpu.select(receiver.backend, self.link.channel.amplitudes) else "torch"
         if compile and runs_on == "native":
             raise InputError("--compile is for the torch back end, so add --backend torch or --device cuda.")
         self._steps = compiled_steps if compile else nullcontext
-        receiver = curve.identity(*DISPLAY_KEYS, *LINK_TABLES)
-        if weights is not None:
-            receiver["weights"] = weights.digest
-        self.fingerprint = fingerprint(
-            link.fingerprint, receiver, self.count, self.exchange.forwards_decisions, device.type, runs_on
+        self._seed_key = link.seed_key
+        (self.link_fingerprint, of_link), (options, unknown) = (
+            link.identify(),
+            identify_receiver(receiver, link),
         )
-        spec = link.spec
-        in_effect = curve.model_dump(include=_keys_in_effect(spec, curve), exclude_none=True)
-        self.settings = {
-            "code": f"{spec.code.type}, n = {link.n}, k = {link.k}",
-            "modulation": _in_words(spec.modulation.model_dump(exclude_none=True)),
-            "channel": _in_words(spec.channel.model_dump(exclude_none=True) | {"powers": spec.powers}),
-            "receiver": _in_words(in_effect, "receiver"),
-            "runs on": f"{device}, {runs_on}" + ", compiled" * compile,
+        parts = [
+            self.link_fingerprint,
+            options,
+            count,
+            self.exchange.forwards_decisions,
+            device.type,
+            runs_on,
+        ]
+        for label, each in given.items():
+            options, of_baseline = identify_receiver(each, link)
+            parts, unknown = [*parts, label, options, each.backend], unknown + of_baseline
+        if unknown := of_link + unknown:
+            parts += [name, token]
+        if unknown and token:
+            warnings.warn(
+                f"Curve {name!r} starts afresh, and no later run will resume it: {unknown[0]}, which has no "
+                "fingerprint, so a change to it would go unnoticed. Make it an nn.Module with plain "
+                "attributes, or give its module a `fingerprint`.",
+                stacklevel=4,
+            )
+        self.fingerprint = fingerprint(*parts)
+        self.settings = _in_words(link, receiver) | {
+            "runs on": f"{device}, {runs_on}" + ", compiled" * compile
         }
 
+    @property
+    def modules(self) -> list[nn.Module]:
+        return [self.link, self.receiver, *(each.relay.receiver for each in self.baselines.values())]
+
+    @property
+    def stages(self) -> list[str]:
+        """The further series that it counts."""
+        return [
+            *(f"iteration {each}" for each in self.receiver.settings.reported_iterations),
+            *self.baselines,
+        ]
+
     def generator(self, db: float, block: int) -> torch.Generator:
-        return block_generator([self.seed, self.link.fingerprint, db + 0.0], block, "test", self.link.device)
+        return block_generator([self.seed, self._seed_key, db + 0.0], block, "test", self.link.device)
 
     @torch.inference_mode()
     def run(self, db: float, block: int, start: int = 0, stop: int | None = None) -> Outcome:
         """Simulates frames start:stop of a block. The whole block is drawn, so they are always the same."""
         generator, wanted = self.generator(db, block), slice(start, stop)
         frames = self.link(self.block_frames, db, generator)
-        # A broadcast draws noise for the whole block too, and the rivals hear the same.
+        # A broadcast draws noise for the whole block too, and the baselines hear the same.
         early, late = (slice(None), wanted) if self.exchange.end_to_end else (wanted, slice(None))
         frames, state = frames.select(early), generator.get_state()
         with self._steps():
             outcome = self.exchange(frames, generator)
-            for label, rival in self.rivals.items():
-                outcome.stages[label] = rival(frames, generator.set_state(state)).bit_errors
+            for label, baseline in self.baselines.items():
+                outcome.stages[label] = baseline(frames, generator.set_state(state)).bit_errors
         return outcome.select(late)
 
 
-def _keys_in_effect(link: LinkSpec, curve: Curve) -> set[str]:
+def _in_words(link: Link, receiver: Receiver) -> dict[str, str]:
+    """The settings that have an effect, for people."""
+    settings, code = receiver.settings, link.code_types[0]
     keys = {"receiver", "algorithm", "survivors", "outer_iterations", "early_stop"}
     keys |= {"detector", "detector_memory", "weights", "constant"}
-    keys |= {"offset_resolution"} if getattr(link.channel, "frame_offset", 0) else set()
-    keys |= {"ldpc": {"iterations", "schedule"}, "turbo": {"iterations"}}.get(link.code.type, set())
-    keys |= {"list_size"} if curve.algorithm == "list" else set()
-    return keys | ({"mmse_causal", "mmse_noncausal", "mmse_filters"} if curve.detector == "mmse" else set())
+    keys |= {"offset_resolution"} if link.frame_offsets else set()
+    keys |= {"ldpc": {"iterations", "schedule"}, "turbo": {"iterations"}}.get(code, set())
+    keys |= {"list_size"} if settings.algorithm == "list" else set()
+    keys |= {"mmse_causal", "mmse_noncausal", "mmse_filters"} if settings.detector == "mmse" else set()
+    options = settings.model_dump(include=keys, exclude_none=True)
+    channel = link.channel.settings.model_dump(exclude_none=True) | {"powers": list(link.channel.powers)}
+    channel |= {} if is_ours(type(link.channel)) else {"type": type(link.channel).__name__}
+    for role, part in zip(("detector", "decoder"), receiver.parts, strict=False):
+        options |= {} if is_ours(type(part)) else {role: type(part).__name__}
+        if (rule := getattr(part, "check_rule", None)) is not None:
+            options["check_rule"] = getattr(rule, "__name__", type(rule).__name__)
+    return {
+        "code": f"{code}, n = {link.n}, k = {link.k}",
+        "modulation": _listed(link.modulation_options, "type"),
+        "channel": _listed(channel, "type"),
+        "receiver": _listed(options, "receiver"),
+    }
 
 
-def _in_words(table: dict[str, object], kind: str = "type") -> str:
-    return ", ".join([str(table.pop(kind)), *(f"{key} = {value}" for key, value in table.items())])
+def _listed(options: dict[str, Any], first: str) -> str:
+    return ", ".join([str(options.pop(first)), *(f"{key} = {value}" for key, value in options.items())])
 
 
 def checked_device(name: str | torch.device) -> torch.device:
     try:
         device = torch.device(name)
-    except RuntimeError:
+    except (RuntimeError, TypeError):
         raise InputError(f"The device must be cpu or cuda, but got {name!r}.") from None
     require_choice("The device", device.type, ("cpu", "cuda"))
     if device.type == "cuda" and (device.index or 0) >= torch.cuda.device_count():
@@ -108,17 +174,3 @@ def checked_device(name: str | torch.device) -> torch.device:
             f"{torch.cuda.device_count() or 'no'} CUDA devices. Use --device cpu."
         )
     return device
-
-
-def build_trials(
-    experiment: Experiment, device: str = "cpu", backend: str = "auto", compile: bool = False
-) -> list[Trial]:
-    require_choice("The back end", backend, cpu.BACKENDS)
-    place = checked_device(device)
-    trials = []
-    for name in experiment.curves:
-        try:
-            trials.append(Trial(experiment, name, place, backend, compile))
-        except InputError as error:
-            raise curve_error(experiment, name, error) from None
-    return trials

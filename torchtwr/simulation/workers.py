@@ -6,30 +6,14 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from queue import Empty, SimpleQueue
 from threading import Thread
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchtwr.simulation.counts import Counts, Errors
 from torchtwr.simulation.plan import PointKey
-
-
-class Outcome(Protocol):
-    """Tensors of shape [frames]."""
-
-    @property
-    def bit_errors(self) -> Tensor: ...
-    @property
-    def stages(self) -> Mapping[str, Tensor]: ...
-    @property
-    def events(self) -> Mapping[str, Tensor]: ...
-
-
-class Trial(Protocol):
-    def run(self, db: float, block: int, start: int = 0, stop: int | None = None) -> Outcome:
-        """Frames start:stop of a block. Deterministic and thread-safe."""
-        ...
+from torchtwr.simulation.trial import Trial
 
 
 class Job(NamedTuple):

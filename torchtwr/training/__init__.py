@@ -1,1 +1,1 @@
-"""Training weighted receivers with Lightning."""
+"""Training receivers with Lightning."""

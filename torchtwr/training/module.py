@@ -1,68 +1,132 @@
 """One LightningModule for any receiver."""
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import pytorch_lightning as pl
 import torch
 from torch import Tensor
-from torch.utils.data import DataLoader
 
-from torchtwr.codes.ldpc import LDPCCode
-from torchtwr.config.modules import build_modules
-from torchtwr.config.schema import Experiment
-from torchtwr.errors import InputError
-from torchtwr.link.link import Frames
+from torchtwr.errors import InputError, require_type
+from torchtwr.link.frames import Frames
+from torchtwr.link.link import Link
 from torchtwr.link.seeds import block_generator
+from torchtwr.modules import switched_off
+from torchtwr.receivers.fitting import require_same_transmission
+from torchtwr.receivers.receiver import Receiver
+from torchtwr.settings.receivers import TrainingSettings
+from torchtwr.settings.sweeps import SweepSettings
 from torchtwr.training.losses import loss_over_iterations
+from torchtwr.training.validation import Validation
 
 # Multiples of it, modulo one, cover the range of SNRs more evenly than random draws would.
 GOLDEN_RATIO = (math.sqrt(5) - 1) / 2
 
 
 class ReceiverTraining(pl.LightningModule):
-    """Each step draws fresh frames on the device, from its number alone, so a resumed run repeats none."""
+    """Trains a receiver's parameters in place, with any Trainer. Its one epoch is the whole training.
 
-    def __init__(self, recipe: Experiment) -> None:
+    Each step draws fresh frames on the device, from its number alone, so a resumed run repeats none.
+
+    Args:
+        db: one SNR, or the ends of a range.
+        steps: by default the Trainer's max_steps, or else 500.
+        validation_db: where TensorBoard shows the BER beside the classical receiver's. By default at `db`.
+        count: whether that BER is of the XOR "message" or "codeword".
+        options: loss, discount, batch_frames, learning_rate, gradient_clip, validate_every and
+            validation_frames.
+
+    >>> import pytorch_lightning as pl
+    >>> from torchtwr import Link, Receiver, ReceiverTraining, regular_code
+    >>> link = Link(regular_code(48))
+    >>> receiver = Receiver(link, "xor", algorithm="max-log", iterations=2, learn={"tanner": "scalar"})
+    >>> trainer = pl.Trainer(max_epochs=1, barebones=True)
+    >>> trainer.fit(ReceiverTraining(link, receiver, db=(4, 7), steps=5))
+    >>> trainer.global_step
+    5
+    """
+
+    def __init__(
+        self,
+        link: Link,
+        receiver: Receiver,
+        db: float | Sequence[float],
+        steps: int | None = None,
+        *,
+        seed: int = 0,
+        validation_db: float | Sequence[float] | None = None,
+        count: str = "message",
+        **options: Any,
+    ) -> None:
         super().__init__()
-        if recipe.train is None:
-            raise InputError(f"{recipe.source} has no [train] table, so it is no recipe.")
-        self.recipe, self.plan = recipe, recipe.train
-        self.curve_name = self.plan.curve or next(iter(recipe.curves))
-        self.link, self.receiver = build_modules(recipe, self.curve_name, learn=self.plan.learn)
-        if recipe.curve(self.curve_name).algorithm == "viterbi":
+        require_type("link", link, Link)
+        require_type("receiver", receiver, Receiver, "Put your own parts in Receiver(link, detector=...).")
+        require_same_transmission(receiver.transmission, link)
+        self.settings = TrainingSettings.checked(
+            db=db, **options, **{} if steps is None else {"steps": steps}
+        )
+        points = sorted(set(self.settings.db)) if validation_db is None else validation_db
+        self.sweep = SweepSettings.checked(db=points, seed=seed, count=count)
+        self.link, self.receiver, self._has_steps = link, receiver, steps is not None
+        if any(getattr(part, "algorithm", None) == "viterbi" for part in receiver.parts):
+            raise InputError('Viterbi\'s decisions have no gradient; train with "exact" or "max-log".')
+        if not any(values.requires_grad for values in receiver.parameters()):
             raise InputError(
-                f'{recipe.source}: Viterbi\'s decisions have no gradient; train with "exact" or "max-log".'
+                "The receiver has no weights to train. Give it learn=..., or a part with parameters."
             )
-        if not list(self.receiver.parameters()):
-            raise InputError(f"{recipe.source}: train.learn gives no part of the receiver weights.")
+        self.validation = Validation(self)
+
+    @property
+    def steps(self) -> int:
+        follows_trainer = not self._has_steps and self._trainer is not None and self.trainer.max_steps > 0
+        return self.trainer.max_steps if follows_trainer else self.settings.steps
 
     def draw(self, frames: int, db: float, block: int, purpose: str) -> Frames:
-        generator = block_generator([self.recipe.seed, self.link.fingerprint], block, purpose, self.device)
+        generator = block_generator([self.sweep.seed, self.link.seed_key], block, purpose, self.link.device)
         return self.link(frames, db, generator)
 
-    def loss(self, frames: Frames) -> Tensor:
-        llr = self.receiver.trace(frames.observation)
-        has_checks = all(isinstance(code, LDPCCode) for code in self.link.codes)
-        truth = frames.xor_codeword if has_checks else frames.xor_message
-        return loss_over_iterations(self.plan.loss, llr[..., : truth.shape[-1]], truth, self.plan.discount)
-
     def training_frames(self, block: int) -> Frames:
-        low, high = self.plan.db[0], self.plan.db[-1]
+        low, high = self.settings.db[0], self.settings.db[-1]
         db = low + (high - low) * (block * GOLDEN_RATIO % 1)
-        return self.draw(self.plan.batch_frames, db, block, "training")
+        return self.draw(self.settings.batch_frames, db, block, "training")
 
-    def training_step(self, *_: Any) -> Tensor:
-        loss = self.loss(self.training_frames(self.global_step * self.trainer.world_size + self.global_rank))
-        self.log("loss", loss, prog_bar=True, batch_size=self.plan.batch_frames)
+    def loss(self, frames: Frames) -> Tensor:
+        # A frame that stopped would give the later iterations no gradient.
+        with switched_off("early_stop", [self.receiver]):
+            llr = self.receiver.trace(frames.observation)
+        truth = frames.xor_codeword if self.receiver.traces_codeword else frames.xor_message
+        return loss_over_iterations(
+            self.settings.loss, llr[..., : truth.shape[-1]], truth, self.settings.discount
+        )
+
+    def training_step(self, _: Any, batch: int) -> Tensor:
+        accumulated = self.trainer.accumulate_grad_batches
+        turn = self.global_step * accumulated + batch % accumulated
+        loss = self.loss(self.training_frames(turn * self.trainer.world_size + self.global_rank))
+        self.log("loss", loss, prog_bar=True, batch_size=self.settings.batch_frames)
         # DDP wants a gradient for every parameter, also one that this receiver has no use for.
-        return loss + sum(0 * values.sum() for values in self.parameters())
+        return loss + sum(0 * values.real.sum() for values in self.parameters())
 
-    def train_dataloader(self) -> DataLoader[int]:
-        """Lightning needs something to count. One epoch is one step, so any checkpoint is an epoch's end."""
-        return DataLoader([0])  # type: ignore[arg-type]
+    def on_train_batch_end(self, *_: Any) -> None:
+        self.validation.after_step()
+        if self.global_step >= self.steps:
+            self.trainer.should_stop = True
+
+    def train_dataloader(self) -> range:
+        """Lightning needs something to count. It would split a DataLoader between the processes."""
+        return range(self.steps * self.trainer.accumulate_grad_batches)
 
     def configure_optimizers(self) -> Any:
-        optimizer = torch.optim.Adam(self.parameters(), self.plan.learning_rate)
-        schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, self.plan.steps)
+        optimizer = torch.optim.Adam(self.receiver.parameters(), self.settings.learning_rate)
+        schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, self.steps)
         return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
+
+    def configure_gradient_clipping(
+        self,
+        optimizer: Any,
+        gradient_clip_val: float | None = None,
+        gradient_clip_algorithm: str | None = None,
+    ) -> None:
+        limit = self.settings.gradient_clip if gradient_clip_val is None else gradient_clip_val
+        self.clip_gradients(optimizer, limit, gradient_clip_algorithm)

@@ -1,19 +1,22 @@
 """Error rates on the validation frames, and what TensorBoard shows of them."""
 
 import math
-from typing import Any
+from typing import TYPE_CHECKING
 
-import pytorch_lightning as pl
 import torch
 from matplotlib.figure import Figure
+from pytorch_lightning.loggers import TensorBoardLogger
 from torch import Tensor
 
-from torchtwr.receivers.defaults import assemble_receiver
+from torchtwr.modules import switched_off
 from torchtwr.receivers.receiver import Receiver
 from torchtwr.receivers.slicing import InSlices
-from torchtwr.simulation.baselines import constant_receiver
+from torchtwr.receivers.variants import with_constant
+from torchtwr.simulation.baselines import classical_baseline
 from torchtwr.simulation.exchange import bit_errors, decisions
-from torchtwr.training.module import ReceiverTraining
+
+if TYPE_CHECKING:
+    from torchtwr.training.module import ReceiverTraining
 
 BLOCK_FRAMES = 256
 CONSTANTS = [step / 20 for step in range(6, 25)]
@@ -22,23 +25,24 @@ CONSTANTS = [step / 20 for step in range(6, 25)]
 Rates = Tensor
 
 
-class Validation(pl.Callback):
-    """Measures the weighted and the unweighted receiver on the same frames, as `torchtwr run` would."""
+class Validation:
+    """Measures the trained and the classical receiver on the same frames, as `simulate` would."""
 
-    def __init__(self, module: ReceiverTraining) -> None:
-        self.module, self.curve = module, module.recipe.curve(module.curve_name)
-        self.points = module.recipe.points_of(module.curve_name)
-        self.unweighted: Rates | None = None
+    def __init__(self, module: "ReceiverTraining") -> None:
+        self.module, self.points = module, module.sweep.db
+        # By device, since each draws other frames.
+        self._classical: dict[torch.device, dict[str, Rates]] = {}
+        self._shown_step = 0
 
     @torch.no_grad()
     def rates(self, receiver: Receiver) -> Rates:
         module, rates = self.module, []
         # With frame offsets the relay's messages depend on the resolution, which has no weights.
-        codeword = module.recipe.count == "codeword" or module.link.frame_offsets is not None
+        codeword = module.sweep.count == "codeword" or module.link.frame_offsets is not None
         for point, db in enumerate(self.points):
             errors = []
-            for start in range(0, module.plan.validation_frames, BLOCK_FRAMES):
-                count = min(BLOCK_FRAMES, module.plan.validation_frames - start)
+            for start in range(0, module.settings.validation_frames, BLOCK_FRAMES):
+                count = min(BLOCK_FRAMES, module.settings.validation_frames - start)
                 block = point + len(self.points) * start // BLOCK_FRAMES
                 frames = module.draw(count, db, block, "validation")
                 truth = frames.xor_codeword if codeword else frames.xor_message
@@ -48,13 +52,15 @@ class Validation(pl.Callback):
             rates.append(torch.stack([per_frame.mean() / truth[0].numel(), per_frame.sign().mean()]))
         return torch.stack(rates).cpu()
 
-    def measure(self) -> tuple[Rates, Rates]:
-        link = self.module.link
-        if self.unweighted is None:
-            self.unweighted = self.rates(assemble_receiver(link, self.curve))
-        receiver = assemble_receiver(link, self.curve, learn=self.module.plan.learn)
-        receiver.load_state_dict(self.module.receiver.state_dict())
-        return self.rates(receiver), self.unweighted
+    def measure(self) -> dict[str, Rates]:
+        link, receiver = self.module.link, self.module.receiver
+        with switched_off("training", [self.module]):
+            if link.device not in self._classical:
+                baseline = classical_baseline(receiver, link)
+                self._classical[link.device] = (
+                    {} if baseline is None else {"unweighted": self.rates(baseline)}
+                )
+            return {"weighted": self.rates(receiver)} | self._classical[link.device]
 
     def best_constant(self) -> tuple[float, Rates]:
         """The single factor with the lowest mean log BER, by a search that takes that to have one minimum."""
@@ -62,7 +68,7 @@ class Validation(pl.Callback):
 
         def cost(index: int) -> float:
             if index not in tried:
-                receiver = constant_receiver(CONSTANTS[index], self.module.link, self.curve, "auto")
+                receiver = with_constant(self.module.receiver, self.module.link, CONSTANTS[index])
                 tried[index] = self.rates(receiver)
             return float((tried[index][:, 0] + 1e-7).log().mean())
 
@@ -72,12 +78,15 @@ class Validation(pl.Callback):
             best = min(near, key=cost)
         return CONSTANTS[best], tried[best]
 
-    def on_train_epoch_end(self, trainer: pl.Trainer, _: pl.LightningModule) -> None:
-        step, plan = trainer.global_step, self.module.plan
-        if not trainer.is_global_zero or (step % plan.validate_every and step < plan.steps):
+    def after_step(self) -> None:
+        module, step = self.module, self.module.global_step
+        loggers = [each for each in module.loggers if isinstance(each, TensorBoardLogger)]
+        is_due = step > self._shown_step and (
+            step % module.settings.validate_every == 0 or step >= module.steps
+        )
+        if not (is_due and loggers and self.points and module.trainer.is_global_zero):
             return
-        board: Any = trainer.logger.experiment  # type: ignore[union-attr]
-        curves = dict(zip(("weighted", "unweighted"), self.measure(), strict=True))
+        self._shown_step, board, curves = step, loggers[0].experiment, self.measure()
         for name, rates in curves.items():
             for db, (ber, _fer) in zip(self.points, rates.tolist(), strict=True):
                 if ber:
@@ -85,12 +94,12 @@ class Validation(pl.Callback):
         board.add_figure("validation/BER", self._figure(curves), step, close=False)
         for name, values in self.module.receiver.named_parameters():
             if values.numel():
-                board.add_histogram(f"weights/{name}", values.detach(), step)
+                board.add_histogram(f"weights/{name}", values.detach().real, step)
 
     def _figure(self, curves: dict[str, Rates]) -> Figure:
         figure = Figure(figsize=(5.5, 4), layout="constrained")
-        axes = figure.add_subplot(yscale="log", xlabel=self.module.recipe.sweep.axis, ylabel="Validation BER")
-        for (name, rates), style in zip(curves.items(), ("o-", "s--"), strict=True):
+        axes = figure.add_subplot(yscale="log", xlabel=self.module.link.axis, ylabel="Validation BER")
+        for (name, rates), style in zip(curves.items(), ("o-", "s--"), strict=False):
             axes.plot(self.points, [ber or math.nan for ber in rates[:, 0].tolist()], style, label=name)
         if not any(rates[:, 0].any() for rates in curves.values()):
             axes.set_ylim(1e-6, 1)

@@ -1,0 +1,58 @@
+"""What release 0.1.0 stored still holds. The samples were recorded with it, and are never made again."""
+
+import hashlib
+import json
+import shutil
+from pathlib import Path
+
+import pytest
+import pytorch_lightning as pl
+import torch
+from support import trial
+from torch.testing import assert_close
+
+from torchtwr.config.recipes import load_recipe, train_recipe
+from torchtwr.receivers.weights import read_weights
+
+SAMPLES = Path(__file__).parent / "samples"
+CURVES = [json.loads(line) for line in (SAMPLES / "curves-v1.jsonl").read_text().splitlines()]
+
+
+@pytest.mark.parametrize(
+    "old", CURVES, ids=lambda old: f"{old['preset']}-{old['curve']}{'+' * bool(old['changes'])}"
+)
+def test_a_curve_keeps_its_fingerprint_frames_counts_and_keys(kernels, old):
+    new, on_torch = (
+        trial(old["preset"], *old["changes"], curve=old["curve"], backend=each) for each in ("auto", "torch")
+    )
+    assert (new.fingerprint, on_torch.fingerprint[:12]) == (old["fingerprint"], old["on_torch"])
+    assert (new.link.fingerprint[:12], new.block_frames) == (old["link"], old["frames"])
+    assert list(new.receiver.state_dict()) == old["keys"]
+
+    frames = new.link(new.block_frames, old["db"], new.generator(old["db"], 0))
+    assert hashlib.sha256(frames.codewords.numpy().tobytes()).hexdigest()[:12] == old["codewords"]
+    assert torch.view_as_real(frames.observation.samples).double().sum() == pytest.approx(
+        old["samples"], abs=0.05
+    )
+
+    outcome = new.run(old["db"], 0)
+    errors = {"": outcome.bit_errors} | outcome.stages
+    # They were counted with AVX-512. Other kernels round differently within a frame that fails.
+    tolerance = 0 if kernels.__name__.endswith("avx512") else 0.03
+    for stage, (wrong_frames, wrong_bits) in old["errors"].items():
+        assert errors[stage].count_nonzero() == wrong_frames
+        assert errors[stage].sum().item() == pytest.approx(wrong_bits, rel=tolerance)
+
+
+def test_a_training_that_was_stopped_half_way_resumes_to_the_same_weights(tmp_path):
+    folder = shutil.copytree(SAMPLES / "training-v1", tmp_path / "run")
+    steps = []
+
+    class Counting(pl.Callback):
+        def on_train_batch_start(self, trainer, *_):
+            steps.append(trainer.global_step)
+
+    trained = train_recipe(load_recipe(str(folder / "recipe.toml")), folder, callbacks=[Counting()])
+    resumed, unbroken = read_weights(trained.weights), read_weights(folder / "finished.safetensors")
+    assert steps == list(range(10, 20)) and resumed.fingerprint == unbroken.fingerprint
+    assert_close(resumed.tensors, unbroken.tensors, atol=1e-4, rtol=0)

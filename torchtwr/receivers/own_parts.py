@@ -1,0 +1,66 @@
+"""Calling a researcher's own detector or decoder, and checking what it gives."""
+
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torchtwr.channels.observation import Observation
+from torchtwr.decoders.beliefs import Decoded, RequestedOutputs, checked_llr, checked_log_probs
+from torchtwr.detectors.base import checked_pair_beliefs
+from torchtwr.errors import InputError, naming
+from torchtwr.modules import is_ours
+
+# Certainty in effect, and still a number that a network can take.
+LEAST_LOG_PRIOR = -1e4
+
+
+def has_our_forward(module: nn.Module) -> bool:
+    return is_ours(module.forward) and is_ours(getattr(type(module), "forward", None))
+
+
+def own_likelihoods(
+    detector: nn.Module, observation: Observation, prior: Tensor | None, symbols: int, pairs: int
+) -> Tensor:
+    """[frames, symbols, pairs]"""
+    prior = None if prior is None else prior.log_softmax(-1).clamp(min=LEAST_LOG_PRIOR)
+    likelihoods, samples = detector(observation, prior), observation.samples
+    with naming(f"{type(detector).__name__}, on samples of shape {list(samples.shape)}"):
+        return checked_pair_beliefs("The detector's result", likelihoods, (len(samples), symbols, pairs))
+
+
+def own_decoded(
+    decoder: nn.Module, beliefs: Tensor, k: int, needs: RequestedOutputs, permutation: Tensor | None
+) -> Decoded:
+    """beliefs: LLRs [frames, words, n] or log-probabilities [frames, words, n, q]."""
+    result = decoder(beliefs) if permutation is None else decoder(beliefs, permutation=permutation)
+
+    def field(name: str, length: int, reason: str) -> Tensor:
+        values: Any = getattr(result, name, None)
+        shape = [*beliefs.shape[:2], length, *beliefs.shape[3:]]
+        if not isinstance(values, Tensor) or list(values.shape) != shape:
+            found = (
+                list(values.shape) if isinstance(values, Tensor) else f"a {type(result).__name__} without it"
+            )
+            raise InputError(
+                f"The decoder's result needs `{name}` of shape {shape}{reason}, but got {found}."
+            )
+        check = checked_llr if beliefs.ndim == 3 else checked_log_probs
+        return check(values, length, name=name)
+
+    with naming(type(decoder).__name__):
+        message, n = field("message", k, ""), beliefs.shape[2]
+        posterior = extrinsic = message[:, :, :0]
+        if needs.extrinsic:
+            extrinsic = field("extrinsic", n, " for the feedback")
+        if needs.posterior and getattr(result, "posterior", None) is not None:
+            posterior = field("posterior", n, "")
+        elif needs.posterior:
+            posterior = beliefs + field("extrinsic", n, ", or `posterior`, to decide the codeword")
+    converged = getattr(result, "converged", None)
+    fits = (
+        isinstance(converged, Tensor)
+        and converged.shape == beliefs.shape[:2]
+        and converged.dtype == torch.bool
+    )
+    return Decoded(posterior, extrinsic, message, converged=converged if fits else None)

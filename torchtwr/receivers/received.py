@@ -1,0 +1,31 @@
+"""What a receiver gives."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+
+@dataclass(frozen=True)
+class Received:
+    """LLRs of the XOR of the users' bits, or of the one user's bits."""
+
+    history: list[Tensor]  # `final` after each outer iteration
+    converged: Tensor  # bool [frames]
+    message: Tensor  # [frames, codewords, k]
+    codeword: Tensor | None = None  # [frames, codewords, n]
+    word_of_b: Tensor | None = None  # likewise, of B's own bits
+
+    @property
+    def final(self) -> Tensor:
+        """The codeword if it was asked for, else the message."""
+        return self.message if self.codeword is None else self.codeword
+
+    @staticmethod
+    def joined(parts: list["Received"]) -> "Received":
+        """The frames of all parts, in order."""
+        history = [torch.cat(stage) for stage in zip(*(part.history for part in parts), strict=True)]
+        names = [name for name, value in vars(parts[0]).items() if isinstance(value, Tensor)]
+        return Received(
+            history, **{name: torch.cat([getattr(part, name) for part in parts]) for name in names}
+        )

@@ -1,0 +1,87 @@
+"""The receivers that follow from a given one: its classical counterpart, and what its options alone build."""
+
+from typing import Any
+
+import torch
+from torch import nn
+
+from torchtwr.algorithms.weighting import Weighted, learned_by
+from torchtwr.errors import InputError
+from torchtwr.fingerprints import Identity, identify
+from torchtwr.link.link import Link
+from torchtwr.modules import is_ours, own_copy
+from torchtwr.receivers.receiver import Receiver
+from torchtwr.receivers.weights import weights_digest
+from torchtwr.settings.receivers import Learn, ReceiverSettings
+
+
+def from_settings(link: Link, settings: ReceiverSettings, **changes: Any) -> Receiver:
+    """With default parts. changes: options, and other arguments of Receiver."""
+    options = settings.model_dump(include=set(ReceiverSettings.model_fields)) | changes
+    return Receiver(link, options.pop("receiver"), **options)
+
+
+def classical(receiver: Receiver, link: Link, **changes: Any) -> Receiver:
+    """The receiver without weights, and with our default parts in place of a researcher's own.
+
+    changes: options, which reach the parts that stay too.
+    """
+    twin = from_settings(
+        link,
+        receiver.settings,
+        **{"weights": None, "outer_iterations": receiver.outer_iterations, "backend": receiver.backend}
+        | changes,
+    )
+    if is_ours(type(receiver.detector)):
+        twin.detector = _unweighted(receiver.detector, changes)
+    for user, decoder in enumerate(receiver.decoding.decoders):
+        if is_ours(type(decoder)):
+            twin.decoding.decoders[user] = _unweighted(decoder, changes)
+    return twin.to(link.device)
+
+
+def _unweighted(part: nn.Module, changes: dict[str, Any]) -> nn.Module:
+    part = own_copy(part, without=[getattr(part, "check_rule", None)])
+    assert isinstance(part, Weighted)
+    part.reset_weights(Learn())
+    for key in changes.keys() & vars(part).keys():
+        setattr(part, key, changes[key])
+    return part
+
+
+def with_constant(receiver: Receiver, link: Link, constant: float) -> Receiver:
+    """One factor on the innermost extrinsics: the checks', turbo's, or else the detector's and decoder's."""
+    by_code = {"ldpc": Learn(tanner="scalar"), "turbo": Learn(turbo=True)}
+    twin = classical(receiver, link)
+    twin.add_weights(by_code.get(link.code_types[0], Learn(loop=True)))
+    with torch.no_grad():
+        for name, values in twin.named_parameters():
+            if not name.endswith((".channel", ".damping")):
+                values.fill_(constant)
+    return twin
+
+
+def identify_receiver(receiver: Receiver, link: Link) -> tuple[Any, tuple[str, ...]]:
+    """What goes into the fingerprint of its counts, and the parts that this does not cover.
+
+    That is its options and weights as long as they describe it, and else its code, attributes and tensors.
+    """
+    found = identify(receiver, name="receiver")
+    if found != _as_built(receiver, link):
+        return found
+    options = receiver.settings.identity("weights")
+    return options | ({"weights": weights_digest(receiver)} if receiver.state_dict() else {}), ()
+
+
+def _as_built(receiver: Receiver, link: Link) -> Identity | None:
+    if not all(is_ours(type(part)) for part in (receiver, *receiver.parts)):
+        return None
+    try:
+        twin = from_settings(
+            link, receiver.settings, weights=None, learn=learned_by(receiver), backend=receiver.backend
+        )
+        twin.load_state_dict(receiver.state_dict())
+    except (InputError, RuntimeError):  # no default detector fits the link, or the weights are others
+        return None
+    twin.settings = receiver.settings
+    return identify(twin, name="receiver")

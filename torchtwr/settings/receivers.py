@@ -1,0 +1,69 @@
+"""The options of a receiver, and of its training."""
+
+from typing import Annotated, Literal
+
+from pydantic import Field
+
+from torchtwr.settings.fields import Count, Flag, Number, Points, Positive, Size, Table
+
+STRATEGIES = ("joint", "xor", "parallel", "successive")
+# The options that weights are not tied to.
+MEASURING_KEYS = ("weights", "constant", "early_stop", "report_iterations", "offset_resolution")
+
+FilterReach = Annotated[int, Field(strict=True, ge=0, le=128)]
+
+
+class ReceiverSettings(Table):
+    receiver: Literal["joint", "xor", "parallel", "successive"] = "joint"
+    iterations: Size = 10
+    schedule: Literal["flooding", "layered"] = "flooding"
+    early_stop: Flag = True
+    outer_iterations: Size = 1
+    algorithm: Literal["exact", "max-log", "viterbi", "list"] = "exact"
+    list_size: Annotated[Size, Field(le=10_000)] = 100
+    survivors: Size | None = None
+    detector: Literal["bcjr", "merged", "mmse"] | None = None
+    mmse_causal: FilterReach = 5
+    mmse_noncausal: FilterReach = 9
+    mmse_filters: Literal["sum", "per-user"] | None = None
+    detector_memory: FilterReach | None = None
+    offset_resolution: Literal["crc", "magnitude"] = "crc"
+    weights: Annotated[str, Field(min_length=1)] | None = None
+    constant: Positive | None = None
+    report_iterations: Flag | list[Size] = False
+
+    @property
+    def searches(self) -> bool:
+        """Whether the decoder looks for the best paths, and so has no extrinsics."""
+        return self.algorithm in ("viterbi", "list")
+
+    @property
+    def reported_iterations(self) -> list[int]:
+        """The outer iterations before the last whose errors are counted too."""
+        earlier = range(1, self.outer_iterations)
+        if isinstance(self.report_iterations, bool):
+            return list(earlier) if self.report_iterations else []
+        return [iteration for iteration in earlier if iteration in self.report_iterations]
+
+
+class Learn(Table):
+    """Which parts of a receiver have weights."""
+
+    tanner: Literal["scalar", "per-iteration", "per-edge", "per-edge-iteration"] | None = None
+    tie_shifts: Flag = False
+    loop: Flag = False
+    turbo: Flag = False
+    branches: Flag = False
+    mmse: Flag = False
+
+
+class TrainingSettings(Table):
+    db: Annotated[Points, Field(max_length=2)]
+    loss: Literal["cross-entropy", "soft-ber", "frame"] = "cross-entropy"
+    discount: Annotated[Number, Field(ge=0, le=1)] = 0.5
+    steps: Annotated[Count, Field(le=10_000_000)] = 500
+    batch_frames: Size = 32
+    learning_rate: Positive = 0.02
+    gradient_clip: Positive = 1.0
+    validate_every: Count = 100
+    validation_frames: Size = 1024
