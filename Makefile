@@ -18,7 +18,6 @@ lint: install
 	$(BIN)/mypy
 
 bench: install
-	$(INSTALL) "sionna-no-rt>=2,<3"
 	$(BIN)/python benchmarks/against_sionna.py
 
 wheel-check: install

@@ -4,9 +4,9 @@ from pathlib import Path
 import torchtwr
 
 LAYERS = [
-    "errors", "io", "labels", "modules", "settings", "fingerprints", "codes", "modulation", "channels",
-    "algorithms", "decoders", "detectors", "link", "receivers", "reports", "analysis", "simulation",
-    "training", "config", "recordings", "benchmark", "cli", "__main__",
+    "errors", "progress", "interrupts", "io", "labels", "modules", "settings", "fingerprints",
+    "codes", "modulation", "channels", "algorithms", "decoders", "detectors", "link", "receivers", "reports",
+    "analysis", "simulation", "training", "config", "recordings", "benchmark", "cli", "__main__",
 ]  # fmt: skip
 PACKAGE = Path(torchtwr.__file__).parent
 

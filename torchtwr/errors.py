@@ -4,6 +4,10 @@ import difflib
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from numbers import Integral
+from typing import Any
+
+# Of lengths and iterations, and of a list of paths.
+MOST_SIZE, MOST_PATHS = 1_000_000, 10_000
 
 
 class InputError(ValueError):
@@ -41,9 +45,16 @@ def require_choice(name: str, value: object, choices: Sequence[object]) -> None:
         raise InputError(f"{name} must be one of {', '.join(map(repr, choices))}, but got {value!r}.")
 
 
-def require_count(name: str, value: object, least: int = 1) -> None:
-    if isinstance(value, bool) or not isinstance(value, Integral) or not least <= int(value) < 2**31:
-        raise InputError(f"{name} must be a whole number from {least} to 2³¹ - 1, but got {value!r}.")
+def whole(value: Any) -> Any:
+    """1e6 as an int. Anything else stays as it is."""
+    return int(value) if isinstance(value, float) and value.is_integer() else value
+
+
+def require_count(name: str, value: Any, least: int = 1, most: int = MOST_SIZE) -> int:
+    value = whole(value)
+    if isinstance(value, bool) or not isinstance(value, Integral) or not least <= int(value) <= most:
+        raise InputError(f"{name} must be a whole number from {least} to {most:,}, but got {value!r}.")
+    return int(value)
 
 
 def require_type(name: str, value: object, kind: type, hint: str = "") -> None:

@@ -67,6 +67,10 @@ def shifted(log_probs: Tensor, dim: int = -1) -> Tensor:
     return log_probs - log_probs.amax(dim, keepdim=True)
 
 
+def scaled(beliefs: Tensor, factor: float) -> Tensor:
+    return beliefs if factor == 1 else beliefs * factor
+
+
 def llr_of_xor(llr_a: Tensor, llr_b: Tensor) -> Tensor:
     """The LLR of the XOR of two independent bits. Its sign is exact, however small it is."""
     a, b = (llr.abs().clamp(max=-LOG_ZERO) for llr in (llr_a, llr_b))

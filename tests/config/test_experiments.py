@@ -36,7 +36,7 @@ def test_a_preset_resolves_to_a_file_that_means_the_same(name, tmp_path):
         ("channel.powers=[1]", "channel.powers needs 2"),
         ("channel=3", "channel has 3"),
         ("sweep.ebn0_db=[nan]", "finite"),
-        ("code.construction=regular", "the regular construction needs variable_degree"),
+        ("code.construction=euclidean", "the euclidean construction needs order"),
         ("users=1", "users = 1 has no B"),
         ("code_b.file=other.alist", "needs one code at both users"),
         ("seed", "KEY=VALUE"),

@@ -48,6 +48,7 @@ def bcjr(
     backend: str = "auto",
 ) -> Extrinsics:
     """With outputs=False only the inputs' extrinsics are computed."""
+    beliefs, priors = _wrapped(tables, beliefs, priors)
     frames, steps, _, q = beliefs.shape
     survivors = min(survivors or tables.states, tables.states)
     if kernels := cpu.select(backend, beliefs, priors):
@@ -63,6 +64,10 @@ def bcjr(
         found = [torch.cat(stream, -1).permute(2, 0, 1) for stream in zip(*chunks, strict=True)]
         found = [to_llr(stream).unsqueeze(-1) if q == 1 else stream for stream in found]
         result = Extrinsics(found[0], torch.stack(found[1:], 2) if outputs else None)
+    if margin := tables.margin:
+        result = Extrinsics._make(
+            None if each is None else each[:, margin:-margin].contiguous() for each in result
+        )
     if survivors < tables.states:
         # A label whose paths were all pruned is unlikely, not impossible.
         return Extrinsics._make(
@@ -80,19 +85,21 @@ def best_paths(
     survivors: int | None = None,
     backend: str = "auto",
 ) -> Paths:
+    if len(beliefs) == 0:
+        return Paths(
+            beliefs.new_empty(0, size, beliefs.shape[1], dtype=torch.int32), beliefs.new_empty(0, size)
+        )
+    beliefs, priors = _wrapped(tables, beliefs, priors)
     frames, steps = beliefs.shape[:2]
     survivors = min(survivors or tables.states, tables.states)
-    if frames == 0:
-        return Paths(beliefs.new_empty(0, size, steps, dtype=torch.int32), beliefs.new_empty(0, size))
     if kernels := cpu.select(backend, beliefs, priors):
         result = Paths(cpu.empty(frames, size, steps, dtype=np.int32), cpu.empty(frames, size))
         cpu.call(kernels.viterbi, *_section(tables), priors, beliefs, survivors, *result)
-        return result
-    chunks = [
-        trellis_torch.list_viterbi(tables, each, size, survivors)
-        for each in _chunks(tables, beliefs, priors, size)
-    ]
-    return Paths._make(map(torch.cat, zip(*chunks, strict=True)))
+    else:
+        chunks = _chunks(tables, beliefs, priors, size)
+        found = [trellis_torch.list_viterbi(tables, each, size, survivors) for each in chunks]
+        result = Paths._make(map(torch.cat, zip(*found, strict=True)))
+    return result._replace(edges=result.edges[..., tables.margin : steps - tables.margin])
 
 
 def list_marginals(paths: Paths, edge_labels: Tensor, q: int, backend: str = "auto") -> Tensor:
@@ -112,8 +119,16 @@ def list_marginals(paths: Paths, edge_labels: Tensor, q: int, backend: str = "au
     return to_llr(beliefs).unsqueeze(-1) if q == 1 else beliefs
 
 
-def _section(tables: TrellisTables) -> tuple[Tensor, ...]:
-    return tables.next_state, tables.edge_kind, tables.kind_labels, tables.steps_to_end
+def _section(tables: TrellisTables) -> tuple[Tensor | bool, ...]:
+    return tables.next_state, tables.edge_kind, tables.kind_labels, tables.steps_to_end, tables.is_circular
+
+
+def _wrapped(tables: TrellisTables, beliefs: Tensor, priors: Tensor | None) -> tuple[Tensor, Tensor | None]:
+    if not tables.margin:
+        return beliefs, priors
+    steps = beliefs.shape[1]
+    order = torch.arange(-tables.margin, steps + tables.margin, device=beliefs.device) % steps
+    return beliefs.index_select(1, order), None if priors is None else priors.index_select(1, order)
 
 
 def _chunks(

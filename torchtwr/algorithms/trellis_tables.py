@@ -20,8 +20,10 @@ class TrellisTables(nn.Module):
     input_members: Tensor  # [inputs, states], the edges with each input
     output_members: Tensor  # [outputs, q, most edges], padded with the number of edges
 
-    def __init__(self, trellis: Trellis) -> None:
+    def __init__(self, trellis: Trellis, margin: int = 0) -> None:
+        """margin: the recursions wrap round the frame by so many steps at either end."""
         super().__init__()
+        self.is_circular, self.margin = trellis.is_circular, margin
         self.states, self.inputs, self.q = trellis.states, trellis.inputs, trellis.q
         self.edges, self.outputs = trellis.next_state.size, trellis.outputs.shape[2]
         if (np.bincount(trellis.next_state.ravel(), minlength=self.states) != self.inputs).any():

@@ -113,6 +113,8 @@ def _on_edges(tables: TrellisTables, streams: list[Tensor]) -> list[Tensor]:
 
 def _start(tables: TrellisTables, like: Tensor) -> Tensor:
     metrics = like.new_full((tables.states, like.shape[-1]), LOG_ZERO)
+    if tables.is_circular:
+        return metrics.masked_fill(tables.steps_to_end[:, None] == 0, 0)
     metrics[0] = 0
     return metrics
 

@@ -28,6 +28,8 @@ def require_spectrum(code: object) -> None:
         part = code.constituent
         work, most = part.trellis.states * code.k**3 * (part.outputs - 1), _MOST_WORK[TurboCode]
     elif isinstance(code, ConvolutionalCode):
+        if code.is_tail_biting:
+            raise InputError("The distance spectrum is not computed for tail-biting codes.")
         part = code
         work, most = code.trellis.states * code.steps * code.n, _MOST_WORK[ConvolutionalCode]
     else:

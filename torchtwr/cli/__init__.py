@@ -1,5 +1,7 @@
 """The command line. A command imports torch and other slow modules only when it runs."""
 
+import io
+import re
 import sys
 import warnings
 from collections.abc import Sequence
@@ -18,6 +20,7 @@ from torchtwr.cli.run import run
 from torchtwr.cli.show import show
 from torchtwr.cli.train import train
 from torchtwr.errors import InputError
+from torchtwr.interrupts import arm_watchdog
 
 app = typer.Typer(
     add_completion=False,
@@ -54,12 +57,27 @@ def _options(
 
 def main(arguments: Sequence[str] | None = None) -> None:
     """Run a command and exit. A user's mistake is a plain message and status 2."""
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")  # a console may lack the characters of a name
+    if arguments is None:
+        arm_watchdog()
     with warnings.catch_warnings():
         warnings.showwarning = _print_warning
         try:
             app(arguments, prog_name="torchtwr")
         except (InputError, OSError) as error:
             print(f"error: {_describe(error)}", file=sys.stderr)
+            sys.exit(2)
+        except (MemoryError, RuntimeError) as error:
+            if not isinstance(error, MemoryError) and not re.search(
+                "allocate memory|out of memory", str(error)
+            ):
+                raise
+            print(
+                "error: Out of memory. Use a shorter frame, a smaller trellis or list, or fewer threads.",
+                file=sys.stderr,
+            )
             sys.exit(2)
 
 

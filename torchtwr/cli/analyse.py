@@ -6,9 +6,10 @@ from typing import Annotated
 
 from typer import Option
 
-from torchtwr.cli.options import Curves, Overrides, Source, parse_points
+from torchtwr.cli.options import Curves, Overrides, Source, points_of
 from torchtwr.cli.output import aligned, make_console
 from torchtwr.errors import InputError, require_choice
+from torchtwr.progress import slow_step
 
 PARTS = ("spectrum", "union-bound", "capacity", "exit", "constellation")
 
@@ -20,7 +21,7 @@ def analyse(
     ] = None,
     curves: Curves = None,
     db: Annotated[
-        str | None, Option(metavar="3,4,5", help="The points of the union bound and the EXIT charts.")
+        str | None, Option(metavar="3,4,5|1:0.5:4", help="The points of the union bound and the EXIT charts.")
     ] = None,
     overrides: Overrides = None,
     out: Annotated[
@@ -34,7 +35,7 @@ def analyse(
         require_choice("--only", part, PARTS)
     experiment = load_experiment(source, overrides or [])
     experiment = experiment.with_curves(curves) if curves else experiment
-    experiment = experiment if db is None else experiment.with_points(parse_points(db))
+    experiment = experiment if db is None else experiment.with_points(points_of(db))
 
     from torchtwr.cli.analysis_parts import Analysis
     from torchtwr.config.running import default_folder
@@ -58,7 +59,8 @@ def analyse(
         for line in lines:
             console.print(line)
         if analysis.curves_of(part):
-            report = analysis.report(part)
+            with slow_step(f"Computing {part}"):
+                report = analysis.report(part)
             console.print(report.heading, style="bold")
             for name, content in report.files.items():
                 write_atomically(folder / name, content)

@@ -7,6 +7,7 @@ from typer import Option
 from torchtwr.cli.options import Device
 from torchtwr.cli.output import aligned, make_console
 from torchtwr.errors import require_choice, require_count
+from torchtwr.progress import slow_step
 
 
 def bench(
@@ -44,7 +45,9 @@ def bench(
     for name in only or SUITES:
         console.print(f"\n{name}: {SUITES[name].__doc__}", style="bold")
         rows = [("", "frames/s", "speed", "against")]
-        for timing in measure(list(SUITES[name](Bench(place, backends, batch, compile_peer))), rounds, place):
+        with slow_step(f"Timing {name}"):
+            timings = measure(list(SUITES[name](Bench(place, backends, batch, compile_peer))), rounds, place)
+        for timing in timings:
             ratio = "" if timing.ratio is None else f"{timing.ratio:.3g}x"
             rows.append((timing.name, f"{timing.frames_per_second:,.0f}", ratio, timing.versus or ""))
         console.print("\n".join(aligned(rows)))

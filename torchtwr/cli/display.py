@@ -24,6 +24,7 @@ class RunDisplay(Observer):
     def __init__(self, folder: Path, processes: int = 1) -> None:
         self._folder, self._processes = folder, processes
         self._console = make_console()
+        self.shows_progress = self._console.is_interactive
         self._bars = Progress(
             TextColumn("{task.description}", markup=False),
             BarColumn(bar_width=20),

@@ -1,11 +1,12 @@
 """The arguments and options that several commands take."""
 
-import math
+import re
 from typing import Annotated
 
 from typer import Argument, Option
 
-from torchtwr.errors import InputError
+from torchtwr.errors import naming
+from torchtwr.settings.points import parse_points
 
 Source = Annotated[str, Argument(metavar="PRESET|FILE.toml", help="The experiment.")]
 Overrides = Annotated[
@@ -17,11 +18,13 @@ Device = Annotated[str, Option(metavar="cpu|cuda", help="Where to compute.")]
 Backend = Annotated[str, Option(metavar="auto|native|torch", help="The decoders' back end.")]
 
 
-def parse_points(text: str) -> list[float]:
-    try:
-        points = [float(part) for part in text.split(",")]
-    except ValueError:
-        points = []
-    if not points or not all(map(math.isfinite, points)):
-        raise InputError(f"--db takes numbers between commas, as in --db -2,0.5,3; got {text!r}.")
-    return points
+def points_of(text: str) -> list[float]:
+    with naming("--db"):
+        return parse_points(text)
+
+
+def whole_number(text: str) -> int:
+    """Also as 1e6."""
+    return (
+        int(text) if not re.search("[.eE]", str(text)) or not float(text).is_integer() else int(float(text))
+    )

@@ -5,6 +5,7 @@ from pathlib import Path
 
 from torchtwr.errors import InputError, require_choice
 from torchtwr.io.atomic import write_atomically
+from torchtwr.progress import slow_step
 from torchtwr.reports.contents import REPORTS
 from torchtwr.reports.plots import render_plot
 from torchtwr.reports.table import gains_csv, results_csv
@@ -13,6 +14,7 @@ from torchtwr.simulation.pooling import pool_runs
 from torchtwr.simulation.results import Results
 
 
+@slow_step("Plotting")
 def plot_runs(
     folders: Sequence[Path], out: Path, metric: str, curves: Sequence[str] = ()
 ) -> tuple[Results, dict[str, Path]]:

@@ -7,15 +7,19 @@ from typing import Annotated
 
 from typer import Option
 
-from torchtwr.cli.options import Backend, Curves, Device, Overrides, Source, parse_points
+from torchtwr.cli.options import Backend, Curves, Device, Overrides, Source, points_of, whole_number
 
 
 def run(
     source: Source,
     out: Annotated[Path | None, Option(metavar="DIR", help="The run's folder. Default: runs/NAME.")] = None,
     curves: Curves = None,
-    db: Annotated[str | None, Option(metavar="3,4,5", help="These points in place of the sweep's.")] = None,
-    frames: Annotated[int | None, Option(metavar="N", help="Exactly N frames at each point.")] = None,
+    db: Annotated[
+        str | None, Option(metavar="3,4,5|1:0.5:4", help="These points in place of the sweep's.")
+    ] = None,
+    frames: Annotated[
+        int | None, Option(metavar="N", parser=whole_number, help="Exactly N frames at each point.")
+    ] = None,
     seed: Annotated[int | None, Option(metavar="N", help="In place of the experiment's seed.")] = None,
     overrides: Overrides = None,
     device: Device = "cpu",
@@ -35,7 +39,7 @@ def run(
 
     def read() -> tuple[list[float] | None, Experiment]:
         changes = [*(overrides or []), *([] if seed is None else [f"seed={seed}"])]
-        return None if db is None else parse_points(db), load_experiment(source, changes)
+        return None if db is None else points_of(db), load_experiment(source, changes)
 
     # Alone, a mistake shows before the slow imports. Under torchrun the ranks meet first, to print it once.
     known = None if "RANK" in os.environ else read()

@@ -23,7 +23,7 @@ def euclidean_code(order: int, stride: int = 1) -> LDPCCode:
     """
     if order not in _POLYNOMIALS:
         raise InputError(f"order must be one of {list(_POLYNOMIALS)}, but got {order!r}.")
-    require_count("stride", stride)
+    order, stride = int(order), require_count("stride", stride)
     points = order**2 - 1
     if points % stride:
         raise InputError(f"stride must divide order² - 1 = {points}, but got {stride}.")

@@ -10,7 +10,7 @@ import torch
 from numpy.typing import ArrayLike
 
 from torchtwr.codes.ldpc_encoders import systematic_encoder
-from torchtwr.codes.messages import encode_batch, numeric_array
+from torchtwr.codes.messages import encode_batch, numeric_array, require_rate_of_at_most_one
 from torchtwr.errors import InputError
 
 
@@ -54,6 +54,7 @@ class LDPCCode(torch.nn.Module):
                 f"the {self.checks} x {self.variables} parity-check matrix has rank {self.variables}, which "
                 "leaves no message bits; it needs a row per check and a column per bit (is it transposed?)"
             )
+        require_rate_of_at_most_one(len(sent), len(message))
         self.n: int = len(sent)
         self.k: int = len(message)
         self.rank: int = self.variables - self.k

@@ -15,14 +15,17 @@ import numpy as np
 import scipy.sparse
 
 from torchtwr.codes.ldpc import LDPCCode
-from torchtwr.errors import InputError
+from torchtwr.errors import InputError, whole
+from torchtwr.progress import Step, slow_step, with_progress
 
 _MAX_LENGTH = 1_000_000
+_MOST_PAIRS = 20_000_000  # of edges at one variable, over all variables: a construction lists them
 _SWAP_ATTEMPTS = 100_000  # to remove 4-cycles, beyond two per edge
 _SEARCH_CHECKS = 1024  # edge growth looks no deeper once it has reached this many checks
 _RANK_ATTEMPTS = 20
 
 
+@slow_step("Constructing the code")
 def regular_code(n: int, variable_degree: int = 3, check_degree: int = 6, *, seed: int = 0) -> LDPCCode:
     """A random code of length n in which every column and every row has exactly the given weight.
 
@@ -51,6 +54,7 @@ def regular_code(n: int, variable_degree: int = 3, check_degree: int = 6, *, see
             f"a ({variable_degree}, {check_degree}) code needs n to be a multiple of {step}, "
             f"such as {n - n % step} or {n - n % step + step}; got {n}"
         )
+    _require_sparse([variable_degree] * n)
     columns = [[(v * variable_degree + i) % checks for i in range(variable_degree)] for v in range(n)]
     _shuffle_edges(columns, stream)
     # Without 4-cycles, the checks that share a variable with a given check are all different.
@@ -85,8 +89,10 @@ def irregular_code(n: int, rate: float, degrees: Mapping[int, float], *, seed: i
             f"with only even variable degrees the checks add up to zero, so the rate would exceed {rate}; "
             "give an odd degree a share"
         )
+    _require_sparse(node_degrees)
     for _ in range(_RANK_ATTEMPTS):
-        code = _code(_grow_edges(node_degrees, checks, stream)[::-1], checks)
+        with slow_step("Constructing the code") as step:
+            code = _code(_grow_edges(node_degrees, checks, stream, step)[::-1], checks)
         if code.rank == checks:
             return code
     raise InputError(
@@ -96,10 +102,19 @@ def irregular_code(n: int, rate: float, degrees: Mapping[int, float], *, seed: i
 
 
 def _integer(name: str, value: object, lowest: int, highest: float = math.inf) -> int:
+    value = whole(value)
     if isinstance(value, bool) or not isinstance(value, Integral) or not lowest <= int(value) <= highest:
         bounds = f"of at least {lowest}" if highest == math.inf else f"from {lowest} to {highest}"
         raise InputError(f"{name} must be an integer {bounds}, got {value!r}")
     return int(value)
+
+
+def _require_sparse(node_degrees: list[int]) -> None:
+    if (pairs := sum(degree * (degree - 1) // 2 for degree in node_degrees)) > _MOST_PAIRS:
+        raise InputError(
+            f"the variables have {pairs:,} pairs of edges, and the limit is {_MOST_PAIRS:,}; "
+            "use lower degrees or a shorter code"
+        )
 
 
 def _below(bound: int, stream: random.Random) -> int:
@@ -179,7 +194,7 @@ def _node_degrees(n: int, shares: Mapping[int, float]) -> list[int]:
     return sorted(nodes + by_remainder[: n - len(nodes)])
 
 
-def _grow_edges(node_degrees: list[int], checks: int, stream: random.Random) -> list[list[int]]:
+def _grow_edges(node_degrees: list[int], checks: int, stream: random.Random, step: Step) -> list[list[int]]:
     """Join each variable in turn to the least used of the checks farthest from it."""
     full = -(-sum(node_degrees) // checks)
     load = np.zeros(checks, np.int64)
@@ -187,7 +202,7 @@ def _grow_edges(node_degrees: list[int], checks: int, stream: random.Random) -> 
     own = np.arange(checks)[:, None]
     neighbours, filled = own.copy(), [0] * checks
     columns = []
-    for degree in node_degrees:
+    for degree in with_progress(node_degrees, step):
         column: list[int] = []
         for _ in range(degree):
             candidates, depth = _farthest(neighbours, column, load < full)

@@ -13,6 +13,7 @@ from scipy.sparse.csgraph import structural_rank
 
 from torchtwr.codes.gf2 import BitMatrix, row_lists, row_reduce, transpose
 from torchtwr.errors import InputError
+from torchtwr.progress import slow_step
 
 _DENSE_COLUMNS = 8192
 _BLOCK_ROWS = 256
@@ -205,6 +206,7 @@ class SparseEncoder(torch.nn.Module):
         return words.T.contiguous()
 
 
+@slow_step("Finding the encoder")
 def systematic_encoder(matrix: scipy.sparse.csr_array) -> DenseEncoder | SparseEncoder:
     """The encoder that suits the size of a canonical parity-check matrix."""
     return DenseEncoder(matrix) if matrix.shape[1] <= _DENSE_COLUMNS else SparseEncoder(matrix)

@@ -40,7 +40,7 @@ def numeric_array(values: Any, name: str) -> np.ndarray:
     except ValueError as error:
         raise InputError(f"{name} must be an array whose rows have equal lengths") from error
     if array.dtype.kind not in "biufc":
-        raise InputError(f"{name} must be an array of zeros and ones, got {values!r:.60}")
+        raise InputError(f"{name} must be an array of numbers, got {values!r:.60}")
     return array
 
 
@@ -65,3 +65,11 @@ def checked_bits(bits: torch.Tensor) -> torch.Tensor:
         first = tuple(wrong.nonzero()[0].tolist())
         raise InputError(f"message bits must be 0 or 1, got {bits[first].item()} at {list(first)}")
     return ones.to(torch.uint8)
+
+
+def require_rate_of_at_most_one(n: int, k: int) -> None:
+    if n < k:
+        raise InputError(
+            f"The puncturing leaves {n} bits for {k} message bits, a rate of {k / n:.3g}. "
+            "Above 1 nothing can be decoded, so send more bits."
+        )

@@ -11,6 +11,7 @@ from torchtwr.codes.gf2 import row_lists
 from torchtwr.codes.ldpc import LDPCCode
 from torchtwr.codes.turbo import TurboCode
 from torchtwr.errors import InputTypeError
+from torchtwr.progress import slow_step
 
 Code = LDPCCode | ConvolutionalCode | TurboCode
 
@@ -36,7 +37,7 @@ def describe(code: Code) -> dict[str, str]:
         "generators": ", ".join(part.generators),
         "feedback": part.feedback or "none",
         "states": str(part.trellis.states),
-        "tail steps": str(part.steps - part.k),
+        "tail steps": "none (tail-biting)" if part.is_tail_biting else str(part.steps - part.k),
     }
 
 
@@ -61,6 +62,7 @@ def _histogram(degrees: np.ndarray) -> str:
     return ", ".join(f"{count} of degree {degree}" for degree, count in counts) or "none"
 
 
+@slow_step("Finding the girth")
 def girth(matrix: scipy.sparse.csr_array) -> int | None:
     """The length of the shortest cycle in the Tanner graph, or None if it has no cycle."""
     checks = matrix.shape[0]

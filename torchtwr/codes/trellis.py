@@ -15,12 +15,13 @@ State = TypeVar("State", bound=Hashable)
 
 @dataclass(frozen=True, eq=False)
 class Trellis:
-    """One section, the same at every step. It starts in state 0. Edge number = state * inputs + input."""
+    """One section, the same at every step. Edge number = state * inputs + input."""
 
     next_state: np.ndarray  # [states, inputs]
     outputs: np.ndarray  # [states, inputs, outputs per step], each a label below q
     q: int
     is_final: np.ndarray  # bool [states], where a path may end
+    is_circular: bool = False  # whether a path starts in any final state, and not in state 0
 
     @property
     def states(self) -> int:
@@ -76,7 +77,16 @@ def product(a: Trellis, b: Trellis) -> Trellis:
         joined(a.outputs, b.outputs, a.q),
         a.q * b.q,
         np.outer(b.is_final, a.is_final).ravel(),
+        a.is_circular,
     )
+
+
+def with_start_kept(trellis: Trellis) -> Trellis:
+    """A copy of the machine for each start. Its paths are those of the machine that end where they began."""
+    states = trellis.states
+    start, current = np.divmod(np.arange(states * states), states)
+    next_state = trellis.next_state[current] + states * start[:, None]
+    return Trellis(next_state, trellis.outputs[current], trellis.q, start == current, is_circular=True)
 
 
 def with_memory(trellis: Trellis, memory: int) -> Trellis:

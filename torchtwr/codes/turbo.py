@@ -9,14 +9,14 @@ from torch import Tensor, nn
 
 from torchtwr.codes.convolutional import ConvolutionalCode, digest, kept_positions
 from torchtwr.codes.messages import encode_batch, numeric_tensor
-from torchtwr.errors import InputError, require_count
+from torchtwr.errors import InputError, require_choice, require_count
 
 
 class TurboCode(nn.Module):
     """Sends each message bit with the first encoder's parities and the second's, then each one's tail.
 
-    The second encoder reads message[permutation]. By default that is drawn from the seed. The other
-    arguments are those of ConvolutionalCode.
+    The second encoder reads message[permutation], which may be counted from 1. By default that
+    is drawn from the seed. The other arguments are those of ConvolutionalCode.
 
     >>> from torchtwr import TurboCode
     >>> TurboCode(["5"], message_bits=128, feedback="7").n
@@ -33,51 +33,56 @@ class TurboCode(nn.Module):
         terminate: bool = True,
         *,
         feedback: str,
-        permutation: Sequence[int] | Tensor | None = None,
+        permutation: ArrayLike | Tensor | None = None,
         seed: int = 0,
-        puncture: Sequence[int] | None = None,
+        puncture: ArrayLike | None = None,
         memory: int | None = None,
     ) -> None:
         super().__init__()
         if feedback is None:
             raise InputError('A turbo code needs a recursive encoder: give a feedback, like "7".')
+        require_choice("terminate", terminate, (True, False))
         self.constituent = part = ConvolutionalCode(
             generators, message_bits, terminate, feedback=feedback, memory=memory
         )
         self.k = part.k
         if permutation is None:
-            require_count("seed", seed, 0)
+            seed = require_count("seed", seed, 0, 2**63 - 1)
             permutation = torch.randperm(self.k, generator=torch.Generator().manual_seed(seed))
-        if not isinstance(permutation, Tensor):
-            permutation = numeric_tensor(permutation, "the permutation")
-        self.register_buffer("permutation", permutation.clone(), persistent=False)
-        if self.checked_permutation(self.permutation).ndim != 1:
+        self.register_buffer("permutation", self.checked_permutation(permutation).clone(), persistent=False)
+        if self.permutation.ndim != 1:
             raise InputError(f"The code's permutation must have shape [{self.k}].")
         self.unpunctured = 2 * part.unpunctured - self.k
-        self.register_buffer("sent_positions", kept_positions(puncture, self.unpunctured), persistent=False)
+        self.register_buffer(
+            "sent_positions",
+            kept_positions(puncture, self.unpunctured, 2 * part.outputs - 1, self.k),
+            persistent=False,
+        )
         self.n = self.unpunctured if self.sent_positions is None else len(self.sent_positions)
         self.rate = self.k / self.n
         self.interleaver_fingerprint = digest(self.permutation)
         self.fingerprint = digest("turbo", part.fingerprint, self.permutation, self.sent_positions)
 
-    def checked_permutation(self, permutation: Tensor | None) -> Tensor:
-        """The given permutations [..., k], or the code's own for None."""
+    def checked_permutation(self, permutation: ArrayLike | Tensor | None) -> Tensor:
+        """The given permutations [..., k] as int64 from 0, or the code's own for None."""
         if permutation is None:
             return self.permutation
-        fits = (
-            isinstance(permutation, Tensor)
-            and permutation.dtype == torch.int64
-            and permutation.shape[-1:] == (self.k,)
+        given = (
+            permutation if isinstance(permutation, Tensor) else numeric_tensor(permutation, "the permutation")
         )
-        if fits and not permutation.is_meta:
-            inside = permutation.clamp(0, self.k - 1)
-            seen = torch.zeros_like(permutation, dtype=torch.bool).scatter(-1, inside, True)
-            fits = bool((seen & (inside == permutation)).all())
+        fits = given.shape[-1:] == (self.k,) and not given.is_complex() and given.dtype != torch.bool
+        order = given.real.long()
+        if fits and not given.is_meta:
+            lowest = order.amin(-1, keepdim=True)
+            inside = (order - lowest.clamp(0, 1)).clamp(0, self.k - 1)
+            seen = torch.zeros_like(order, dtype=torch.bool).scatter(-1, inside, True)
+            fits, order = bool((seen & (inside + lowest.clamp(0, 1) == given.double())).all()), inside
         if not fits:
             raise InputError(
-                f"A permutation is int64 [..., {self.k}] and holds each of 0 to {self.k - 1} once."
+                f"A permutation has shape [..., {self.k}] and holds each of 0 to {self.k - 1}, "
+                f"or of 1 to {self.k}, once."
             )
-        return permutation
+        return order
 
     def permutation_rows(self, permutation: Tensor | None, batch: Sequence[int]) -> Tensor:
         """A permutation for each word of a batch, [words, k]."""

@@ -17,6 +17,7 @@ from torchtwr.codes.files import load_code
 from torchtwr.codes.ldpc import LDPCCode
 from torchtwr.codes.ldpc_constructions import irregular_code, regular_code
 from torchtwr.codes.properties import Code, describe
+from torchtwr.codes.standard import standard_code
 from torchtwr.codes.turbo import TurboCode
 from torchtwr.config.link_schema import (
     CONSTRUCTION_KEYS,
@@ -24,6 +25,7 @@ from torchtwr.config.link_schema import (
     ConvolutionalSpec,
     LDPCSpec,
     LinkSpec,
+    StandardSpec,
     TurboSpec,
     UncodedSpec,
 )
@@ -32,6 +34,7 @@ from torchtwr.config.schema import Experiment, curve_errors
 from torchtwr.errors import InputError, require_choice
 from torchtwr.link.link import Link
 from torchtwr.modulation.constellations import Constellation
+from torchtwr.progress import slow_step
 from torchtwr.receivers.receiver import Receiver
 from torchtwr.receivers.variants import from_settings
 from torchtwr.settings.channels import ChannelSettings
@@ -39,6 +42,7 @@ from torchtwr.settings.receivers import Learn
 from torchtwr.simulation.trial import Trial
 
 
+@slow_step("Building the link and the receiver")
 def build_modules(
     experiment: Experiment | str | Path,
     curve: str | None = None,
@@ -103,7 +107,7 @@ def build_codes(link: LinkSpec) -> list[Code]:
     """One code, or A's and B's if they differ."""
     codes = [_build_code(spec) for spec in link.codes]
     parts = [getattr(code, "constituent", code) for code in codes]
-    memories = {part.memory for part in parts if isinstance(part, ConvolutionalCode) and part.terminate}
+    memories = {part.memory for part in parts if isinstance(part, ConvolutionalCode) and part.steps > part.k}
     if len(memories) > 1:
         return [_build_code(spec, max(memories)) for spec in link.codes]  # tails of one length
     return codes
@@ -112,6 +116,8 @@ def build_codes(link: LinkSpec) -> list[Code]:
 def _build_code(spec: CodeSpec, memory: int | None = None) -> Code:
     if isinstance(spec, UncodedSpec):
         return LDPCCode(np.zeros((0, spec.message_bits)))
+    if isinstance(spec, StandardSpec):
+        return _standard_code(spec.standard, n=spec.n, k=spec.k)
     if isinstance(spec, ConvolutionalSpec):
         return ConvolutionalCode(**spec.model_dump(exclude={"type"}), memory=memory)
     if isinstance(spec, TurboSpec):
@@ -121,8 +127,12 @@ def _build_code(spec: CodeSpec, memory: int | None = None) -> Code:
     if spec.file is not None:
         if not Path(spec.file).exists():
             raise InputError(f"code.file: {spec.file}: no such file.")
-        return load_code(spec.file)
-    return _construct(spec.model_dump_json(exclude={"crc"}))
+        return load_code(spec.file, format=spec.format, block_size=spec.block_size, punctured=spec.punctured)
+    code = _construct(spec.model_dump_json(exclude={"crc", "punctured"}))
+    return LDPCCode(code.parity_checks, punctured=spec.punctured) if spec.punctured else code
+
+
+_standard_code = functools.lru_cache(maxsize=8)(standard_code)
 
 
 @functools.lru_cache(maxsize=8)

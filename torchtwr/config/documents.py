@@ -11,10 +11,12 @@ from torchtwr.config.link_schema import CONSTRUCTION_KEYS
 from torchtwr.errors import InputError
 from torchtwr.io.text import exists, is_file
 from torchtwr.settings.fields import AXES
+from torchtwr.settings.points import refuse_decimal_commas
 
 Document = dict[str, Any]
 
 _CONSTRUCTION = {"construction", "seed", *(key for keys in CONSTRUCTION_KEYS.values() for key in keys)}
+_MATRIX = {"file", "format", "block_size", "punctured"}
 _MAX_DEPTH = 12
 # Comments and strings are matched too, so that nothing inside them is taken for a key or value.
 _TOKEN = re.compile(
@@ -30,12 +32,15 @@ _TOKEN = re.compile(
         ]
     )
 )
+_POINTS = re.compile(r"(?m)^[^#\n]*?(?:\b|_)db[ \t]*=[ \t]*\[([^]]*)\]")
 _MEANT_ESCAPE = re.compile(r"\\\\|\\u[0-9a-fA-F]{4}|\\U[0-9a-fA-F]{8}")
 
 
 def parse(text: str, source: str) -> Document:
     try:
         return _loads(text)
+    except InputError as error:
+        raise InputError(f"{source}: {error}.") from None
     except ValueError as error:
         last_line = text.rstrip().count("\n") + 1
         cause = str(error).replace("at end of document", f"at line {last_line}, where it ends")
@@ -46,6 +51,8 @@ def parse(text: str, source: str) -> Document:
 
 def _loads(text: str) -> Document:
     """TOML, but for True and FALSE, and for single backslashes in paths."""
+    for listed in _POINTS.finditer(text):
+        refuse_decimal_commas(listed[1])
     try:
         document = tomllib.loads(_TOKEN.sub(_mended, text))
     except RecursionError:
@@ -90,6 +97,8 @@ def parse_overrides(settings: Sequence[str]) -> Document:
         key, equals, text = setting.partition("=")
         if not equals or not key.strip():
             raise InputError(f"--set takes KEY=VALUE, such as sweep.max_frames=1000, but got {setting!r}.")
+        if key.strip().endswith("db"):
+            refuse_decimal_commas(text.strip().strip("[]"))
         try:
             value = _loads(f"value = {text}")["value"]
         except ValueError:
@@ -143,10 +152,14 @@ def overlaid(base: Document, changes: Document) -> Document:
         outdated |= base.keys() - {"powers", "estimation_error", "message_bits", "codewords", "interleave"}
         outdated -= {"phase_deg"} if _folded(changes["type"]) in ("flat", "asynchronous") else set()
         outdated |= {"message_bits"} if _folded(changes["type"]) == "ldpc" else set()
+    if "standard" in changes and _folded(changes["standard"]) != _folded(base.get("standard")):
+        outdated |= base.keys() - ({"crc", "n"} if "turbo" not in _folded(changes["standard"]) else set())
+    elif "standard" in base and changes.keys() & {"file", "construction"}:
+        outdated |= {"standard", "k", "type"}
     if "file" in changes:
-        outdated |= _CONSTRUCTION
+        outdated |= _CONSTRUCTION | _MATRIX
     elif "construction" in changes:
-        outdated.add("file")
+        outdated |= _MATRIX if "file" in base or differs("construction") else set()
         if differs("construction"):
             outdated |= _CONSTRUCTION - _keys_of(changes["construction"])
     if "taps_a" in changes:
@@ -203,7 +216,7 @@ def _in_any_case(path: Path) -> Path:
 
 
 def drop_constructions(document: Document) -> None:
-    """Lets a matrix file stand in for every curve's construction too, in place."""
+    """Lets a matrix file or a standard code stand in for every curve's construction too, in place."""
     curves = document.get("curves")
     for curve in curves.values() if isinstance(curves, dict) else ():
         code = curve.get("code") if isinstance(curve, dict) else None

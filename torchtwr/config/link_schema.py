@@ -2,7 +2,7 @@
 
 import functools
 import operator
-from typing import TYPE_CHECKING, Annotated, Literal, Self
+from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
 
 from pydantic import Field, model_validator
 
@@ -21,6 +21,9 @@ CONSTRUCTION_KEYS = {
 class LDPCSpec(Table):
     type: Literal["ldpc"] = "ldpc"
     file: str | None = None
+    format: Literal["pairs", "rows", "generator", "parity-check"] | None = None
+    block_size: Size | None = None
+    punctured: list[Whole] | None = None
     construction: Literal["regular", "irregular", "euclidean"] | None = None
     n: Size | None = None
     variable_degree: Size | None = None
@@ -32,16 +35,36 @@ class LDPCSpec(Table):
     seed: Seed = 0
     crc: Flag = False
 
+    @model_validator(mode="before")
+    @classmethod
+    def _with_usual_degrees(cls, table: Any) -> Any:
+        is_regular = isinstance(table, dict) and str(table.get("construction")).strip().lower() == "regular"
+        return {"variable_degree": 3, "check_degree": 6} | table if is_regular else table
+
     @model_validator(mode="after")
     def _has_one_source(self) -> Self:
         if (self.file is None) == (self.construction is None):
-            raise ValueError(f"give either file, or construction ({', '.join(CONSTRUCTION_KEYS)})")
+            raise ValueError(f"give either file, standard, or construction ({', '.join(CONSTRUCTION_KEYS)})")
+        if self.construction and (self.format or self.block_size):
+            raise ValueError("format and block_size are for a code from a file")
         needed = CONSTRUCTION_KEYS.get(self.construction or "", ())
         source = f"the {self.construction} construction" if self.construction else "a code from a file"
         for key in dict.fromkeys(key for keys in CONSTRUCTION_KEYS.values() for key in keys):
             if (getattr(self, key) is None) == (key in needed):
                 raise ValueError(f"{source} {'needs' if key in needed else 'takes no'} {key}")
         return self
+
+
+class StandardSpec(Table):
+    type: Literal["standard"]
+    standard: Literal["5g-nr", "lte-turbo", "ccsds-turbo", "bch"]
+    n: Size | None = None
+    k: Size | None = None
+    crc: Flag = False
+
+    @property
+    def family(self) -> str:
+        return "turbo" if self.standard.endswith("turbo") else "ldpc"
 
 
 class UncodedSpec(Table):
@@ -53,12 +76,13 @@ class _TrellisCodeSpec(Table):
     generators: Annotated[list[Octal], Field(min_length=1, max_length=16)]
     message_bits: Size
     terminate: Flag = True
-    puncture: list[Literal[0, 1]] | None = None
+    puncture: list[Literal[0, 1]] | list[list[Literal[0, 1]]] | None = None
 
 
 class ConvolutionalSpec(_TrellisCodeSpec):
     type: Literal["convolutional"]
     feedback: Octal | None = None
+    terminate: Flag | Literal["tail-biting"] = True  # type: ignore[assignment]
 
 
 class TurboSpec(_TrellisCodeSpec):
@@ -68,7 +92,9 @@ class TurboSpec(_TrellisCodeSpec):
     seed: Seed = 0
 
 
-CodeSpec = Annotated[LDPCSpec | ConvolutionalSpec | TurboSpec | UncodedSpec, Field(discriminator="type")]
+CodeSpec = Annotated[
+    LDPCSpec | ConvolutionalSpec | TurboSpec | StandardSpec | UncodedSpec, Field(discriminator="type")
+]
 
 
 Labeling = Literal["gray", "natural", "sp", "msp", "msew"] | list[Whole]
@@ -129,10 +155,11 @@ class LinkSpec(Table):
     def outline(self) -> Outline:
         return Outline(
             self.users,
-            tuple(code.type for code in self.codes),
+            tuple(getattr(code, "family", code.type) for code in self.codes),
             self.crc,
             self.draws_interleavers,
             getattr(self.code, "puncture", None) is not None,
+            getattr(self.code, "terminate", None) == "tail-biting",
             self.modulation.type,
             self.modulation.interleave,
             self.code_b is not None or self.modulation.labeling_b is not None,

@@ -66,7 +66,7 @@ def experiment_from(document: Document, overrides: Sequence[str], name: str, sou
     if isinstance(changes.get("curves"), dict) and isinstance(known, dict):
         for curve in changes["curves"].keys() - known.keys():
             raise InputError(f"--set: {source} has no curve {curve!r}. {nearest(curve, known)}")
-    if isinstance(changes.get("code"), dict) and "file" in changes["code"]:
+    if isinstance(changes.get("code"), dict) and changes["code"].keys() & {"file", "standard"}:
         documents.drop_constructions(document)
     try:
         experiment = Experiment.model_validate(_with_whole_tables(documents.with_changes(document, changes)))
@@ -97,7 +97,8 @@ def _with_whole_tables(document: Document) -> Document:
             if isinstance(owner.get(key), dict):
                 base = shared[key] if isinstance(shared.get(key), dict) else {"type": _DEFAULT_TYPES[key]}
                 owner[key] = documents.overlaid(base, owner[key])
-                owner[key]["type"] = str(owner[key]["type"]).strip().lower()
+                kind = "standard" if "standard" in owner[key] else owner[key].get("type", _DEFAULT_TYPES[key])
+                owner[key]["type"] = str(kind).strip().lower()
         return owner
 
     document = completed(document, {})

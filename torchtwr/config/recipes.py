@@ -17,6 +17,7 @@ from torchtwr.config.loading import dump_experiment, experiment_from, load_exper
 from torchtwr.config.schema import Experiment
 from torchtwr.errors import InputError, naming
 from torchtwr.io.atomic import write_atomically
+from torchtwr.progress import slow_step
 from torchtwr.receivers.variants import from_settings
 from torchtwr.receivers.weights import SUFFIX, read_weights, save_weights, shipped_names
 from torchtwr.training.module import ReceiverTraining
@@ -93,9 +94,10 @@ def train_recipe(recipe: Experiment, folder: Path, **trainer_options: Any) -> Tr
             raise InputError(f"Lightning refuses these settings: {error}") from None
         _claim(folder, text)
         # One epoch is one step here, so that every resume point is an epoch's end.
-        trainer.fit(
-            module, range(1), ckpt_path=checkpoint if checkpoint.exists() else None, weights_only=True
-        )
+        with slow_step("Training"):
+            trainer.fit(
+                module, range(1), ckpt_path=checkpoint if checkpoint.exists() else None, weights_only=True
+            )
     if not trainer.is_global_zero:
         return None
     save_weights(module.receiver, folder / WEIGHTS, text)

@@ -5,13 +5,16 @@ import hashlib
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from torchtwr.config.building import build_modules
 from torchtwr.config.loading import dump_experiment, load_experiment
 from torchtwr.config.schema import Experiment
+from torchtwr.errors import InputError
 from torchtwr.io.atomic import write_atomically
+from torchtwr.settings.points import parse_points
 from torchtwr.simulation.folder import COUNTS
 from torchtwr.simulation.recording import Observer
 from torchtwr.simulation.results import Results
@@ -48,7 +51,7 @@ def run_experiment(
     folder = default_folder(experiment) if folder is None else Path(folder)
     chosen = experiment.with_curves([curves] if isinstance(curves, str) else curves) if curves else experiment
     if db is not None:
-        chosen = chosen.with_points([float(value) for value in (db if np.iterable(db) else [db])])
+        chosen = chosen.with_points(_numbers(db))
     built = {}
     for name, curve in experiment.curves.items():
         # Only their fingerprints tell whether the stored curves that were not chosen still belong here.
@@ -77,6 +80,17 @@ def run_experiment(
         team=team or Team(),
         source=Source(experiment.name, experiment.source, functools.partial(keep_experiment, text=text)),
     )
+
+
+def _numbers(db: Any) -> list[float]:
+    try:
+        return (
+            parse_points(db)
+            if isinstance(db, str)
+            else [float(each) for each in (db if np.iterable(db) else [db])]
+        )
+    except (TypeError, ValueError) as error:
+        raise InputError(f"db must hold numbers, but got {db!r:.60}: {error}") from None
 
 
 def default_folder(experiment: Experiment) -> Path:

@@ -4,10 +4,12 @@ import math
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchtwr.algorithms.weighting import Weighted
+from torchtwr.codes.messages import numeric_tensor
 from torchtwr.errors import InputError, InputTypeError
 from torchtwr.labels import take
 
@@ -60,8 +62,12 @@ class Decoder(Weighted):
 
 
 def _floats(name: str, values: object) -> Tensor:
+    if isinstance(values, np.ndarray):
+        values = numeric_tensor(values, name)
     if not isinstance(values, Tensor):
-        raise InputTypeError(f"{name} must be a torch.Tensor, but got {type(values).__name__}.")
+        raise InputTypeError(
+            f"{name} must be a torch.Tensor or a NumPy array, but got {type(values).__name__}."
+        )
     if not values.is_floating_point():
         hint = "" if values.is_complex() else " If these are hard bits c, pass a multiple of 1.0 - 2 * c."
         raise InputTypeError(f"{name} must be a floating-point tensor, but got {values.dtype}.{hint}")

@@ -13,7 +13,7 @@ from torchtwr.algorithms.demapping import fold, normalised
 from torchtwr.algorithms.trellis_tables import TrellisTables
 from torchtwr.algorithms.weighting import optional_weights, weighted
 from torchtwr.codes.convolutional import ConvolutionalCode
-from torchtwr.codes.trellis import Trellis, product, with_memory
+from torchtwr.codes.trellis import MOST_STATES, Trellis, product, with_memory, with_start_kept
 from torchtwr.decoders.beliefs import (
     EVERYTHING,
     Decoded,
@@ -23,12 +23,14 @@ from torchtwr.decoders.beliefs import (
     checked_beliefs,
     require_same_device,
 )
-from torchtwr.errors import InputError, InputTypeError, require_choice, require_count
+from torchtwr.errors import MOST_PATHS, InputError, InputTypeError, require_choice, require_count
 from torchtwr.labels import to_llr
 from torchtwr.modules import own_copy
 from torchtwr.settings.receivers import Learn
 
 ALGORITHMS = ("exact", "max-log", "viterbi", "list")
+# In units of a tail-biting code's memory: the longest frame decoded exactly, and a longer one's margin.
+EXACT_MEMORIES, MARGIN_MEMORIES = 8, 8
 
 
 def joint_trellis(codes: Sequence[ConvolutionalCode]) -> Trellis:
@@ -41,7 +43,16 @@ def joint_trellis(codes: Sequence[ConvolutionalCode]) -> Trellis:
             f"The codes need the same message bits, steps and outputs, but have {shapes[0]} and {shapes[1]}. "
             "The argument `memory` lengthens a tail."
         )
+    if codes[0].is_tail_biting != codes[-1].is_tail_biting:
+        raise InputError("A joint decoder needs both codes to be tail-biting, or neither.")
     return functools.reduce(product, [code.trellis for code in codes])
+
+
+def _tail_biting_tables(section: Trellis, k: int, memory: int) -> TrellisTables:
+    """Trying every start is exact, and costs a pass for each. Wrapping round is as good in a long frame."""
+    if section.states**2 <= MOST_STATES and k <= EXACT_MEMORIES * memory:
+        return TrellisTables(with_start_kept(section))
+    return TrellisTables(section, MARGIN_MEMORIES * memory)
 
 
 def require_same_puncturing(sent: Sequence[Tensor | None]) -> None:
@@ -74,20 +85,31 @@ class TrellisDecoder(Decoder):
         super().__init__()
         require_choice("algorithm", algorithm, ALGORITHMS)
         require_choice("backend", backend, BACKENDS)
-        require_count("list_size", list_size)
-        if survivors is not None:
-            require_count("survivors", survivors)
+        list_size = require_count("list_size", list_size, most=MOST_PATHS)
+        survivors = None if survivors is None else require_count("survivors", survivors)
         section = joint_trellis(codes)
         require_same_puncturing([code.sent_positions for code in codes])
         self.code, self.q, self.is_merged = own_copy(codes[0]), section.q, channel_memory > 0
         self.code_fingerprints, self.is_joint = [code.fingerprint for code in codes], len(codes) > 1
-        self.tables = TrellisTables(with_memory(section, channel_memory) if channel_memory else section)
+        if section.is_circular:
+            self.tables = _tail_biting_tables(section, codes[0].k, max(code.memory for code in codes))
+        else:
+            self.tables = TrellisTables(with_memory(section, channel_memory) if channel_memory else section)
         self.register_buffer(
             "by_current_label", torch.arange(self.tables.q).view(-1, self.q).T, persistent=False
         )
         self.algorithm, self.survivors, self.backend = algorithm, survivors, backend
         self.list_size = list_size if algorithm == "list" else 1
+        self.require_list(self.list_size)
         self.reset_weights(Learn(branches=bool(learn)))
+
+    def require_list(self, size: int) -> None:
+        if size > 1 and self.tables.margin:
+            raise InputError(
+                "This tail-biting code is decoded by wrapping round the frame, where a list would hold "
+                "one word many times. Lists need at most 64 states in the decoder's trellis, and at most "
+                f"{EXACT_MEMORIES} message bits for each bit of memory."
+            )
 
     def _fresh_weights(self, learn: Learn) -> dict[str, Any]:
         """On the branch metric's terms: the prior, then each output."""
@@ -236,8 +258,8 @@ class ViterbiDecoder(nn.Module):
 
         If the code has fewer words, the first fills the list, with -inf.
         """
-        require_count("size", size)
-        core = self.core
+        size, core = require_count("size", size, most=MOST_PATHS), self.core
+        core.require_list(size)
         shaper, channel, priors = core.by_step(llr, prior)
         paths = trellis.best_paths(
             core.tables, channel, priors, size=size, survivors=core.survivors, backend=core.backend

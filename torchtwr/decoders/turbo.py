@@ -22,10 +22,10 @@ from torchtwr.decoders.beliefs import (
     require_same_device,
 )
 from torchtwr.decoders.convolutional import ALGORITHMS, joint_trellis, require_same_puncturing
-from torchtwr.errors import InputError, InputTypeError, require_choice, require_count
-from torchtwr.labels import LOG_ZERO, take_per_frame
+from torchtwr.errors import MOST_PATHS, InputError, InputTypeError, require_choice, require_count
+from torchtwr.labels import LOG_ZERO, scaled, take_per_frame
 from torchtwr.modules import own_copy
-from torchtwr.settings.receivers import Learn
+from torchtwr.settings.receivers import Learn, ReceiverSettings
 
 
 class _Parts(NamedTuple):
@@ -45,7 +45,8 @@ class TurboDecoder(Decoder):
 
     algorithm: "exact" or "max-log"; or "list" or "viterbi", which close exact iterations with a search
     for the best paths on the first trellis, which decides `message` alone. With early_stop a frame
-    stops once every message bit, or for two users every XOR bit, is sure.
+    stops once every message bit, or for two users every XOR bit, is sure. scale: a factor on the
+    extrinsics that the two pass, which repairs most of max-log's loss.
 
     >>> from torchtwr import TurboCode, TurboDecoder
     >>> code = TurboCode(["5"], message_bits=3, feedback="7")
@@ -67,6 +68,7 @@ class TurboDecoder(Decoder):
         list_size: int = 100,
         survivors: int | None = None,
         early_stop: bool = True,
+        scale: float = 1.0,
         backend: str = "auto",
         learn_extrinsics: bool = False,
         learn_branches: bool = False,
@@ -79,8 +81,12 @@ class TurboDecoder(Decoder):
             )
         require_choice("algorithm", algorithm, ALGORITHMS)
         require_choice("backend", backend, BACKENDS)
-        for name, count in {"iterations": iterations, "list_size": list_size, "survivors": survivors}.items():
-            require_count(name, 1 if count is None and name == "survivors" else count)
+        iterations, list_size = (
+            require_count("iterations", iterations),
+            require_count("list_size", list_size, most=MOST_PATHS),
+        )
+        survivors = None if survivors is None else require_count("survivors", survivors)
+        self.scale = ReceiverSettings.checked(scale=scale).scale
         section = joint_trellis([each.constituent for each in codes])
         require_same_puncturing([each.sent_positions for each in codes])
         if code.interleaver_fingerprint != codes[-1].interleaver_fingerprint:
@@ -150,9 +156,9 @@ class TurboDecoder(Decoder):
         for iteration in range(self.iterations):
             told_first = from_second
             from_first = self._decode(parts, 0, told_first).inputs[:, :k]
-            from_first = weighted(from_first, self.extrinsic_weights, (iteration, 0))
+            from_first = scaled(weighted(from_first, self.extrinsic_weights, (iteration, 0)), self.scale)
             from_second = take_per_frame(self._decode(parts, 1, from_first).inputs, parts.inverse)
-            from_second = weighted(from_second, self.extrinsic_weights, (iteration, 1))
+            from_second = scaled(weighted(from_second, self.extrinsic_weights, (iteration, 1)), self.scale)
             count = torch.full((len(from_first),), iteration + 1, dtype=torch.int32, device=from_first.device)
             converged = (
                 self._is_sure(parts.systematic + from_first + from_second) if self.early_stop else None

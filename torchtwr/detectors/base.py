@@ -137,7 +137,7 @@ def require_observation(observation: object) -> None:
 
 
 def checked_pair_beliefs(name: str, beliefs: Tensor, shape: tuple[int, int, int]) -> Tensor:
-    if not isinstance(beliefs, Tensor) or beliefs.shape != shape:
-        found = list(beliefs.shape) if isinstance(beliefs, Tensor) else type(beliefs).__name__
+    if getattr(beliefs, "shape", None) != shape:
+        found = list(beliefs.shape) if hasattr(beliefs, "shape") else type(beliefs).__name__
         raise InputError(f"{name} must have shape {list(shape)} (frames, symbols, pairs), but got {found}.")
     return checked_log_probs(beliefs, shape[1], shape[2], name)

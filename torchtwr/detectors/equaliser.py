@@ -36,7 +36,7 @@ class WindowDemapper(Detector):
     ) -> None:
         super().__init__(constellations, **options)
         if taps is not None:
-            require_count("taps", taps)
+            taps = require_count("taps", taps)
         self.taps, self.values_per_symbol = taps, self._windows(taps or 1)
 
     def _windows(self, taps: int) -> int:

@@ -148,7 +148,7 @@ class Link(nn.Module):
 
     def forward(self, frames: int, db: float, generator: torch.Generator | None = None) -> Frames:
         """So many frames of random messages. Without a generator, torch's global seed decides them."""
-        require_count("frames", frames := plain(frames), 0)
+        frames = require_count("frames", plain(frames), 0, 2**31)
         n0, generator = self.noise_variance(db), checked_generator(generator, self.device)
         messages = random_bits((frames, self.users, self.layout.words, self.k), generator, self.device)
         permutation = None
@@ -225,6 +225,7 @@ class Link(nn.Module):
             self.crc is not None,
             self.draws_interleavers,
             self.codes[0].sent_positions is not None,
+            getattr(self.codes[0], "is_tail_biting", False),
             self.modulation_options["type"],
             self.layout.interleaved,
             len(self.codes) > 1 or self.has_modulation_b,

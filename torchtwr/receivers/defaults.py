@@ -101,8 +101,12 @@ class DefaultParts:
         if isinstance(codes[0], ConvolutionalCode):
             return TrellisDecoder(codes, channel_memory=self.memory, **options("list_size", "survivors"))
         if isinstance(codes[0], TurboCode):
-            return TurboDecoder(*codes, **options("iterations", "early_stop", "list_size", "survivors"))
-        ldpc: dict[str, Any] = options("iterations", "schedule", "early_stop") | {"check_rule": check_rule}
+            return TurboDecoder(
+                *codes, **options("iterations", "early_stop", "scale", "list_size", "survivors")
+            )
+        ldpc: dict[str, Any] = options("iterations", "schedule", "early_stop", "scale", "offset") | {
+            "check_rule": check_rule
+        }
         if q == 2:
             return LDPCDecoder(codes[0], **ldpc)
         # With frame offsets the XOR is not enough: the CRC needs B's own word.

@@ -19,6 +19,7 @@ from torchtwr.decoders.beliefs import Decoded, RequestedOutputs, require_same_de
 from torchtwr.decoders.ldpc import JointLDPCDecoder, LDPCDecoder
 from torchtwr.detectors.base import Detector, require_observation
 from torchtwr.errors import InputError, naming, require_choice, require_type
+from torchtwr.labels import scaled
 from torchtwr.link.link import Link
 from torchtwr.receivers import fitting
 from torchtwr.receivers.defaults import DefaultParts, implied_options
@@ -111,6 +112,8 @@ class Receiver(Weighted):
         # Hard decision feedback gives large LLRs even in a wrong frame, so only parity checks can tell.
         can_tell = not in_turn or all(isinstance(code, LDPCCode) for code in link.codes)
         self.outer_iterations, self.early_stop = settings.outer_iterations, settings.early_stop and can_tell
+        # The other codes have extrinsics within the decoder, which takes the scale itself.
+        self.scale = settings.scale if link.code_types[0] in ("convolutional", "uncoded") else 1.0
         self.transmission = fitting.transmission(link)
         self.purpose = fitting.purpose(link, settings, q)  # what a file of its weights says they are for
         self.reset_weights(Learn())
@@ -230,7 +233,7 @@ class Receiver(Weighted):
             mapping.first_priors(observation.samples) if feedback is None else mapping.to_detector(feedback)
         )
         if priors is not None and outer > 0:
-            priors = weighted(priors, self._by_digit(self.decoder_weights), outer - 1)
+            priors = scaled(weighted(priors, self._by_digit(self.decoder_weights), outer - 1), self.scale)
         if isinstance(detector, Detector) and self._can_prepare():
             prior = mapping.pair_prior(priors) if priors is not None and detector.has_memory else None
             likelihoods = detector.refine(observation, prepared, mapping.members, prior)
@@ -241,7 +244,9 @@ class Receiver(Weighted):
             )
             likelihoods = fold(pairs, mapping.members, exact=mapping.exact, backend=self.backend)
         weights = self._by_digit(self.detector_weights)
-        return mapping.to_decoder(likelihoods, priors, None if weights is None else weights[outer])
+        return scaled(
+            mapping.to_decoder(likelihoods, priors, None if weights is None else weights[outer]), self.scale
+        )
 
     def _by_digit(self, weights: Tensor | None) -> Tensor | None:
         return weights.repeat(1, 2, 1) if weights is not None and self.mapping.separate else weights

@@ -52,7 +52,7 @@ def _unweighted(part: nn.Module, changes: dict[str, Any]) -> nn.Module:
 def with_constant(receiver: Receiver, link: Link, constant: float) -> Receiver:
     """One factor on the innermost extrinsics: the checks', turbo's, or else the detector's and decoder's."""
     by_code = {"ldpc": Learn(tanner="scalar"), "turbo": Learn(turbo=True)}
-    twin = classical(receiver, link)
+    twin = classical(receiver, link, scale=1.0, offset=0.0)
     twin.add_weights(by_code.get(link.code_types[0], Learn(loop=True)))
     with torch.no_grad():
         for name, values in twin.named_parameters():

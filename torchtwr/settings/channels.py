@@ -80,7 +80,7 @@ def _table(name: str, **options: Any) -> type[ChannelSettings]:
 _TABLES: list[type[ChannelSettings]] = [
     _table("flat", phase_deg=(Phase, 0.0)),
     _table("rayleigh", gains=(Gains, "complex"), fading=(Literal["fast", "block"], "fast")),
-    _table("ofdm", taps=(Size, 8), subcarriers=(Size, 512)),
+    _table("ofdm", taps=(Size, 8), subcarriers=(Annotated[Size, Field(le=65_536)], 512)),
     MultipathSettings,
     AsynchronousSettings,
 ]

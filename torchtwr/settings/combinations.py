@@ -19,6 +19,7 @@ class Outline(NamedTuple):
     crc: bool
     draws_interleavers: bool
     punctured: bool
+    tail_biting: bool
     modulation: str
     interleave: bool
     has_parts_of_b: bool
@@ -95,6 +96,10 @@ def _algorithm_problems(link: Outline, receiver: ReceiverSettings) -> Iterator[s
         yield 'list_size needs algorithm = "list"'
     if kinds == {"convolutional"} and receiver.iterations != usual.iterations:
         yield "a convolutional code is decoded in one pass; for feedback to the detector set outer_iterations"
+    if receiver.offset and (kinds != {"ldpc"} or receiver.algorithm != "max-log"):
+        yield 'offset is for min-sum, which is algorithm = "max-log" on an LDPC code'
+    if receiver.scale != 1 and len(kinds) > 1:
+        yield "scale needs one type of code at both users"
     if has_trellis and receiver.schedule != "flooding":
         yield "schedule is for LDPC codes"
 
@@ -115,6 +120,7 @@ def _detector_problems(link: Outline, receiver: ReceiverSettings) -> Iterator[st
     needs = {
         "a convolutional code": link.code_types[0] == "convolutional",
         "no puncturing": not link.punctured,
+        "no tail-biting": not link.tail_biting,
         "BPSK": link.modulation == "bpsk",
         "no interleaver": not link.interleave,
         'receiver = "joint"': receiver.receiver == "joint",

@@ -15,17 +15,18 @@ from pydantic import (
     model_validator,
 )
 
-from torchtwr.errors import InputError
+from torchtwr.errors import MOST_SIZE, InputError, whole
 from torchtwr.settings.messages import choices_in, explain
+from torchtwr.settings.points import parse_points
 
 # Beyond this a noise variance or its inverse leaves the range of float32.
 DB_LIMIT = 150
 AXES = ("ebn0_db", "esn0_db", "snr_db")
 
-Count = Annotated[int, Field(strict=True, ge=1, le=2**62)]
-Size = Annotated[int, Field(strict=True, ge=1, le=1_000_000)]
-Seed = Annotated[int, Field(strict=True, ge=0, lt=2**63)]
-Whole = Annotated[int, Field(strict=True)]
+Whole = Annotated[int, Field(strict=True), BeforeValidator(whole)]
+Count = Annotated[int, Field(strict=True, ge=1, le=2**62), BeforeValidator(whole)]
+Size = Annotated[int, Field(strict=True, ge=1, le=MOST_SIZE), BeforeValidator(whole)]
+Seed = Annotated[int, Field(strict=True, ge=0, lt=2**63), BeforeValidator(whole)]
 Flag = Annotated[bool, Field(strict=True)]
 Number = Annotated[float, Field(strict=True, allow_inf_nan=False)]
 Positive = Annotated[Number, Field(gt=0)]
@@ -42,8 +43,12 @@ def as_list(value: Any) -> Any:
     return value if isinstance(value, list | tuple) else [value]
 
 
+def as_points(value: Any) -> Any:
+    return parse_points(value) if isinstance(value, str) else as_list(value)
+
+
 Decibels = Annotated[Number, Field(ge=-DB_LIMIT, le=DB_LIMIT)]
-Points = Annotated[list[Decibels], BeforeValidator(as_list), Field(min_length=1)]
+Points = Annotated[list[Decibels], BeforeValidator(as_points), Field(min_length=1)]
 
 
 def _octal(value: Any) -> str:

@@ -4,13 +4,14 @@ from typing import Annotated, Literal
 
 from pydantic import Field
 
-from torchtwr.settings.fields import Count, Flag, Number, Points, Positive, Size, Table
+from torchtwr.errors import MOST_PATHS
+from torchtwr.settings.fields import Count, Flag, Number, Points, Positive, Size, Table, Whole
 
 STRATEGIES = ("joint", "xor", "parallel", "successive")
 # The options that weights are not tied to.
 MEASURING_KEYS = ("weights", "constant", "early_stop", "report_iterations", "offset_resolution")
 
-FilterReach = Annotated[int, Field(strict=True, ge=0, le=128)]
+FilterReach = Annotated[Whole, Field(ge=0, le=128)]
 
 
 class ReceiverSettings(Table):
@@ -20,7 +21,9 @@ class ReceiverSettings(Table):
     early_stop: Flag = True
     outer_iterations: Size = 1
     algorithm: Literal["exact", "max-log", "viterbi", "list"] = "exact"
-    list_size: Annotated[Size, Field(le=10_000)] = 100
+    scale: Annotated[Positive, Field(le=100)] = 1.0
+    offset: Annotated[Number, Field(ge=0, le=100)] = 0.0
+    list_size: Annotated[Size, Field(le=MOST_PATHS)] = 100
     survivors: Size | None = None
     detector: Literal["bcjr", "merged", "mmse"] | None = None
     mmse_causal: FilterReach = 5

@@ -21,7 +21,7 @@ def baselines_of(receiver: Receiver, link: Link) -> dict[str, Receiver]:
             return {}
         found["unweighted"] = unweighted
     if is_max_log and (is_learned or constant is not None):
-        found["exact"] = classical(receiver, link, algorithm="exact")
+        found["exact"] = classical(receiver, link, algorithm="exact", scale=1.0, offset=0.0)
     if constant is not None:
         found["constant"] = with_constant(receiver, link, constant)
     return found

@@ -10,6 +10,7 @@ from torchtwr.analysis import bounds
 from torchtwr.analysis.rates import require_memoryless
 from torchtwr.errors import InputError
 from torchtwr.link.link import Link
+from torchtwr.progress import slow_step
 from torchtwr.reports.contents import Line, Mark
 from torchtwr.simulation.plan import Plan, PlannedCurve
 
@@ -35,6 +36,7 @@ class AskedBounds:
             raise InputError(f"{error} Remove {key}.") from None
 
 
+@slow_step("Computing the bounds")
 def add_bounds(asked: Mapping[str, AskedBounds], plan: Plan, earlier: Sequence[Plan]) -> Plan:
     """Those that earlier plans or other curves hold are not computed again."""
     stored = [curve for each in earlier for curve in each.curves]

@@ -6,9 +6,10 @@ from contextlib import nullcontext
 from dataclasses import replace
 from pathlib import Path
 
+from torchtwr.interrupts import Interrupts
+from torchtwr.progress import Step, slow_step
 from torchtwr.reports.contents import REPORTS
 from torchtwr.simulation.folder import COUNTS, claim_folder
-from torchtwr.simulation.interrupts import Interrupts
 from torchtwr.simulation.plan import Plan, PointKey
 from torchtwr.simulation.points import Point, replay
 from torchtwr.simulation.results import Results, summarise
@@ -23,6 +24,8 @@ _REPORT_SECONDS = 60.0
 
 class Observer:
     """Told how a run goes. This one keeps quiet."""
+
+    shows_progress = False
 
     def started(self, plan: Plan, points: Sequence[Point], threads: int) -> None:
         """`plan` is what was asked for, and `points` hold the counts that were stored already."""
@@ -58,6 +61,9 @@ def record_sweep(
         claim_folder(folder, REPORTS) if folder else nullcontext() as store,
         working_on(team.queue, trials, threads),
         Interrupts() as signals,
+        nullcontext(Step(""))
+        if getattr(observer, "shows_progress", False)
+        else slow_step("Simulating") as step,
     ):
         earlier = list(read_plans(folder / COUNTS)) if folder else []
         kept = keep_source(folder) if folder and keep_source else ""
@@ -81,7 +87,7 @@ def record_sweep(
             store.add_plan(plan)
         try:
             observer.started(asked, wanted, all_threads)
-            reported = time.monotonic()
+            reported = measured = time.monotonic()
             for point, block in missing_blocks(wanted, team.queue, all_threads):
                 with signals.held():
                     if store:
@@ -91,6 +97,11 @@ def record_sweep(
                         report()
                         reported = time.monotonic()
                 observer.advanced(point)
+                if point.finished or time.monotonic() - measured > 1:
+                    step.share, measured = (
+                        sum(each.progress for each in wanted) / len(wanted),
+                        time.monotonic(),
+                    )
             when_finished(points)
             team.share(plan, points)
         finally:

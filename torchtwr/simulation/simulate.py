@@ -14,6 +14,7 @@ from torchtwr import __version__
 from torchtwr.errors import InputError, InputTypeError, naming, require_choice
 from torchtwr.link.link import Link
 from torchtwr.modules import switched_off
+from torchtwr.progress import slow_step
 from torchtwr.receivers.receiver import Receiver
 from torchtwr.settings.sweeps import SweepSettings
 from torchtwr.simulation.bounds import AskedBounds, add_bounds
@@ -213,6 +214,7 @@ def _planned(trial: Trial, points: Sequence[float], stop: Stop) -> PlannedCurve:
     return PlannedCurve(trial.name, trial.fingerprint, trial.seed, *sizes, trial.settings, stops)
 
 
+@slow_step("Saving frames")
 def _fill_frames(
     savers: Sequence[SavingTrial], curves: Sequence[PlannedCurve], points: Mapping[PointKey, Point]
 ) -> None:

@@ -15,6 +15,7 @@ from torchtwr.fingerprints import fingerprint
 from torchtwr.link.link import Link
 from torchtwr.link.seeds import block_generator
 from torchtwr.modules import is_ours, placed
+from torchtwr.progress import slow_step
 from torchtwr.receivers.fitting import require_same_transmission
 from torchtwr.receivers.receiver import Receiver
 from torchtwr.receivers.variants import identify_receiver
@@ -32,6 +33,7 @@ class Trial:
     """baselines: besides those that the receiver brings. token: this run's own, for modules that cannot be
     fingerprinted; empty if nothing is stored."""
 
+    @slow_step("Preparing the curve")
     def __init__(
         self,
         name: str,
@@ -143,6 +145,7 @@ def _in_words(link: Link, receiver: Receiver) -> dict[str, str]:
     keys |= {"ldpc": {"iterations", "schedule"}, "turbo": {"iterations"}}.get(code, set())
     keys |= {"list_size"} if settings.algorithm == "list" else set()
     keys |= {"mmse_causal", "mmse_noncausal", "mmse_filters"} if settings.detector == "mmse" else set()
+    keys |= settings.identity().keys() & {"scale", "offset"}
     options = settings.model_dump(include=keys, exclude_none=True)
     channel = link.channel.settings.model_dump(exclude_none=True) | {"powers": list(link.channel.powers)}
     channel |= {} if is_ours(type(link.channel)) else {"type": type(link.channel).__name__}

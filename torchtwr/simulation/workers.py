@@ -95,17 +95,20 @@ def working_on(queue: JobQueue, trials: Mapping[str, Trial], threads: int) -> It
         except BaseException as error:
             queue.fail(error)
 
-    torch_threads = torch.get_num_threads()
+    torch_threads, deadline = torch.get_num_threads(), None
     torch.set_num_threads(1)
     pool = [Thread(target=work, name=f"torchtwr-{number}") for number in range(threads)]
     try:
         for thread in pool:
             thread.start()
         yield
+    except (KeyboardInterrupt, SystemExit):
+        deadline = time.monotonic() + 0.5  # a long block ends by itself, and nobody reads its result
+        raise
     finally:
         queue.close()
         for thread in filter(Thread.is_alive, pool):
-            thread.join()
+            thread.join(deadline and max(0, deadline - time.monotonic()))
         torch.set_num_threads(torch_threads)
 
 

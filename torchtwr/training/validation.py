@@ -9,6 +9,7 @@ from pytorch_lightning.loggers import TensorBoardLogger
 from torch import Tensor
 
 from torchtwr.modules import switched_off
+from torchtwr.progress import slow_step
 from torchtwr.receivers.receiver import Receiver
 from torchtwr.receivers.slicing import InSlices
 from torchtwr.receivers.variants import with_constant
@@ -52,6 +53,7 @@ class Validation:
             rates.append(torch.stack([per_frame.mean() / truth[0].numel(), per_frame.sign().mean()]))
         return torch.stack(rates).cpu()
 
+    @slow_step("Validating")
     def measure(self) -> dict[str, Rates]:
         link, receiver = self.module.link, self.module.receiver
         with switched_off("training", [self.module]):
@@ -62,6 +64,7 @@ class Validation:
                 )
             return {"weighted": self.rates(receiver)} | self._classical[link.device]
 
+    @slow_step("Searching for the best constant")
     def best_constant(self) -> tuple[float, Rates]:
         """The single factor with the lowest mean log BER, by a search that takes that to have one minimum."""
         tried: dict[int, Rates] = {}

@@ -8,7 +8,7 @@ namespace {
 // next_state and edge_kind are [states, inputs]; kind_labels is [kinds, 1 + outputs], the input first.
 // beliefs is [frames, steps, outputs, q] and priors [frames, steps, inputs], where a last size of 1 stands for LLRs.
 TrellisJob make_job(const In<int64_t, 2>& next_state, const In<int64_t, 2>& edge_kind,
-                    const In<int64_t, 2>& kind_labels, const In<int64_t, 1>& steps_to_end,
+                    const In<int64_t, 2>& kind_labels, const In<int64_t, 1>& steps_to_end, bool is_circular,
                     const std::optional<In<float, 3>>& priors, const In<float, 4>& beliefs, Index survivors) {
     const Index frames = beliefs.shape(0), steps = beliefs.shape(1), outputs = beliefs.shape(2);
     const Index states = next_state.shape(0), inputs = next_state.shape(1), kinds = kind_labels.shape(0);
@@ -33,6 +33,7 @@ TrellisJob make_job(const In<int64_t, 2>& next_state, const In<int64_t, 2>& edge
                     indices_below(edge_kind, kinds, "edge_kind"),
                     indices_below(kind_labels, std::max(inputs, q), "kind_labels"),
                     indices_below(steps_to_end, states + 1, "steps_to_end"),
+                    is_circular,
                     {}};
     require(std::count(section.steps_to_end.begin(), section.steps_to_end.end(), 0) > 0, "no state is final");
     for (size_t i = 0; i < section.kind_features.size(); ++i) {
@@ -58,10 +59,11 @@ void with_shape(const Section& section, Body&& body) {
 }
 
 void bcjr(In<int64_t, 2> next_state, In<int64_t, 2> edge_kind, In<int64_t, 2> kind_labels, In<int64_t, 1> steps_to_end,
-          std::optional<In<float, 3>> priors, In<float, 4> beliefs, Index survivors, bool exact,
+          bool is_circular, std::optional<In<float, 3>> priors, In<float, 4> beliefs, Index survivors, bool exact,
           Out<float, 3> input_extrinsics, std::optional<Out<float, 4>> output_extrinsics, int threads) {
-    const BcjrJob job{make_job(next_state, edge_kind, kind_labels, steps_to_end, priors, beliefs, survivors),
-                      input_extrinsics.data(), data_of(output_extrinsics)};
+    const BcjrJob job{
+        make_job(next_state, edge_kind, kind_labels, steps_to_end, is_circular, priors, beliefs, survivors),
+        input_extrinsics.data(), data_of(output_extrinsics)};
     const Index frames = beliefs.shape(0);
     require_shape(input_extrinsics, {frames, job.steps, job.llr ? 1 : job.section.inputs}, "input_extrinsics");
     if (output_extrinsics) {
@@ -78,10 +80,11 @@ void bcjr(In<int64_t, 2> next_state, In<int64_t, 2> edge_kind, In<int64_t, 2> ki
 }
 
 void viterbi(In<int64_t, 2> next_state, In<int64_t, 2> edge_kind, In<int64_t, 2> kind_labels,
-             In<int64_t, 1> steps_to_end, std::optional<In<float, 3>> priors, In<float, 4> beliefs, Index survivors,
-             Out<int32_t, 3> edges, Out<float, 2> scores, int threads) {
-    const ViterbiJob job{make_job(next_state, edge_kind, kind_labels, steps_to_end, priors, beliefs, survivors),
-                         Index(edges.shape(1)), edges.data(), scores.data()};
+             In<int64_t, 1> steps_to_end, bool is_circular, std::optional<In<float, 3>> priors, In<float, 4> beliefs,
+             Index survivors, Out<int32_t, 3> edges, Out<float, 2> scores, int threads) {
+    const ViterbiJob job{
+        make_job(next_state, edge_kind, kind_labels, steps_to_end, is_circular, priors, beliefs, survivors),
+        Index(edges.shape(1)), edges.data(), scores.data()};
     const Index frames = beliefs.shape(0);
     require(job.list_size >= 1, "the list is empty");
     require_shape(edges, {frames, job.list_size, job.steps}, "edges");
@@ -138,11 +141,11 @@ void list_sums(In<int32_t, 3> paths, In<float, 2> weights, In<int64_t, 2> edge_l
 void bind_trellis(nb::module_& module) {
     using nb::arg;
     module.def("bcjr", bcjr, arg("next_state"), arg("edge_kind"), arg("kind_labels"), arg("steps_to_end"),
-               arg("priors").none(), arg("beliefs"), arg("survivors"), arg("exact"), output("input_extrinsics"),
-               output("output_extrinsics").none(), arg("threads"));
+               arg("is_circular"), arg("priors").none(), arg("beliefs"), arg("survivors"), arg("exact"),
+               output("input_extrinsics"), output("output_extrinsics").none(), arg("threads"));
     module.def("viterbi", viterbi, arg("next_state"), arg("edge_kind"), arg("kind_labels"), arg("steps_to_end"),
-               arg("priors").none(), arg("beliefs"), arg("survivors"), output("edges"), output("scores"),
-               arg("threads"));
+               arg("is_circular"), arg("priors").none(), arg("beliefs"), arg("survivors"), output("edges"),
+               output("scores"), arg("threads"));
     module.def("list_sums", list_sums, arg("paths"), arg("weights"), arg("edge_labels"), output("sums"),
                arg("threads"));
 }

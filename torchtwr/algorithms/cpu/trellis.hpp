@@ -14,6 +14,7 @@ struct Section {
     std::vector<int32_t> next_state, edge_kind;  // [edges]
     std::vector<int32_t> kind_features;          // [kinds, streams]
     std::vector<int32_t> steps_to_end;           // [states]
+    bool is_circular;                            // a path starts in any final state, and not in state 0
 
     struct Arrival {
         int32_t edge, state, kind;
@@ -67,8 +68,10 @@ protected:
     }
 
     void begin(Number* metrics) const {
-        std::fill_n(metrics, states, Number::zero());
-        metrics[0] = Number::one();
+        for (Index s = 0; s < states; ++s) {
+            const bool is_start = section.is_circular ? section.steps_to_end[s] == 0 : s == 0;
+            metrics[s] = is_start ? Number::one() : Number::zero();
+        }
     }
 
     // Fills `features`, each stream's likeliest at one, and the metric of each kind of branch.

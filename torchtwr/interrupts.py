@@ -1,12 +1,20 @@
-"""Ctrl-C and SIGTERM as exceptions that wait while files are written."""
+"""Ctrl-C and SIGTERM as exceptions that wait while files are written, and a watchdog behind those."""
 
+import os
 import signal
+import socket
+import sys
 import threading
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Self
 
 _DEFAULTS = {signal.SIGINT: signal.default_int_handler, signal.SIGTERM: signal.SIG_DFL}
+# After a signal, ordinary work ends by itself within this.
+GRACE_SECONDS = 1.0
+
+_holding = threading.Event()
 
 
 class Interrupts:
@@ -17,7 +25,6 @@ class Interrupts:
 
     def __init__(self) -> None:
         self._taken: list[signal.Signals] = []
-        self._holding = False
         self._pending: int | None = None
 
     def __enter__(self) -> Self:
@@ -34,19 +41,44 @@ class Interrupts:
     @contextmanager
     def held(self) -> Iterator[None]:
         """Delay a signal until the end of this block."""
-        self._holding = True
+        _holding.set()
         try:
             yield
         finally:
-            self._holding = False
+            _holding.clear()
         if self._pending is not None:
             number, self._pending = self._pending, None
             self._receive(number, None)
 
     def _receive(self, number: int, _frame: object) -> None:
-        if self._holding:
+        if _holding.is_set():
             self._pending = number
         elif number == signal.SIGINT:
             raise KeyboardInterrupt
         else:
             raise SystemExit(128 + number)
+
+
+def arm_watchdog() -> None:
+    """Ends the program soon after a signal, also while a kernel runs that cannot be interrupted.
+
+    Python runs a handler only between two calls, but it writes to the wake-up socket at once.
+    """
+    heard, told = socket.socketpair()
+    told.setblocking(False)
+    signal.set_wakeup_fd(told.fileno(), warn_on_full_buffer=False)
+
+    def watch() -> None:
+        with heard, told:
+            while (number := heard.recv(1)[0]) not in (signal.SIGINT, signal.SIGTERM):
+                pass
+            time.sleep(GRACE_SECONDS)
+            while _holding.is_set():
+                time.sleep(0.05)
+            time.sleep(0.2)
+            try:
+                sys.stdout.flush()
+            finally:
+                os._exit(128 + number)
+
+    threading.Thread(target=watch, daemon=True).start()
