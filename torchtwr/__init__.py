@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from torchtwr.codes.ldpc import LDPCCode as LDPCCode
     from torchtwr.codes.ldpc_constructions import irregular_code as irregular_code
     from torchtwr.codes.ldpc_constructions import regular_code as regular_code
+    from torchtwr.codes.standard import standard_code as standard_code
     from torchtwr.codes.turbo import TurboCode as TurboCode
     from torchtwr.config.building import build_modules as build_modules
     from torchtwr.config.loading import load_experiment as load_experiment
@@ -58,6 +59,7 @@ _HOMES = {
     "euclidean_code": "codes.cyclic",
     "ConvolutionalCode": "codes.convolutional",
     "TurboCode": "codes.turbo",
+    "standard_code": "codes.standard",
     "Constellation": "modulation.constellations",
     "Channel": "channels.base",
     "Observation": "channels.observation",

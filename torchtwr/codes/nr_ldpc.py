@@ -1,0 +1,58 @@
+"""The LDPC codes of 5G NR (3GPP TS 38.212): one code block, at redundancy version 0."""
+
+import warnings
+
+import numpy as np
+import scipy.sparse
+
+from torchtwr.codes.ldpc import LDPCCode
+from torchtwr.codes.sionna_tables import nr_mother_code
+from torchtwr.codes.sizes import require_size
+
+_MOST_BITS_OF_GRAPH_2 = 3840
+
+
+def nr_code(n: int | None, k: int | None) -> LDPCCode:
+    k = require_size("k", k, range(12, 8449), "One code block has 12 to 8448 message bits.")
+    # Rates of 1/4 and less take base graph 2, for which the standard would split a longer message.
+    longest = 40 * k if k <= _MOST_BITS_OF_GRAPH_2 else 4 * k - 1
+    rule = f"The rate is at most 0.95 and at least 1/40, or above 1/4 if k exceeds {_MOST_BITS_OF_GRAPH_2}."
+    n = require_size("n", n, range(-(-20 * k // 19), longest + 1), rule)
+
+    is_graph_2 = k <= 292 or (k <= 3824 and 100 * k <= 67 * n) or 4 * k <= n
+    mother, z = nr_mother_code(k, 2 if is_graph_2 else 1)
+    matrix = _rate_matched(mother, z, n, k)
+    punctured = np.r_[: 2 * z, 2 * z + n : matrix.shape[1]]
+    if lost := np.count_nonzero(_never_resolved(matrix, punctured) < k):
+        warnings.warn(
+            f"The 5G NR code with n = {n} and k = {k} sends so few parity bits that belief propagation "
+            f"cannot recover {lost} of the punctured message bits at any SNR. Use a larger n.",
+            stacklevel=3,
+        )
+    return LDPCCode(matrix, punctured=punctured)
+
+
+def _rate_matched(mother: scipy.sparse.csr_array, z: int, n: int, k: int) -> scipy.sparse.csr_array:
+    """H with the message in its first k columns, and the bits sent in the n that follow the first 2Z."""
+    first_parity = mother.shape[1] - mother.shape[0]
+    # After the four core blocks each check defines a parity bit of degree one, and goes if that is not sent.
+    checks = int(np.clip(2 * z + n - k, 4 * z, mother.shape[0]))
+    matrix = mother[:checks][:, np.r_[:k, first_parity : first_parity + checks]]  # filler bits are zeros
+    buffer = k + checks - 2 * z
+    if n <= buffer:
+        return matrix
+    # The circular buffer wraps round. A check of degree two ties each repeated bit to its original.
+    copies = np.arange(n - buffer)
+    originals = scipy.sparse.eye_array(k + checks, format="csr")[2 * z + copies % buffer]
+    blocks = [[matrix, None], [originals, scipy.sparse.eye_array(len(copies))]]
+    return scipy.sparse.block_array(blocks, format="csr")
+
+
+def _never_resolved(matrix: scipy.sparse.csr_array, punctured: np.ndarray) -> np.ndarray:
+    """The largest stopping set among the punctured columns."""
+    while True:
+        unknown = matrix[:, punctured]
+        resolved = unknown.T @ (unknown.sum(1) == 1) > 0
+        if not resolved.any():
+            return punctured
+        punctured = punctured[~resolved]

@@ -1,0 +1,44 @@
+"""Standard codes by name."""
+
+from collections.abc import Callable
+
+from torchtwr.codes.bch import bch_code
+from torchtwr.codes.ldpc import LDPCCode
+from torchtwr.codes.nr_ldpc import nr_code
+from torchtwr.codes.standard_turbo import ccsds_code, lte_code
+from torchtwr.codes.turbo import TurboCode
+from torchtwr.errors import naming, require_choice, require_count
+from torchtwr.settings.fields import plain
+
+STANDARDS: dict[str, Callable[[int | None, int | None], LDPCCode | TurboCode]] = {
+    "5g-nr": nr_code,
+    "lte-turbo": lte_code,
+    "ccsds-turbo": ccsds_code,
+    "bch": bch_code,
+}
+
+
+def standard_code(name: str, n: int | None = None, k: int | None = None) -> LDPCCode | TurboCode:
+    """The code of a standard that sends n bits for k message bits.
+
+    "5g-nr" and "bch" give an LDPCCode, and need both sizes. "lte-turbo" and "ccsds-turbo" give a TurboCode,
+    and need one: k alone means rate 1/3. The 5G and LTE tables need the extra torchtwr[standards].
+
+    >>> from torchtwr import standard_code
+    >>> standard_code("bch", n=63, k=45)
+    LDPCCode(n=63, k=45, checks=18)
+    >>> standard_code("ccsds-turbo", k=1784).n
+    5364
+    """
+    require_choice("The standard", name, list(STANDARDS))
+    with naming(name):
+        return STANDARDS[name](_size("n", n), _size("k", k))
+
+
+def _size(name: str, value: object) -> int | None:
+    if (size := plain(value)) is None:
+        return None
+    if isinstance(size, float) and size.is_integer():  # as from n = k / rate
+        size = int(size)
+    require_count(name, size)
+    return size
