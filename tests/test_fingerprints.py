@@ -2,8 +2,10 @@ import subprocess
 import sys
 
 import pytest
+import pytorch_lightning as pl
 import torch
 from own_parts import Turned, small_link
+from torch import nn
 
 import torchtwr as twr
 from torchtwr.fingerprints import identify
@@ -118,6 +120,33 @@ def test_running_it_in_any_mode_or_process_changes_nothing(tmp_path):
     assert len({*printed[0], *printed[1]}) == 1
 
 
+@pytest.mark.parametrize(
+    "use",
+    ["from helper import f; return f(x)", "return self.config.SCALE", "return getattr(self.config, 'SCALE')"],
+)
+def test_what_is_read_from_another_module_shows(tmp_path, monkeypatch, use):
+    (tmp_path / "helper.py").write_text("SCALE = 1\ndef f(x): return SCALE * x")
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.delitem(sys.modules, "helper", raising=False)
+    mine, helper = (
+        built(f"import torch\nclass Mine(torch.nn.Module):\n def forward(self, x): {use}"),
+        __import__("helper"),
+    )
+    mine.config = helper if "config" in use else None
+    before, helper.SCALE = digest(mine), 2
+    assert digest(mine) != before
+
+
+def test_recurrent_compiled_and_lightning_modules_are_known_and_the_order_of_children_counts():
+    class Lit(pl.LightningModule):
+        pass
+
+    lstm = nn.LSTM(2, 3)
+    assert digest(lstm) == digest(torch.compile(lstm)) != digest(Lit()) == digest(Lit())
+    layers = [("a", nn.ReLU()), ("b", nn.Tanh())]
+    assert digest(nn.ModuleDict(layers)) != digest(nn.ModuleDict(layers[::-1]))
+
+
 def test_a_closure_is_unknown_unless_its_module_has_a_fingerprint():
     mine, factor = built(), 0.8
     mine.layers[1].rule = lambda x: factor * x
@@ -140,6 +169,7 @@ def test_a_closure_is_unknown_unless_its_module_has_a_fingerprint():
         ),
         lambda link, receiver: setattr(link.channel, "phase_deg", 90),
         lambda link, receiver: setattr(link, "channel", Turned()),
+        lambda link, receiver: setattr(link.channel, "powers", (1, 9)),
         lambda link, receiver: link.channel.amplitudes.mul_(2),
         lambda link, receiver: link.constellations[1].parts.neg_(),
     ],

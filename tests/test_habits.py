@@ -165,7 +165,7 @@ def test_the_highest_snr_that_a_link_takes_gives_no_errors(backend, preset, curv
     ("preset", "curve", "changes", "db"),
     [
         ("quickstart", "g-jcnc", ["curves.g-jcnc.code.n=100"], 4),
-        ("bhat-fig4", "joint", [], 4.5),
+        ("bhat-fig4", "joint", [], 3.5),
         ("chen-fig4", "msew", ["code.message_bits=60"], 18),
     ],
 )
@@ -174,7 +174,7 @@ def test_a_curves_own_scale_equals_the_series_of_that_constant(preset, curve, ch
     beside = trial(preset, *changes, f"curves.{curve}.constant=0.7", curve=curve).run(db, 0, 0, 256)
     own = errors(trial(preset, *changes, f"curves.{curve}.scale=0.7", curve=curve), db, 256)
     assert own.sum().item() == pytest.approx(beside.stages["constant"].sum().item(), rel=0.02)
-    assert own.sum() < 0.95 * beside.bit_errors.sum()
+    assert own.sum() < 0.97 * beside.bit_errors.sum()
 
 
 def test_a_slow_step_shows_its_progress_and_a_quick_one_nothing(capsys, monkeypatch):

@@ -7,7 +7,9 @@ import inspect
 import json
 import re
 import sys
+import weakref
 from collections.abc import Iterator, Mapping
+from importlib import import_module
 from types import CodeType, FunctionType, MethodType, ModuleType
 from typing import Any, NamedTuple
 
@@ -15,11 +17,20 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from torchtwr.modules import is_ours
 from torchtwr.settings.fields import Table
 
 # Their classes and functions are known by name. All other code is read.
-_LIBRARIES = {"torchtwr", "torch", "numpy", "scipy", *sys.stdlib_module_names} - {"__main__"}
-_MODULE_INTERNALS = {*vars(nn.Module()), "_compiled_call_impl"}
+_LIBRARIES = {"torchtwr", "torch", "numpy", "scipy", "pytorch_lightning", "lightning_fabric", "lightning"}
+_LIBRARIES |= sys.stdlib_module_names - {"__main__"}
+_MODULE_INTERNALS = {
+    *vars(nn.Module()),
+    "_trainer",
+    "_compiled_call_impl",
+    "_compile_kwargs",
+    "_is_torch_compile",
+}
+_DATA = (int, float, complex, str, tuple, list, dict, Tensor, np.ndarray)
 
 
 def fingerprint(*parts: Any) -> str:
@@ -62,7 +73,10 @@ class _Reader:
         return what
 
     def _parts(self, value: Any, path: str) -> Any:
+        if isinstance(value, weakref.ref):
+            return self.read(value(), path)
         if isinstance(value, nn.Module):
+            value = getattr(value, "_orig_mod", value)  # what torch.compile wraps
             if (own := getattr(value, "fingerprint", None)) is None:
                 return self.contents(value, path)
             own = own() if callable(own) else own
@@ -84,13 +98,16 @@ class _Reader:
         attributes = {name: value for name, value in vars(module).items() if name not in _MODULE_INTERNALS}
         attributes |= {**module._parameters, **module._buffers, **module._modules}
         hooks = [*module._forward_pre_hooks.values(), *module._forward_hooks.values()]
-        # The order of the children is the meaning of a Sequential.
-        order = list(module._modules) if isinstance(module, nn.Sequential) else []
+        order = [] if is_ours(type(module)) else list(module._modules)  # it is the meaning of a Sequential
         return [self.read((type(module), hooks, order), path), self._named(attributes, path)]
 
     def _code(self, value: Any, path: str) -> Any:
         if isinstance(value, ModuleType):
-            return value.__name__
+            members = {} if _is_library(value.__name__) else vars(value)
+            return [
+                value.__name__,
+                self._named(dict(filter(functools.partial(_is_setting, value), members.items())), path),
+            ]
         if name := _library_name(value):
             return name
         if isinstance(value, type):
@@ -148,10 +165,16 @@ class _Reader:
             except ValueError:
                 self._give_up(f"{path}.{name}", "not assigned yet")
         used = {name: value for name, value in reachable.items() if name in names}
+        for name in _imports(code):
+            try:
+                used[f"import {name}"] = import_module(name, function.__globals__.get("__package__"))
+            except (ImportError, TypeError):
+                self._give_up(f"{path}: {name}", "a module that cannot be imported")
         for _ in range(3):  # package.module.value
             for name, module in list(used.items()):
                 if isinstance(module, ModuleType) and not _is_library(module.__name__):
                     used |= {f"{name}.{key}": value for key, value in vars(module).items() if key in names}
+        attributes = {name: value for name, value in vars(function).items() if name != "__wrapped__"}
         listing = [
             (
                 each.co_code,
@@ -162,7 +185,7 @@ class _Reader:
             for each in _nested(code)
         ]
         return [
-            self.read((listing, function.__defaults__, function.__kwdefaults__), path),
+            self.read((listing, function.__defaults__, function.__kwdefaults__, attributes), path),
             self._named(used, path),
         ]
 
@@ -177,6 +200,15 @@ def _tensor(tensor: Tensor) -> list[Any]:
 
 def _is_library(module_name: str | None) -> bool:
     return (module_name or "").partition(".")[0] in _LIBRARIES
+
+
+def _is_setting(module: ModuleType, member: tuple[str, Any]) -> bool:
+    """Whether it is data or code of a researcher's module. An installed package is known by its version."""
+    name, value = member
+    if "site-packages" in (getattr(module, "__file__", None) or ""):
+        return name == "__version__"
+    is_own_code = isinstance(value, FunctionType | type) and value.__module__ == module.__name__
+    return not name.startswith("__") and (isinstance(value, _DATA) or is_own_code)
 
 
 def _library_name(value: Any) -> str | None:
@@ -203,6 +235,15 @@ def _names(code: CodeType) -> set[str]:
 def _globals(code: CodeType) -> set[str]:
     steps = (step for each in _nested(code) for step in dis.get_instructions(each))
     return {step.argval for step in steps if step.opname in ("LOAD_GLOBAL", "LOAD_NAME")}
+
+
+def _imports(code: CodeType) -> Iterator[str]:
+    """The modules, other than libraries, that it imports as it runs."""
+    for each in _nested(code):
+        steps = [step for step in dis.get_instructions(each) if step.opname != "EXTENDED_ARG"]
+        for level, step in zip(steps, steps[2:], strict=False):
+            if step.opname == "IMPORT_NAME" and (level.argval or not _is_library(step.argval)):
+                yield "." * level.argval + step.argval
 
 
 def _names_read(function: FunctionType) -> set[str]:

@@ -44,7 +44,7 @@ def test_gains_broadcast(gains, shape):
         ({"gains": torch.ones(4, 2, 1)}, r"3 frames and 1 or 2 users, but got \[4, 2, 1\]"),
         ({"gains": [1, math.nan]}, "gains must be finite"),
         ({"samples": SAMPLES[:2], "gains": torch.ones(2, 2)}, "ambiguous"),
-        ({"noise_variance": -3}, "positive and finite, not in dB, but got -3"),
+        ({"noise_variance": -3}, "positive, .* not in dB, but got -3"),
         ({"noise_variance": torch.ones(5)}, r"shape \[3\], but got \[5\]"),
     ],
 )

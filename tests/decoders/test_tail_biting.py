@@ -89,7 +89,8 @@ def test_wrapping_round_a_longer_frame_is_nearly_exact(backend, monkeypatch, alg
     ["receiver='joint'", "receiver='xor', outer_iterations=2", "receiver='successive', algorithm='viterbi'"],
 )
 def test_every_receiver_takes_it_at_the_full_rate(bits, curve):
-    text = f"code = {{type='convolutional', generators=['5', '7'], message_bits={bits}, terminate='tail-biting'}}\n"
+    text = f"code = {{type='convolutional', generators=['5', '7'], message_bits={bits}, "
+    text += "terminate='tail-biting'}\n"
     setup = trial(
         text + f"channel.phase_deg = 90\nsweep.ebn0_db = [0]\ncount = 'end-to-end'\ncurves.a = {{{curve}}}"
     )

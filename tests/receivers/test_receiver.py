@@ -146,6 +146,8 @@ HEARD = small_link()(3, 4, seeded()).observation
         ({"iteratons": 3}, HEARD, "Did you mean 'iterations'"),
         ({"learn": {"taner": "scalar"}}, HEARD, "Did you mean 'tanner'"),
         ({"detector": "mmse"}, HEARD, "is for multipath"),
+        ({"detector": nn.ReLU()}, HEARD, r"ReLU needs forward\(observation, prior=None\)"),
+        ({"decoder": twr.JointLDPCDecoder(CODE, 1), "iterations": 50}, HEARD, "is 50, but the decoder has 1"),
         ({"detector": Scaled}, HEARD, "detector must be of type Module"),
         ({}, small_link()(3, 4), "type Observation, but got Frames"),
         ({}, replace(HEARD, gains=torch.ones(3, 1, 1)), r"\[3, 2, \.\.\.\], but got \[3, 1, 1\]"),
@@ -290,3 +292,42 @@ def test_shipped_weights_for_another_part_are_refused(decoder, cause):
 def test_a_decoder_that_was_saved_alone_in_format_1_opens():
     sample = Path(__file__).parents[1] / "samples" / "weights-v1" / "decoder.safetensors"
     assert twr.load_weights(twr.LDPCDecoder(CODE, 2), sample).weights.edges.tolist() == [[0.75], [0.5]]
+
+
+def test_own_parts_with_tensors_of_one_name_get_their_own_weights(tmp_path):
+    class Bare(Scaled):
+        def __init__(self, factor=1.0):
+            super().__init__(nn.Identity(), factor)
+
+    def factors(receiver):
+        return [receiver.detector.factor.item(), receiver.parts[1].check_rule.factor.item()]
+
+    receiver = twr.Receiver(small_link(), "xor", detector=Bare(), check_rule=ScaledMinSum())
+    for part, expected in ((Bare(7.0), [7, 1]), (ScaledMinSum(3.0), [7, 3])):
+        twr.save_weights(part, tmp_path / "part")
+        assert factors(twr.load_weights(receiver, tmp_path / "part")) == expected
+    twr.save_weights(receiver, tmp_path / "whole")
+    with pytest.warns(UserWarning, match="other parts"):
+        assert twr.load_weights(ScaledMinSum(), tmp_path / "whole").factor == 3
+    with pytest.raises(
+        twr.InputError, match="need one ScaledMinSum in this receiver, but its parts are detector, decoder"
+    ):
+        twr.load_weights(twr.Receiver(small_link()), tmp_path / "part")
+
+
+def test_a_decoder_of_ones_own_may_keep_a_state():
+    class Resuming(twr.JointLDPCDecoder):
+        def forward(self, beliefs, state=None):
+            return super().forward(beliefs, state, return_state=True)
+
+    own, ours = (
+        twr.Receiver(small_link(), decoder=kind(CODE, 2), outer_iterations=4)
+        for kind in (Resuming, twr.JointLDPCDecoder)
+    )
+    same_decisions(own, ours, small_link()(40, 3, seeded()).observation)
+
+
+def test_a_float32_network_takes_arrays():
+    receiver = twr.Receiver(small_link(), detector=Network().eval())
+    as_arrays = twr.Observation(HEARD.samples.cdouble().numpy(), HEARD.gains.numpy(), HEARD.noise_variance)
+    assert_close(receiver(as_arrays).message, receiver(HEARD).message)

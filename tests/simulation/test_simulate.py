@@ -143,6 +143,23 @@ def test_the_baseline_on_many_taps_is_mmse_and_on_an_unknown_memory_none():
         assert len(twr.simulate(link, twr.Receiver(link, detector=Shortened()), 3, frames=9)) == 1
 
 
+def test_a_detector_that_only_holds_one_of_ours_gains_nothing():
+    link = small_link(channel=twr.MultipathChannel([1, 0.5], [0.3, 1], powers=(1, 4)))
+    mine = twr.Receiver(link, "xor", detector=Scaled(twr.MMSEDetector(["bpsk"] * 2)))
+    own, baseline = errors(twr.simulate(link, mine, 10, frames=100)).values()
+    assert own == baseline
+
+
+def test_the_users_get_the_gains_that_a_channel_of_ones_own_reports():
+    class Rotating(Turned):
+        def forward(self, symbols, gains, noise_variance, generator):
+            turn = self.normal((len(gains), 1, 1), generator).sgn()
+            return super().forward(symbols, gains * turn, noise_variance, generator)
+
+    link = small_link(channel=Rotating())
+    assert twr.simulate(link, twr.Receiver(link), 12, frames=64, count="end-to-end")[0].bit_errors == 0
+
+
 def test_a_given_baseline_gets_paired_gains_and_is_part_of_the_fingerprint():
     def run(iterations):
         baselines = {"=jcnc": twr.Receiver(link, "xor", iterations=iterations)}

@@ -211,3 +211,27 @@ def test_own_parts_learn_and_tensorboard_shows_them_beside_the_classical_receive
 def test_a_training_that_cannot_work_is_refused(receiver, options, cause):
     with pytest.raises(InputError, match=cause):
         torchtwr.ReceiverTraining(small_link(), receiver, 5, **options)
+
+
+def test_a_training_that_is_extended_follows_the_longer_schedule_and_a_finished_one_rests(tmp_path):
+    rates = []
+
+    class Noting(pl.Callback):
+        def on_before_optimizer_step(self, _, __, optimizer):
+            rates.append(optimizer.param_groups[0]["lr"])
+
+    for steps in (3, 9, 9):
+        receiver = torchtwr.Receiver(small_link(), iterations=1, learn={"tanner": "scalar"})
+        trainer = pl.Trainer(max_epochs=-1, logger=False, callbacks=[Noting()], **QUIET)
+        resumed = tmp_path / "last.ckpt" if rates else None
+        trainer.fit(torchtwr.ReceiverTraining(small_link(), receiver, 5, steps), ckpt_path=resumed)
+        trainer.save_checkpoint(tmp_path / "last.ckpt")
+    assert rates[3:] == pytest.approx([0.01 * (1 + math.cos(math.pi * step / 9)) for step in range(3, 9)])
+
+
+def test_with_a_frame_offset_a_decoder_of_ones_own_learns_the_shifted_word():
+    code = torchtwr.euclidean_code(8)
+    link = torchtwr.Link(code, channel=torchtwr.AsynchronousChannel(frame_offset=3, phase_deg=90))
+    receiver = torchtwr.Receiver(link, decoder=Wrapped(torchtwr.JointLDPCDecoder(code, 3, learn="scalar")))
+    training = torchtwr.ReceiverTraining(link, receiver, 15)
+    assert training.loss(training.training_frames(0)) < 0.01

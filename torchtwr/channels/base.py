@@ -46,10 +46,15 @@ class Channel(nn.Module, ABC):
         self.settings = table.checked(powers=powers, estimation_error=estimation_error, **options)
         self.estimation_error = self.settings.estimation_error
         self.register_buffer("amplitudes", torch.empty(0), persistent=False)
-        self._set_powers(self.settings.powers or [1.0, 1.0])
+        self.powers = self.settings.powers or [1.0, 1.0]
 
-    def _set_powers(self, powers: Sequence[float]) -> None:
-        self.powers, self.users = tuple(powers), len(powers)
+    @property
+    def powers(self) -> Sequence[float]:
+        return self._powers
+
+    @powers.setter
+    def powers(self, powers: Sequence[float]) -> None:
+        self._powers, self.users = tuple(powers), len(powers)
         self.amplitudes = torch.tensor(powers, dtype=torch.float32).sqrt().to(self.amplitudes)
 
     @property
@@ -62,7 +67,7 @@ class Channel(nn.Module, ABC):
         if users == self.users:
             return self
         channel = own_copy(self)
-        channel._set_powers([1.0] * users)
+        channel.powers = [1.0] * users
         return channel
 
     @abstractmethod

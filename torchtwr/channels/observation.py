@@ -1,7 +1,6 @@
 """What the relay knows of a batch of frames."""
 
 import copy
-import math
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -10,6 +9,9 @@ import torch
 from torch import Tensor
 
 from torchtwr.errors import InputError, InputTypeError
+
+# Beyond this it or its inverse leaves the range of float32.
+_LEAST_VARIANCE = 1e-36
 
 
 @dataclass(frozen=True)
@@ -112,15 +114,19 @@ def _by_frame_and_user(gains: Tensor, frames: int) -> Tensor:
 
 
 def _variance(given: Any, samples: Tensor) -> float | Tensor:
-    if isinstance(given, float) and 0 < given < math.inf:
+    if isinstance(given, float) and _LEAST_VARIANCE < given < 1 / _LEAST_VARIANCE:
         return given
     values = _numbers("noise_variance", given)
     if values.numel() != 1 and (values.shape[:1] != (len(samples),) or values.numel() != len(samples)):
         raise InputError(
             f"noise_variance must be a number or have shape [{len(samples)}], but got {list(values.shape)}."
         )
-    if values.is_complex() or not (values.is_meta or ((values > 0) & values.isfinite()).all()):
-        raise InputError(f"noise_variance must be positive and finite, not in dB, but got {given!r:.60}.")
+    if values.is_complex() or not (
+        values.is_meta or ((values > _LEAST_VARIANCE) & (values < 1 / _LEAST_VARIANCE)).all()
+    ):
+        raise InputError(
+            f"noise_variance must be positive, within 1e-36 to 1e36 and not in dB, but got {given!r:.60}."
+        )
     if values.numel() == 1 and not (values.requires_grad or values.is_meta):
         return float(values)
     return values.to(samples.real).flatten().expand(len(samples))

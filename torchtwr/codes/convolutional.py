@@ -50,7 +50,8 @@ class ConvolutionalCode(nn.Module):
         super().__init__()
         if not isinstance(generators, list | tuple) or not 0 < len(generators) <= 16:
             raise InputError(
-                f'generators must list 1 to 16 octal strings, like ["5", "7"], but got {generators!r}.'
+                f'generators must be a list of octal strings like ["5", "7"], 16 at most, '
+                f"but got {generators!r}."
             )
         self.k = require_count("message_bits", message_bits)
         require_choice("terminate", terminate, (True, False, "tail-biting"))

@@ -79,8 +79,8 @@ class TurboCode(nn.Module):
             fits, order = bool((seen & (inside + lowest.clamp(0, 1) == given.double())).all()), inside
         if not fits:
             raise InputError(
-                f"A permutation has shape [..., {self.k}] and holds each of 0 to {self.k - 1}, "
-                f"or of 1 to {self.k}, once."
+                f"A permutation has shape [..., {self.k}] and holds each of 0 to {self.k - 1} once, "
+                f"or each of 1 to {self.k}."
             )
         return order
 

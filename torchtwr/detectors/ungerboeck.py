@@ -64,7 +64,7 @@ class UngerboeckDetector(Detector):
     ) -> None:
         super().__init__(constellations, **options)
         require_type("channel", channel, AsynchronousChannel)
-        memory = ReceiverSettings.checked(detector_memory=memory).detector_memory
+        self.memory = memory = ReceiverSettings.checked(detector_memory=memory).detector_memory
         if self.pairs != self.size**self.users:
             raise InputError(f"Both users need as many points, but they have {list(map(len, self.points))}.")
         self.overlap = float(channel.correlation(0, 1, 0))

@@ -192,6 +192,14 @@ class Link(nn.Module):
     def _heard(self, symbols: Tensor, gains: Tensor, n0: float, generator: torch.Generator) -> Observation:
         heard = self.channel(symbols, gains, n0, generator)
         require_type(f"The result of {type(self.channel).__name__}.forward", heard, Observation)
+        if (
+            self.channel.estimation_error
+            and not is_ours(self.channel.forward)
+            and not torch.equal(heard.gains, gains)
+        ):
+            raise InputError(
+                "With estimation_error a channel's forward must report the gains that it was given."
+            )
         return heard
 
     def broadcast(self, words: Tensor, frames: Frames, user: int, generator: torch.Generator) -> Observation:
@@ -199,8 +207,9 @@ class Link(nn.Module):
         known, own = frames.observation, slice(user, user + 1)
         symbols = self.modulate(words).unsqueeze(1)
         heard = self._heard(symbols, frames.gains[:, own], frames.noise_variance, generator)
-        gains, errors = known.gains[:, own], known.gain_errors[own]
-        return heard.changed(gains=gains, gain_errors=errors, permutation=known.permutation)
+        if self.channel.estimation_error:
+            heard = heard.changed(gains=known.gains[:, own], gain_errors=known.gain_errors[own])
+        return heard.changed(permutation=known.permutation)
 
     def delayed(self, words: Tensor, offsets: Tensor) -> Tensor:
         """Words [frames, codewords, n] shifted cyclically by whole symbols [frames]."""

@@ -23,6 +23,7 @@ from torchtwr.detectors.mmse import MMSEDetector
 from torchtwr.detectors.ungerboeck import UngerboeckDetector
 from torchtwr.errors import InputError
 from torchtwr.link.link import Link
+from torchtwr.modules import is_ours
 from torchtwr.receivers.mapping import LabelMapping
 from torchtwr.settings.receivers import ReceiverSettings
 
@@ -94,7 +95,9 @@ class DefaultParts:
 
     def decoder(self, codes: list[Any], q: int, check_rule: CheckRule | None) -> nn.Module:
         def options(*keys: str) -> dict[str, Any]:
-            return self.settings.model_dump(include={"algorithm", *keys}) | {"backend": self.backend}
+            return self.settings.model_dump(include={"algorithm", *keys}, exclude_defaults=True) | {
+                "backend": self.backend
+            }
 
         if check_rule is not None and not isinstance(codes[0], LDPCCode):
             raise InputError("check_rule is for LDPC codes.")
@@ -117,11 +120,16 @@ class DefaultParts:
 def implied_options(link: Link, detector: nn.Module | None, decoders: Sequence[nn.Module]) -> dict[str, Any]:
     """The options that bring the default parts nearest to the given ones, so that a baseline is fair."""
     options: dict[str, Any] = {}
-    for part in (part for decoder in decoders for part in decoder.modules()):
-        if isinstance(part, LDPCDecoder | JointLDPCDecoder):
-            options |= {"iterations": part.iterations, "schedule": part.schedule}
-        elif isinstance(part, TurboDecoder):
-            options["iterations"] = part.iterations
+    for decoder in decoders:
+        # One that is held by a researcher's own may be called many times, so it only raises the default.
+        fewest = 1 if is_ours(type(decoder)) else ReceiverSettings().iterations
+        for part in decoder.modules():
+            if isinstance(part, LDPCDecoder | JointLDPCDecoder | TurboDecoder):
+                options["iterations"] = max(part.iterations, fewest)
+                options["schedule"] = getattr(part, "schedule", "flooding")
+    for part in detector.modules() if detector is not None else ():
+        if isinstance(part, UngerboeckDetector) and part.memory is not None:
+            options["detector_memory"] = part.memory
     if detector is not None and isinstance(link.channel, MultipathChannel):
         if link.constellations[0].size ** (link.users * link.channel.taps) > MOST_WINDOWS:
             options["detector"] = "mmse"

@@ -1,5 +1,6 @@
 """Whether parts, links and samples fit a receiver. Those that do not would decode to a wrong curve."""
 
+import inspect
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -14,6 +15,7 @@ from torchtwr.detectors.base import Detector
 from torchtwr.errors import InputError, require_type
 from torchtwr.fingerprints import fingerprint
 from torchtwr.link.link import Link
+from torchtwr.modules import is_ours
 from torchtwr.receivers.own_parts import has_our_forward
 from torchtwr.settings.receivers import MEASURING_KEYS, ReceiverSettings
 
@@ -52,14 +54,21 @@ def purpose(link: Link, settings: ReceiverSettings, q: int) -> dict[str, str]:
 
 
 def given_decoders(
-    detector: object, decoder: Any, check_rule: CheckRule | None, options: Mapping[str, Any]
+    detector: Any, decoder: Any, check_rule: CheckRule | None, options: Mapping[str, Any]
 ) -> list[nn.Module]:
     """Checks the parts that a Receiver is given, and lists the decoders among them."""
     if detector is not None:
         require_type("detector", detector, nn.Module)
+        try:
+            inspect.signature(detector.forward).bind(None, None)
+        except TypeError:
+            raise InputError(f"{type(detector).__name__} needs forward(observation, prior=None).") from None
     decoders = [] if decoder is None else list(decoder) if isinstance(decoder, list | tuple) else [decoder]
     for each in decoders:
         require_type("decoder", each, nn.Module)
+        for key in ("iterations", "schedule", "scale", "offset") if is_ours(type(each)) else ():
+            if key in options and getattr(each, key, options[key]) != options[key]:
+                raise InputError(f"{key} is {options[key]!r}, but the decoder has {getattr(each, key)!r}.")
     if decoders and check_rule is not None:
         raise InputError("check_rule is for the default decoder. Give it to your LDPCDecoder instead.")
     if decoders and options.get("detector") == "merged":

@@ -1,5 +1,6 @@
 """Calling a researcher's own detector or decoder, and checking what it gives."""
 
+import inspect
 from typing import Any
 
 import torch
@@ -19,21 +20,34 @@ def has_our_forward(module: nn.Module) -> bool:
     return is_ours(module.forward) and is_ours(getattr(type(module), "forward", None))
 
 
+def takes_state(decoder: nn.Module) -> bool:
+    return "state" in inspect.signature(decoder.forward).parameters
+
+
 def own_likelihoods(
     detector: nn.Module, observation: Observation, prior: Tensor | None, symbols: int, pairs: int
 ) -> Tensor:
     """[frames, symbols, pairs]"""
     prior = None if prior is None else prior.log_softmax(-1).clamp(min=LEAST_LOG_PRIOR)
+    if (values := next(detector.parameters(), None)) is not None and values.dtype in (
+        torch.float32,
+        torch.float64,
+    ):
+        kind = values.dtype.to_complex()  # arrays bring float64, which a float32 layer refuses
+        observation = observation.changed(
+            samples=observation.samples.to(kind), gains=observation.gains.to(kind)
+        )
+        prior = None if prior is None else prior.to(values.dtype)
     likelihoods, samples = detector(observation, prior), observation.samples
     with naming(f"{type(detector).__name__}, on samples of shape {list(samples.shape)}"):
         return checked_pair_beliefs("The detector's result", likelihoods, (len(samples), symbols, pairs))
 
 
 def own_decoded(
-    decoder: nn.Module, beliefs: Tensor, k: int, needs: RequestedOutputs, permutation: Tensor | None
+    decoder: nn.Module, beliefs: Tensor, k: int, needs: RequestedOutputs, options: dict[str, Any]
 ) -> Decoded:
     """beliefs: LLRs [frames, words, n] or log-probabilities [frames, words, n, q]."""
-    result = decoder(beliefs) if permutation is None else decoder(beliefs, permutation=permutation)
+    result = decoder(beliefs, **{key: options[key] for key in ("permutation", "state") if key in options})
 
     def field(name: str, length: int, reason: str) -> Tensor:
         values: Any = getattr(result, name, None)
@@ -63,4 +77,9 @@ def own_decoded(
         and converged.shape == beliefs.shape[:2]
         and converged.dtype == torch.bool
     )
-    return Decoded(posterior, extrinsic, message, converged=converged if fits else None)
+    state = getattr(result, "state", None) if "state" in options else None
+    if state is not None and (not isinstance(state, Tensor) or len(state) != len(beliefs)):
+        raise InputError(
+            f"The decoder's `state` must be a tensor [{len(beliefs)}, ...], with the frames first."
+        )
+    return Decoded(posterior, extrinsic, message, state, converged=converged if fits else None)

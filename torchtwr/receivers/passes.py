@@ -11,7 +11,7 @@ from torchtwr.algorithms.stopping import where
 from torchtwr.channels.observation import Observation
 from torchtwr.decoders.beliefs import EVERYTHING, Decoded, RequestedOutputs
 from torchtwr.labels import LOG_ZERO
-from torchtwr.receivers.own_parts import has_our_forward, own_decoded
+from torchtwr.receivers.own_parts import has_our_forward, own_decoded, takes_state
 
 # Takes what the decoders know so far, or None, and gives their new input.
 Detect = Callable[[Tensor | None], Tensor]
@@ -40,7 +40,7 @@ class _Passes(nn.Module):
         decoder = self.decoders[user]
         if has_our_forward(decoder):
             return decoder(beliefs, **options)
-        return own_decoded(decoder, beliefs, self.k, options["needs"], options.get("permutation"))
+        return own_decoded(decoder, beliefs, self.k, options["needs"], options)
 
 
 class ParallelDecoding(_Passes):
@@ -61,7 +61,7 @@ class ParallelDecoding(_Passes):
             # Two codes have states of two sizes, so each of their passes starts afresh.
             of_a, of_b = (self._run(user, own, options) for user, own in enumerate(beliefs.chunk(2, 1)))
             return _merge(of_a, of_b, lambda a, b: torch.cat([a, b], 1))
-        if self.iterative:
+        if takes_state(self.decoders[0]):
             # A kernel's state has a row per word, so only frames of one word can be selected in it.
             wanted = "internal" if goes_on and beliefs.shape[1] == 1 else goes_on
             options |= {"state": None if last is None else last.state, "return_state": wanted}

@@ -32,8 +32,9 @@ def classical(receiver: Receiver, link: Link, **changes: Any) -> Receiver:
         **{"weights": None, "outer_iterations": receiver.outer_iterations, "backend": receiver.backend}
         | changes,
     )
-    if is_ours(type(receiver.detector)):
-        twin.detector = _unweighted(receiver.detector, changes)
+    held = [part for part in receiver.detector.modules() if type(part) is type(twin.detector)]
+    if is_ours(type(receiver.detector)) or len(held) == 1:
+        twin.detector = _unweighted(held[0] if held else receiver.detector, changes)
     for user, decoder in enumerate(receiver.decoding.decoders):
         if is_ours(type(decoder)):
             twin.decoding.decoders[user] = _unweighted(decoder, changes)
@@ -47,6 +48,17 @@ def _unweighted(part: nn.Module, changes: dict[str, Any]) -> nn.Module:
     for key in changes.keys() & vars(part).keys():
         setattr(part, key, changes[key])
     return part
+
+
+def without_early_stop(receiver: Receiver, link: Link) -> Receiver:
+    """Ours lose their weights too, as stored counts have it. A researcher's own parts stay."""
+    if all(is_ours(type(part)) and getattr(part, "check_rule", None) is None for part in receiver.parts):
+        return classical(receiver, link, early_stop=False)
+    twin = own_copy(receiver).eval()
+    for part in twin.modules():
+        if isinstance(part, Weighted) and hasattr(part, "early_stop"):
+            part.early_stop = False  # type: ignore[assignment]
+    return twin
 
 
 def with_constant(receiver: Receiver, link: Link, constant: float) -> Receiver:

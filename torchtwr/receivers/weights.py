@@ -20,13 +20,14 @@ from torchtwr.decoders.beliefs import Decoder
 from torchtwr.detectors.base import Detector
 from torchtwr.errors import InputError, InputTypeError, nearest, require_type
 from torchtwr.io.atomic import write_atomically
-from torchtwr.modules import Module
+from torchtwr.modules import Module, is_ours
 from torchtwr.receivers.receiver import Receiver
 from torchtwr.settings.receivers import Learn, ReceiverSettings
 
 FORMAT, VERSION = "torchtwr-weights", 1
 SUFFIX = ".safetensors"
-_DETECTOR, _DECODER = "detector.", "decoding.decoders.0."
+# The parts of a receiver whose header does not list them.
+_USUAL_PLACES = {"detector": "detector", "decoding.decoders.0": "decoder"}
 
 # A wheel keeps them inside the package, and a checkout beside it.
 _INSIDE, _BESIDE = (folder / "checkpoints" for folder in Path(__file__).parents[1:3])
@@ -41,6 +42,7 @@ class StoredWeights:
     fingerprint: str  # of the receiver; empty if a part was saved alone
     description: str
     decoder: dict[str, str]  # the `purpose` of its decoder, if that is ours
+    places: dict[str, str]  # the kind of each part of the receiver, by its path
     recipe: str
 
 
@@ -71,6 +73,7 @@ def read_weights(source: str | os.PathLike[str]) -> StoredWeights:
             tensors = {name: file.get_tensor(name) for name in sorted(file.keys())}
         learn = Learn.model_validate_json(header["learn"])
         made_for = header["fingerprint"], header["description"]
+        places = dict(json.loads(header["parts"])) if "parts" in header else _USUAL_PLACES
         decoder = dict(json.loads(header["decoder"])) if "decoder" in header else _decoder_in(made_for[1])
     except InputError:
         raise
@@ -79,7 +82,7 @@ def read_weights(source: str | os.PathLike[str]) -> StoredWeights:
         raise InputError(
             f"{source} is no readable safetensors file of weights ({cause}). Pickles are never loaded."
         ) from None
-    return StoredWeights(str(source), tensors, learn, *made_for, decoder, header.get("recipe", ""))
+    return StoredWeights(str(source), tensors, learn, *made_for, decoder, places, header.get("recipe", ""))
 
 
 def _decoder_in(description: str) -> dict[str, str]:
@@ -125,8 +128,10 @@ def save_weights(
         "learn": learned_by(module).model_dump_json(exclude_defaults=True),
         "decoder": json.dumps(decoder.purpose if isinstance(decoder, Decoder) else {}),
     }
-    alone = {"fingerprint": "", "description": f"a {type(module).__name__}"}
-    header |= module.purpose if isinstance(module, Receiver) else alone
+    alone = {"fingerprint": "", "description": f"a {_kind(module)}"}
+    header |= (
+        module.purpose | {"parts": json.dumps(_places(module))} if isinstance(module, Receiver) else alone
+    )
     write_atomically(Path(path), safetensors.torch.save(tensors, header))
 
 
@@ -169,17 +174,13 @@ def _matched(module: nn.Module, stored: StoredWeights) -> tuple[nn.Module, dict[
                 f"but this receiver has {module.purpose['description']}."
             )
     elif isinstance(module, Receiver):
-        decoder = module.decoding.decoders[0]
-        target = decoder if stored.decoder or tensors.keys() == _tensors(decoder).keys() else module.detector
+        kind = "decoder" if stored.decoder else stored.description.removeprefix("a ")
+        target = module.get_submodule(_place_of(kind, _places(module), stored, "this receiver"))
     elif stored.fingerprint:
-        of_detector, of_decoder = (
-            {name.removeprefix(place): values for name, values in tensors.items() if name.startswith(place)}
-            for place in (_DETECTOR, _DECODER)
-        )
-        is_detector = isinstance(module, Detector) or (
-            of_detector and of_detector.keys() == _tensors(module).keys()
-        )
-        tensors = of_detector if is_detector else of_decoder
+        place = _place_of(_kind(module), stored.places, stored, "the receiver that they are for") + "."
+        tensors = {
+            name.removeprefix(place): values for name, values in tensors.items() if name.startswith(place)
+        }
         if not tensors:
             raise InputError(f"The weights {stored.source} have none for a {type(module).__name__}.")
     decoder = target.decoding.decoders[0] if isinstance(target, Receiver) else target
@@ -197,6 +198,32 @@ def _matched(module: nn.Module, stored: StoredWeights) -> tuple[nn.Module, dict[
             stacklevel=3,
         )
     return target, tensors
+
+
+def _kind(part: nn.Module) -> str:
+    """Two parts of one's own may have tensors of the same names, so their classes tell them apart."""
+    if isinstance(part, Decoder):
+        return "decoder"
+    return "detector" if isinstance(part, Detector) and is_ours(type(part)) else type(part).__name__
+
+
+def _places(receiver: Receiver) -> dict[str, str]:
+    parts = receiver.named_modules()
+    return {
+        path: _kind(part)
+        for path, part in parts
+        if re.fullmatch(r"detector|decoding.decoders.\d(.check_rule)?", path)
+    }
+
+
+def _place_of(kind: str, places: Mapping[str, str], stored: StoredWeights, owner: str) -> str:
+    found = [path for path, each in places.items() if each == kind]
+    if len(found) != 1:
+        raise InputError(
+            f"The weights {stored.source} need one {kind} in {owner}, "
+            f"but its parts are {', '.join(places.values())}."
+        )
+    return found[0]
 
 
 def _copy_into(module: nn.Module, tensors: Mapping[str, Tensor], source: str) -> None:

@@ -15,7 +15,10 @@ def baselines_of(receiver: Receiver, link: Link) -> dict[str, Receiver]:
     """By the name that their series gets in brackets."""
     found, constant = {}, receiver.settings.constant
     is_learned = next(receiver.parameters(), None) is not None
-    is_max_log = any(getattr(part, "algorithm", None) == "max-log" for part in receiver.parts)
+    is_max_log = any(
+        getattr(part, "algorithm", None) == "max-log"
+        for part in (*receiver.parts, *receiver.detector.modules())
+    )
     if is_learned:
         if (unweighted := classical_baseline(receiver, link)) is None:
             return {}

@@ -16,7 +16,7 @@ from torchtwr.receivers import offsets
 from torchtwr.receivers.received import Received
 from torchtwr.receivers.receiver import Receiver
 from torchtwr.receivers.slicing import InSlices
-from torchtwr.receivers.variants import classical, from_settings
+from torchtwr.receivers.variants import from_settings, without_early_stop
 
 
 @dataclass(frozen=True)
@@ -133,7 +133,7 @@ class OffsetExchange(Exchange):
         self.probe = None
         if self.settings.offset_resolution == "magnitude":
             # A decoder that stops early has small LLRs exactly when it does well.
-            self.probe = InSlices(classical(receiver, link, early_stop=False))
+            self.probe = InSlices(without_early_stop(receiver, link))
 
     def decide(self, heard: Observation) -> Decided:
         received = self._relayed(heard, codeword=True, word_of_b=self.knows_b)

@@ -10,6 +10,7 @@ from torch import nn
 
 from torchtwr.algorithms import cpu
 from torchtwr.algorithms.compiling import compiled_steps
+from torchtwr.decoders.beliefs import Decoder
 from torchtwr.errors import InputError, naming, require_choice, require_type
 from torchtwr.fingerprints import fingerprint
 from torchtwr.link.link import Link
@@ -151,6 +152,8 @@ def _in_words(link: Link, receiver: Receiver) -> dict[str, str]:
     channel |= {} if is_ours(type(link.channel)) else {"type": type(link.channel).__name__}
     for role, part in zip(("detector", "decoder"), receiver.parts, strict=False):
         options |= {} if is_ours(type(part)) else {role: type(part).__name__}
+        if role == "decoder" and isinstance(part, Decoder):
+            options |= {key: getattr(part, key) for key in options.keys() & part.purpose.keys()}
         if (rule := getattr(part, "check_rule", None)) is not None:
             options["check_rule"] = getattr(rule, "__name__", type(rule).__name__)
     return {

@@ -7,6 +7,7 @@ from typing import Any
 import pytorch_lightning as pl
 import torch
 from torch import Tensor
+from torch.optim.lr_scheduler import CosineAnnealingLR
 
 from torchtwr.errors import InputError, require_type
 from torchtwr.link.frames import Frames
@@ -96,6 +97,8 @@ class ReceiverTraining(pl.LightningModule):
         with switched_off("early_stop", [self.receiver]):
             llr = self.receiver.trace(frames.observation)
         truth = frames.xor_codeword if self.receiver.traces_codeword else frames.xor_message
+        if self.link.frame_offsets and not self.receiver.traces_codeword:  # the decoder sees B's word shifted
+            truth = frames.xor_codeword[..., self.link.codes[0].get_buffer("message_positions")]
         return loss_over_iterations(
             self.settings.loss, llr[..., : truth.shape[-1]], truth, self.settings.discount
         )
@@ -108,6 +111,27 @@ class ReceiverTraining(pl.LightningModule):
         # DDP wants a gradient for every parameter, also one that this receiver has no use for.
         return loss + sum(0 * values.real.sum() for values in self.parameters())
 
+    def setup(self, stage: str) -> None:
+        if "16-true" in str(self.trainer.precision):
+            raise InputError(
+                f"The links and decoders need 32 bits or more, not precision {self.trainer.precision}."
+            )
+
+    def on_train_start(self) -> None:
+        """A resumed training may have other steps than its checkpoint's schedule."""
+        for schedule in (each.scheduler for each in self.trainer.lr_scheduler_configs):
+            if isinstance(schedule, CosineAnnealingLR) and schedule.T_max != self.steps:
+                schedule.T_max, share = (
+                    self.steps,
+                    (1 + math.cos(math.pi * self.global_step / self.steps)) / 2,
+                )
+                for group in schedule.optimizer.param_groups:
+                    group["lr"] = share * group["initial_lr"]
+
+    def on_train_batch_start(self, *_: Any) -> int | None:
+        self.trainer.should_stop |= self.global_step >= self.steps
+        return -1 if self.global_step >= self.steps else None
+
     def on_train_batch_end(self, *_: Any) -> None:
         self.validation.after_step()
         if self.global_step >= self.steps:
@@ -119,7 +143,7 @@ class ReceiverTraining(pl.LightningModule):
 
     def configure_optimizers(self) -> Any:
         optimizer = torch.optim.Adam(self.receiver.parameters(), self.settings.learning_rate)
-        schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, self.steps)
+        schedule = CosineAnnealingLR(optimizer, self.steps)
         return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
 
     def configure_gradient_clipping(
