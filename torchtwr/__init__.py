@@ -32,6 +32,7 @@ if TYPE_CHECKING:
     from torchtwr.detectors.demapper import PairDemapper as PairDemapper
     from torchtwr.detectors.equaliser import TrellisEqualiser as TrellisEqualiser
     from torchtwr.detectors.mmse import MMSEDetector as MMSEDetector
+    from torchtwr.detectors.neural import NeuralDetector as NeuralDetector
     from torchtwr.detectors.ungerboeck import UngerboeckDetector as UngerboeckDetector
     from torchtwr.errors import InputError as InputError
     from torchtwr.link.link import Link as Link
@@ -77,6 +78,7 @@ _HOMES = {
     "PairDemapper": "detectors.demapper",
     "TrellisEqualiser": "detectors.equaliser",
     "MMSEDetector": "detectors.mmse",
+    "NeuralDetector": "detectors.neural",
     "UngerboeckDetector": "detectors.ungerboeck",
     "Link": "link.link",
     "Receiver": "receivers.receiver",

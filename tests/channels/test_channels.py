@@ -12,7 +12,7 @@ from support import experiment, randn, seeded
 
 import torchtwr as twr
 from torchtwr.config import building
-from torchtwr.settings.channels import CHANNELS
+from torchtwr.settings.channels import CHANNELS, ChannelSettings
 
 SAMPLES = randn(3, 5, dtype=torch.complex64)
 
@@ -58,7 +58,7 @@ def test_each_table_has_a_class_with_its_options_and_defaults(name):
     arguments = inspect.signature(building.CHANNEL_CLASSES[name]).parameters
     options = {key: field.default for key, field in CHANNELS[name].model_fields.items()}
     assert {key: each.default for key, each in arguments.items() if key != "common"} == {
-        key: value for key, value in options.items() if key not in ("type", "powers", "estimation_error")
+        key: value for key, value in options.items() if key not in ChannelSettings.model_fields
     }
 
 

@@ -42,7 +42,9 @@ class FakeTrial:
         self.on_block(block)
         errors = torch.from_numpy(self.block(db, block)[start:stop])
         self.frames_run += len(errors)
-        return SimpleNamespace(bit_errors=errors, stages={"first": errors + 1}, events={"long": errors > 5})
+        return SimpleNamespace(
+            bit_errors=errors, stages={"first": errors + 1}, events={"long": errors > 5}, timings={}
+        )
 
     def expected(self, db, frame_errors, max_frames):
         errors = np.zeros(0, int)

@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from torchtwr.analysis.rates import InformationRate
+from torchtwr.analysis.rates import InformationRate, require_memoryless
 from torchtwr.analysis.spectra import log_spectrum, require_spectrum
 from torchtwr.analysis.union import log_union_bound, require_union_bound
 from torchtwr.channels.memoryless import FlatChannel
@@ -28,8 +28,19 @@ def require_union(link: Link, count: str) -> None:
         raise InputError(f"The union bound needs a flat channel, not {kind}.")
     if len(set(link.channel.phase_range)) > 1:
         raise InputError("The union bound needs a fixed phase, not a range.")
+    require_plain_link(link, "The union bound")
     if count == "end-to-end":
         raise InputError("The union bound counts errors at the relay, not end to end.")
+
+
+def require_plain_link(link: Link, what: str) -> None:
+    if link.spin_deg or link.channel.settings.burst_share:
+        raise InputError(f"{what} is not computed with {'spin' if link.spin_deg else 'bursts'}.")
+
+
+def require_rates(link: Link) -> None:
+    require_memoryless(link.channel)
+    require_plain_link(link, "The information rate")
 
 
 def log_union(link: Link, db: Sequence[float]) -> np.ndarray:

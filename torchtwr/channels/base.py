@@ -8,6 +8,7 @@ from typing import Any, ClassVar, Self
 import torch
 from torch import Tensor, nn
 
+from torchtwr.channels.bursts import Bursts
 from torchtwr.channels.observation import Observation
 from torchtwr.errors import InputError, require_type
 from torchtwr.modules import is_ours, own_copy
@@ -22,6 +23,7 @@ class Channel(nn.Module, ABC):
 
     powers: the mean received power of each user, by default 1.
     estimation_error: the variance of the noise in which the relay measures each gain, relative to its power.
+    burst_share, burst_length, burst_power_db: of two-state Markov noise.
 
     >>> from torchtwr import Channel, Link, regular_code
     >>> class RandomPhases(Channel):
@@ -111,10 +113,20 @@ class Channel(nn.Module, ABC):
         self, symbols: Tensor, gains: Tensor, noise_variance: float, generator: torch.Generator
     ) -> Observation:
         """symbols: complex [frames, senders, symbols], with those senders' gains. noise_variance: N0."""
-        heard = self.normal((len(symbols), symbols.shape[2]), generator, noise_variance)
+        heard = self.noise(len(symbols), symbols.shape[2], generator, noise_variance)
         for sender in range(symbols.shape[1]):
             heard = heard.addcmul(symbols[:, sender], gains[:, sender])
         return Observation(heard, gains, noise_variance)
+
+    def noise(self, frames: int, samples: int, generator: torch.Generator, variance: float) -> Tensor:
+        """Complex [frames, samples]: the background of that variance, with the channel's bursts."""
+        noise = self.normal((frames, samples), generator, variance)
+        if not self.settings.burst_share:
+            return noise
+        bursts = Bursts.of(self.settings)
+        return torch.where(
+            bursts.states(frames, samples, generator, noise.device), bursts.power**0.5 * noise, noise
+        )
 
     def normal(self, shape: tuple[int, ...], generator: torch.Generator, variance: float = 1) -> Tensor:
         """Circular complex Gaussian numbers, on the channel's device."""

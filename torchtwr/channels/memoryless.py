@@ -15,7 +15,7 @@ from torchtwr.settings.channels import ends
 class FlatChannel(Channel):
     """Gain 1 for A. B's is turned by phase_deg, or by a phase drawn uniformly from that range once per frame.
 
-    Like every channel it also takes `powers` and `estimation_error`.
+    Like every channel it also takes the arguments of Channel.
 
     >>> import torch
     >>> from torchtwr import FlatChannel

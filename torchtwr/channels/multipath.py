@@ -59,7 +59,7 @@ class MultipathChannel(Channel):
         self, symbols: Tensor, gains: Tensor, noise_variance: float, generator: torch.Generator
     ) -> Observation:
         frames, senders, length = symbols.shape
-        heard = self.normal((frames, length + self.taps - 1), generator, noise_variance)
+        heard = self.noise(frames, length + self.taps - 1, generator, noise_variance)
         for sender in range(senders):
             for delay in range(self.taps):
                 heard[:, delay : delay + length].addcmul_(symbols[:, sender], gains[:, sender, delay, None])

@@ -11,9 +11,16 @@ import numpy as np
 import torch
 
 from torchtwr.analysis import plots as pictures
-from torchtwr.analysis.bounds import capacity_marks, information_rates, line_points, log_union, require_union
+from torchtwr.analysis.bounds import (
+    capacity_marks,
+    information_rates,
+    line_points,
+    log_union,
+    require_rates,
+    require_union,
+)
 from torchtwr.analysis.exit import ExitProbe
-from torchtwr.analysis.rates import SAMPLES, require_memoryless
+from torchtwr.analysis.rates import SAMPLES
 from torchtwr.analysis.spectra import log_spectrum, require_spectrum
 from torchtwr.analysis.superposition import superimpose
 from torchtwr.channels.memoryless import FlatChannel
@@ -46,7 +53,7 @@ class Analysis:
         self._parts: dict[str, tuple[Callable[[str], object], Callable[[list[str]], Part]]] = {
             "spectrum": (lambda name: list(map(require_spectrum, self.links[name].codes)), self._spectra),
             "union-bound": (lambda name: require_union(self.links[name], experiment.count), self._union),
-            "capacity": (lambda name: require_memoryless(self.links[name].channel), self._capacity),
+            "capacity": (lambda name: require_rates(self.links[name]), self._capacity),
             "exit": (self._require_extrinsics, self._exit),
             "constellation": (self._require_fixed_gains, self._constellations),
         }
@@ -194,6 +201,8 @@ class Analysis:
         link = self.links[name]
         if link.users == 1:
             raise InputError("With one user nothing is superimposed.")
+        if link.spin_deg:
+            raise InputError("With spin the sum points move from symbol to symbol.")
         if type(link.channel) is not FlatChannel:
             raise InputError(
                 f"The sum points stand still on a flat channel only, not {link.channel.type_name}."

@@ -28,7 +28,10 @@ def plot_runs(
     for path in files.values():
         if path.name in REPORTS and (path.parent / COUNTS).exists():
             raise InputError(f"{path} belongs to the run in that folder. Choose another name with --out.")
-    for path, heading in ((files["table"], results_csv([])), (files["gains"], gains_csv([]))):
+    for path, heading in (
+        (files["table"], results_csv([])),
+        (files["gains"], gains_csv([]).partition(b",ms_")[0]),
+    ):
         if path.exists() and not path.read_bytes().startswith(heading.strip()):
             raise InputError(
                 f"{path} is no table of torchtwr's, and would be replaced. Choose another --out."

@@ -28,10 +28,13 @@ def _print_table(console: Console, rows: Sequence[Row]) -> None:
 
 
 def _print_gains(console: Console, gains: Sequence[Gain]) -> None:
-    lines = [("curve", "over", "at", "gain (dB)", "95% interval")]
-    for curve, over, metric, level, gain, low, high in gains:
+    lines: list[tuple[str, ...]] = [
+        ("curve", "over", "at", "gain (dB)", "95% interval", "ms a frame", "theirs")
+    ]
+    for curve, over, metric, level, gain, low, high, *times in gains:
         at = f"{metric.upper()} {level:.0e}"
-        lines.append((curve, over, at, f"{gain:.2f}", f"{low:.2f} .. {high:.2f}"))
+        spent = ["" if each is None else f"{each:.3g}" for each in times]
+        lines.append((curve, over, at, f"{gain:.2f}", f"{low:.2f} .. {high:.2f}", *spent))
     console.print("\n" + "\n".join(aligned(lines)))
 
 

@@ -92,6 +92,7 @@ def build_link(experiment: Experiment, name: str) -> Link:
             modulation_b=None if labeling_b is None else Constellation(points, labeling_b),
             codewords=modulation.codewords,
             interleave=modulation.interleave,
+            spin_deg=modulation.spin_deg,
             axis=experiment.sweep.axis,
             crc=spec.crc,
             interleaver="per-frame" if spec.draws_interleavers else "fixed",

@@ -150,6 +150,7 @@ def overlaid(base: Document, changes: Document) -> Document:
     outdated = {"degrees"} & changes.keys()
     if differs("type"):
         outdated |= base.keys() - {"powers", "estimation_error", "message_bits", "codewords", "interleave"}
+        outdated -= {"burst_share", "burst_length", "burst_power_db", "spin_deg"}
         outdated -= {"phase_deg"} if _folded(changes["type"]) in ("flat", "asynchronous") else set()
         outdated |= {"message_bits"} if _folded(changes["type"]) == "ldpc" else set()
     if "standard" in changes and _folded(changes["standard"]) != _folded(base.get("standard")):

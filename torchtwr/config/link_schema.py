@@ -9,7 +9,7 @@ from pydantic import Field, model_validator
 from torchtwr.errors import InputError
 from torchtwr.settings.channels import CHANNELS, ChannelSettings
 from torchtwr.settings.combinations import Outline
-from torchtwr.settings.fields import ComplexList, Flag, Octal, Positive, Seed, Size, Table, Whole
+from torchtwr.settings.fields import ComplexList, Flag, Number, Octal, Positive, Seed, Size, Table, Whole
 
 CONSTRUCTION_KEYS = {
     "regular": ("n", "variable_degree", "check_degree"),
@@ -107,6 +107,7 @@ class ModulationSpec(Table):
     labeling_b: Labeling | None = None
     codewords: Literal["one", "per-bit"] = "one"
     interleave: Flag = False
+    spin_deg: Number = 0.0
 
     @model_validator(mode="after")
     def _has_points_if_custom(self) -> Self:
@@ -162,6 +163,7 @@ class LinkSpec(Table):
             getattr(self.code, "terminate", None) == "tail-biting",
             self.modulation.type,
             self.modulation.interleave,
+            self.modulation.spin_deg,
             self.code_b is not None or self.modulation.labeling_b is not None,
             self.channel,
         )

@@ -100,10 +100,12 @@ def train_recipe(recipe: Experiment, folder: Path, **trainer_options: Any) -> Tr
             )
     if not trainer.is_global_zero:
         return None
-    save_weights(module.receiver, folder / WEIGHTS, text)
+    save_weights(module.receiver, folder / WEIGHTS, text)  # now, in case the tuning is cut short
     validation = module.to(trainer.strategy.root_device).validation  # Lightning has moved it to the CPU
     constant, with_constant = validation.best_constant()
     rates = validation.measure() | {f"constant {constant:g}": with_constant}
+    rates["tuned"] = validation.tune()
+    save_weights(module.receiver, folder / WEIGHTS, text)
     return Trained(folder / WEIGHTS, validation.points, rates)
 
 

@@ -50,7 +50,7 @@ class CurveSpec(ReceiverSettings):
 
 class TrainSpec(TrainingSettings):
     curve: str | None = None
-    learn: Learn
+    learn: Learn = Learn()
 
 
 class Experiment(Table):

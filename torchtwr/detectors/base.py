@@ -111,6 +111,15 @@ class Detector(Weighted):
         """One pass, to [frames, symbols, classes]. Without memory it has nothing to add."""
         return prepared[0]
 
+    def distances(self, observation: Observation) -> Tensor:
+        """|sample - sum point|², [frames, symbols, pairs], where each sample depends on one pair."""
+        sums = (observation.gains[..., None] * self.pair_points[:, None]).sum(1)
+        real, imaginary = (
+            observation.samples.real[..., None] - sums.real,
+            observation.samples.imag[..., None] - sums.imag,
+        )
+        return real.square().addcmul(imaginary, imaginary)
+
     def demap(self, observation: Observation, members: Tensor) -> Tensor:
         """The likelihoods of classes of pairs, where each sample depends on one pair."""
         points, gains = self.points, observation.gains

@@ -1,5 +1,6 @@
 """The users' side: random messages, encoded, modulated and heard by the relay."""
 
+import math
 from collections.abc import Callable
 from typing import Any, Self
 
@@ -21,7 +22,7 @@ from torchtwr.fingerprints import Identity, fingerprint, identify
 from torchtwr.labels import delayed, pack, random_bits
 from torchtwr.link.frames import Frames, xor_of
 from torchtwr.link.seeds import block_generator, checked_generator
-from torchtwr.modulation.constellations import Constellation, as_constellation
+from torchtwr.modulation.constellations import Constellation, as_constellation, spun
 from torchtwr.modulation.layout import BitLayout
 from torchtwr.modules import is_ours, own_copy
 from torchtwr.settings.combinations import Outline, link_problems, refuse
@@ -41,6 +42,7 @@ class Link(nn.Module):
         channel: by default a FlatChannel.
         codewords: "one" per frame, or "per-bit", one on each bit level of the symbols.
         interleave: shuffle each bit level, equally at both users.
+        spin_deg: B turns its symbol i by i times this, so that no phase is bad for a whole frame.
         axis: what a value in dB means: "ebn0_db", "esn0_db" or "snr_db".
         crc: the last 16 message bits are a CRC.
         interleaver: "per-frame" draws a turbo code's permutation for each frame.
@@ -62,6 +64,7 @@ class Link(nn.Module):
         modulation_b: str | Constellation | None = None,
         codewords: str = "one",
         interleave: bool = False,
+        spin_deg: float = 0.0,
         axis: str = "ebn0_db",
         crc: bool = False,
         interleaver: str = "fixed",
@@ -75,6 +78,9 @@ class Link(nn.Module):
         require_choice("interleaver", interleaver, ("fixed", "per-frame"))
         for name, flag in (("interleave", interleave), ("crc", crc)):
             require_choice(name, flag, (False, True))
+        if not isinstance(spin_deg := plain(spin_deg), int | float) or not math.isfinite(spin_deg):
+            raise InputError(f"spin_deg must be a number, but got {spin_deg!r:.60}.")
+        self.spin_deg = float(spin_deg)
         self.axis, self.users, self.codewords = axis, int(users), codewords
         self.draws_interleavers, self.has_modulation_b = interleaver == "per-frame", modulation_b is not None
 
@@ -187,7 +193,8 @@ class Link(nn.Module):
         """The codewords and symbols of both users."""
         checked, users = messages if self.crc is None else self.crc.append(messages), range(self.users)
         codewords = torch.stack([self.encode(checked[:, user], permutation, user) for user in users], 1)
-        return codewords, torch.stack([self.modulate(codewords[:, user], user) for user in users], 1)
+        symbols = torch.stack([self.modulate(codewords[:, user], user) for user in users], 1)
+        return codewords, spun(symbols, self.spin_deg, self.layout.symbols)
 
     def _heard(self, symbols: Tensor, gains: Tensor, n0: float, generator: torch.Generator) -> Observation:
         heard = self.channel(symbols, gains, n0, generator)
@@ -215,6 +222,10 @@ class Link(nn.Module):
         """Words [frames, codewords, n] shifted cyclically by whole symbols [frames]."""
         return delayed(words, offsets * (self.n // self.layout.symbols))
 
+    def pairs(self, codewords: Tensor) -> Tensor:
+        """[frames, users, codewords, n] to the pair of points that each symbol sends, [frames, symbols]."""
+        return pack(torch.cat([self.layout.to_symbols(user) for user in codewords.unbind(1)], 2))
+
     def encode(self, messages: Tensor, permutation: Tensor | None = None, user: int = 0) -> Tensor:
         """[frames, codewords, k] to [frames, codewords, n]."""
         code = self.codes[user % len(self.codes)]
@@ -237,6 +248,7 @@ class Link(nn.Module):
             getattr(self.codes[0], "is_tail_biting", False),
             self.modulation_options["type"],
             self.layout.interleaved,
+            self.spin_deg,
             len(self.codes) > 1 or self.has_modulation_b,
             self.channel.settings,
         )
@@ -248,6 +260,7 @@ class Link(nn.Module):
             f"{key}_b": value for key, value in of_b.items() if key == "labeling" or value != of_a.get(key)
         }
         arrangement = {"codewords": self.codewords, "interleave": self.layout.interleaved}
+        arrangement |= {"spin_deg": self.spin_deg} if self.spin_deg else {}
         return of_a | (differing if self.has_modulation_b else {}) | arrangement
 
     @property
@@ -288,6 +301,7 @@ class Link(nn.Module):
             modulation_b=constellations[-1] if self.has_modulation_b else None,
             codewords=self.codewords,
             interleave=self.layout.interleaved,
+            spin_deg=self.spin_deg,
             axis=self.axis,
             crc=self.crc is not None,
             interleaver="per-frame" if self.draws_interleavers else "fixed",

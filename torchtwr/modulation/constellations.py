@@ -105,6 +105,14 @@ def as_constellation(value: str | Constellation) -> Constellation:
     return Constellation(value) if isinstance(value, str) else own_copy(value)
 
 
+def spun(values: Tensor, spin_deg: float, symbols: int) -> Tensor:
+    """Symbols or gains [frames, 2, symbols or 1], with B's turned by i times spin_deg at symbol i."""
+    if not spin_deg:
+        return values
+    angles = torch.arange(symbols, dtype=torch.float64, device=values.device) * math.radians(spin_deg)
+    return values * torch.stack([0 * angles, 1j * angles]).exp().to(values.dtype)
+
+
 def _numbers(points: object) -> list[complex]:
     if not isinstance(points, list) or not all(isinstance(point, Complex) for point in points):
         raise InputTypeError(f"The points must be a name or a list of numbers, but got {points!r:.80}.")

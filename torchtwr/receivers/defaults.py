@@ -8,6 +8,7 @@ from torch import nn
 from torchtwr.algorithms.tanner import MOST_NATIVE_LABELS
 from torchtwr.algorithms.tanner_graph import CheckRule
 from torchtwr.channels.asynchronous import AsynchronousChannel
+from torchtwr.channels.bursts import Bursts
 from torchtwr.channels.multipath import MultipathChannel
 from torchtwr.codes.convolutional import ConvolutionalCode
 from torchtwr.codes.ldpc import LDPCCode
@@ -20,6 +21,8 @@ from torchtwr.detectors.base import Detector
 from torchtwr.detectors.demapper import PairDemapper
 from torchtwr.detectors.equaliser import MOST_WINDOWS, USE_MMSE, TrellisEqualiser, WindowDemapper
 from torchtwr.detectors.mmse import MMSEDetector
+from torchtwr.detectors.neural import NeuralDetector
+from torchtwr.detectors.noise import BurstDetector, CappedDemapper
 from torchtwr.detectors.ungerboeck import UngerboeckDetector
 from torchtwr.errors import InputError
 from torchtwr.link.link import Link
@@ -74,6 +77,13 @@ class DefaultParts:
         options: dict[str, Any] = {"algorithm": algorithm, "backend": self.backend}
         if isinstance(channel, AsynchronousChannel):
             return UngerboeckDetector(constellations, channel, settings.detector_memory, **options)
+        if settings.detector == "neural":
+            return NeuralDetector(constellations, **options)
+        if settings.noise_model == "known" and channel.settings.burst_share:
+            return BurstDetector(constellations, Bursts.of(channel.settings), **options)
+        if settings.noise_model in ("capped", "clipped"):
+            limits = settings.noise_scale, settings.noise_cap, settings.noise_model == "clipped"
+            return CappedDemapper(constellations, *limits, **options)
         if not isinstance(channel, MultipathChannel):
             return PairDemapper(constellations, **options)
         if settings.detector == "mmse":
@@ -128,6 +138,8 @@ def implied_options(link: Link, detector: nn.Module | None, decoders: Sequence[n
                 options["iterations"] = max(part.iterations, fewest)
                 options["schedule"] = getattr(part, "schedule", "flooding")
     for part in detector.modules() if detector is not None else ():
+        if isinstance(part, NeuralDetector):
+            options["detector"] = "neural"
         if isinstance(part, UngerboeckDetector) and part.memory is not None:
             options["detector_memory"] = part.memory
     if detector is not None and isinstance(link.channel, MultipathChannel):

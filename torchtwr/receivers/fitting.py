@@ -29,6 +29,7 @@ def transmission(link: Link) -> dict[str, Any]:
         "symbols": link.layout.symbols,
         "codewords": link.layout.words,
         "interleave": link.layout.interleaved,
+        "spin_deg": link.spin_deg,
         "per-frame interleaver": link.draws_interleavers,
     }
 
@@ -134,6 +135,10 @@ def require_fitting_observation(
     if gains.shape[1] != senders:
         raise InputError(
             f"gains must have shape [{len(samples)}, {senders}, ...], but got {list(gains.shape)}."
+        )
+    if sent["spin_deg"] and gains.shape[2] not in (1, sent["symbols"]):
+        raise InputError(
+            f"With spin, gains need 1 or {sent['symbols']} on their last axis, but got {list(gains.shape)}."
         )
     if sent["per-frame interleaver"] and observation.permutation is None:
         raise InputError(

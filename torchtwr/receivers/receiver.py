@@ -21,13 +21,14 @@ from torchtwr.detectors.base import Detector, require_observation
 from torchtwr.errors import InputError, naming, require_choice, require_type
 from torchtwr.labels import scaled
 from torchtwr.link.link import Link
+from torchtwr.modulation.constellations import spun
 from torchtwr.receivers import fitting
 from torchtwr.receivers.defaults import DefaultParts, implied_options
 from torchtwr.receivers.own_parts import has_our_forward, own_likelihoods
 from torchtwr.receivers.passes import ParallelDecoding, SuccessiveCancellation
 from torchtwr.receivers.received import Received
 from torchtwr.settings.combinations import receiver_problems, refuse
-from torchtwr.settings.receivers import STRATEGIES, Learn, ReceiverSettings
+from torchtwr.settings.receivers import STRATEGIES, Learn, ReceiverSettings, Tuning
 
 _NEEDED_TO_LEARN = {
     "tanner": "an LDPC code",
@@ -43,8 +44,8 @@ class Receiver(Weighted):
     Args:
         strategy: decode both users' bits as one label ("joint"), their XOR ("xor"), or each user, in
             "parallel" or with "successive" cancellation.
-        detector: any module from an Observation and a prior to [frames, symbols, pairs]; or for multipath
-            "bcjr", "merged" or "mmse". By default the exact one of the link's channel.
+        detector: any module from an Observation and a prior to [frames, symbols, pairs]; "neural"; or for
+            multipath "bcjr", "merged" or "mmse". By default the exact one of the link's channel.
         decoder: any module from beliefs to an object with `message`, and `extrinsic` if there is feedback; or
             one for each user. By default that of the link's code.
         outer_iterations: passes of detector and decoder.
@@ -116,6 +117,7 @@ class Receiver(Weighted):
         self.scale = settings.scale if link.code_types[0] in ("convolutional", "uncoded") else 1.0
         self.transmission = fitting.transmission(link)
         self.purpose = fitting.purpose(link, settings, q)  # what a file of its weights says they are for
+        self.tuning: Tuning | None = None  # of its baseline, from its training
         self.reset_weights(Learn())
         if learn is not None:
             self.add_weights(learn)
@@ -216,10 +218,21 @@ class Receiver(Weighted):
         is_watched = detector._forward_hooks or detector._forward_pre_hooks
         return isinstance(detector, Detector) and has_our_forward(detector) and not is_watched
 
-    def _prepare(self, observation: Observation) -> tuple[Observation, list[Tensor]]:
+    def detect(self, observation: Observation) -> Tensor:
+        """The detector's log-likelihoods without a prior, [frames, symbols, pairs]."""
+        sizes = self.mapping.layout.symbols, self.mapping.members.numel()
+        return own_likelihoods(self.detector, self._for_detector(observation), None, *sizes)
+
+    def _for_detector(self, observation: Observation) -> Observation:
+        """Checked, and with B's spin as part of its gains."""
         require_observation(observation)
         require_same_device(observation.samples, self.mapping.members)
         fitting.require_fitting_observation(observation, self.detector, self.transmission, self.senders)
+        spin_deg = self.transmission["spin_deg"] if self.senders == 2 else 0
+        return observation.changed(gains=spun(observation.gains, spin_deg, self.mapping.layout.symbols))
+
+    def _prepare(self, observation: Observation) -> tuple[Observation, list[Tensor]]:
+        observation = self._for_detector(observation)
         if not isinstance(self.detector, Detector) or not self._can_prepare():
             return observation, []
         observation = self.detector.checked(observation)

@@ -12,7 +12,7 @@ from torchtwr.link.link import Link
 from torchtwr.modules import is_ours, own_copy
 from torchtwr.receivers.receiver import Receiver
 from torchtwr.receivers.weights import weights_digest
-from torchtwr.settings.receivers import Learn, ReceiverSettings
+from torchtwr.settings.receivers import Learn, ReceiverSettings, Tuning
 
 
 def from_settings(link: Link, settings: ReceiverSettings, **changes: Any) -> Receiver:
@@ -26,14 +26,16 @@ def classical(receiver: Receiver, link: Link, **changes: Any) -> Receiver:
 
     changes: options, which reach the parts that stay too.
     """
+    is_neural = receiver.settings.detector == "neural"
     twin = from_settings(
         link,
-        receiver.settings,
+        receiver.settings.model_copy(update={"detector": None} if is_neural else {}),
         **{"weights": None, "outer_iterations": receiver.outer_iterations, "backend": receiver.backend}
         | changes,
     )
     held = [part for part in receiver.detector.modules() if type(part) is type(twin.detector)]
-    if is_ours(type(receiver.detector)) or len(held) == 1:
+    keeps_detector = not is_neural and "noise_model" not in changes
+    if keeps_detector and (is_ours(type(receiver.detector)) or len(held) == 1):
         twin.detector = _unweighted(held[0] if held else receiver.detector, changes)
     for user, decoder in enumerate(receiver.decoding.decoders):
         if is_ours(type(decoder)):
@@ -73,6 +75,28 @@ def with_constant(receiver: Receiver, link: Link, constant: float) -> Receiver:
     return twin
 
 
+def exact(receiver: Receiver, link: Link, **changes: Any) -> Receiver:
+    """The classical receiver with the exact algorithm, where it had max-log."""
+    algorithm = receiver.settings.algorithm if receiver.settings.searches else "exact"
+    decoders = [getattr(each, "algorithm", algorithm) for each in receiver.decoding.decoders]
+    options: dict[str, Any] = {} if set(decoders) & {"viterbi", "list"} else {"algorithm": "exact"}
+    return classical(receiver, link, **options | {"scale": 1.0, "offset": 0.0} | changes)
+
+
+def tuned(receiver: Receiver, link: Link, tuning: Tuning) -> Receiver:
+    noise = {key: value for key, value in tuning.identity().items() if key.startswith("noise_")}
+    usual = Tuning().model_dump(include={"noise_scale", "noise_cap"})
+    changes = usual | noise if noise else {}
+    if (tuning.damping, tuning.channel_factor) == (0, 1):
+        return exact(receiver, link, scale=tuning.factor, **changes)
+    twin = exact(receiver, link, **changes)
+    twin.add_weights(Learn(tanner="scalar"))
+    values = {"edges": tuning.factor, "damping": tuning.damping, "channel": tuning.channel_factor}
+    for name, weights in twin.state_dict().items():
+        weights.fill_(values[name.rpartition(".")[2]])
+    return twin
+
+
 def identify_receiver(receiver: Receiver, link: Link) -> tuple[Any, tuple[str, ...]]:
     """What goes into the fingerprint of its counts, and the parts that this does not cover.
 
@@ -82,6 +106,7 @@ def identify_receiver(receiver: Receiver, link: Link) -> tuple[Any, tuple[str, .
     if found != _as_built(receiver, link):
         return found
     options = receiver.settings.identity("weights")
+    options |= {} if receiver.tuning is None else {"tuning": receiver.tuning.identity()}
     return options | ({"weights": weights_digest(receiver)} if receiver.state_dict() else {}), ()
 
 
@@ -95,5 +120,5 @@ def _as_built(receiver: Receiver, link: Link) -> Identity | None:
         twin.load_state_dict(receiver.state_dict())
     except (InputError, RuntimeError):  # no default detector fits the link, or the weights are others
         return None
-    twin.settings = receiver.settings
+    twin.settings, twin.tuning = receiver.settings, receiver.tuning
     return identify(twin, name="receiver")

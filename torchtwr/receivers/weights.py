@@ -22,7 +22,7 @@ from torchtwr.errors import InputError, InputTypeError, nearest, require_type
 from torchtwr.io.atomic import write_atomically
 from torchtwr.modules import Module, is_ours
 from torchtwr.receivers.receiver import Receiver
-from torchtwr.settings.receivers import Learn, ReceiverSettings
+from torchtwr.settings.receivers import Learn, ReceiverSettings, Tuning
 
 FORMAT, VERSION = "torchtwr-weights", 1
 SUFFIX = ".safetensors"
@@ -43,6 +43,7 @@ class StoredWeights:
     description: str
     decoder: dict[str, str]  # the `purpose` of its decoder, if that is ours
     places: dict[str, str]  # the kind of each part of the receiver, by its path
+    tuning: Tuning | None
     recipe: str
 
 
@@ -74,6 +75,7 @@ def read_weights(source: str | os.PathLike[str]) -> StoredWeights:
         learn = Learn.model_validate_json(header["learn"])
         made_for = header["fingerprint"], header["description"]
         places = dict(json.loads(header["parts"])) if "parts" in header else _USUAL_PLACES
+        tuning = Tuning.model_validate_json(header["tuning"]) if "tuning" in header else None
         decoder = dict(json.loads(header["decoder"])) if "decoder" in header else _decoder_in(made_for[1])
     except InputError:
         raise
@@ -82,7 +84,9 @@ def read_weights(source: str | os.PathLike[str]) -> StoredWeights:
         raise InputError(
             f"{source} is no readable safetensors file of weights ({cause}). Pickles are never loaded."
         ) from None
-    return StoredWeights(str(source), tensors, learn, *made_for, decoder, places, header.get("recipe", ""))
+    return StoredWeights(
+        str(source), tensors, learn, *made_for, decoder, places, tuning, header.get("recipe", "")
+    )
 
 
 def _decoder_in(description: str) -> dict[str, str]:
@@ -132,6 +136,8 @@ def save_weights(
     header |= (
         module.purpose | {"parts": json.dumps(_places(module))} if isinstance(module, Receiver) else alone
     )
+    if isinstance(module, Receiver) and module.tuning is not None:
+        header["tuning"] = module.tuning.model_dump_json()
     write_atomically(Path(path), safetensors.torch.save(tensors, header))
 
 
@@ -161,6 +167,8 @@ def load_weights(module: Module, source: str | os.PathLike[str]) -> Module:
         for part in unweighted:
             part.reset_weights(Learn())
         raise
+    if isinstance(target, Receiver):
+        target.tuning = stored.tuning
     return module
 
 

@@ -50,6 +50,8 @@ class Gain(NamedTuple):
     gain_db: float
     gain_low: float
     gain_high: float
+    ms_per_frame: float | None = None  # the mean over all points, on one thread
+    over_ms_per_frame: float | None = None
 
 
 class Line(NamedTuple):

@@ -24,6 +24,9 @@ class ChannelSettings(Table):
     type: str = "own"
     powers: Annotated[list[Power], BeforeValidator(as_list), Field(min_length=1, max_length=2)] | None = None
     estimation_error: Annotated[Number, Field(ge=0, le=100)] = 0.0
+    burst_share: Annotated[Number, Field(ge=0, lt=1)] = 0.0
+    burst_length: Annotated[Number, Field(ge=1, le=1e6)] = 1.0
+    burst_power_db: Annotated[Number, Field(ge=0, le=100)] = 10.0
 
     @property
     def frame_offsets(self) -> tuple[int, int] | None:
@@ -43,6 +46,8 @@ class AsynchronousSettings(ChannelSettings):
 
     @model_validator(mode="after")
     def _describes_one_pulse(self) -> Self:
+        if self.burst_share:
+            raise ValueError("bursts need white noise, and that of the matched filters is correlated")
         if self.pulse == "rrc" and self.rolloff is None:
             raise ValueError('pulse = "rrc" needs a rolloff from 0 to 1')
         if self.pulse != "rrc" and self.rolloff is not None:

@@ -11,6 +11,7 @@ from torchtwr.settings.channels import ChannelSettings, MultipathSettings, ends
 from torchtwr.settings.receivers import ReceiverSettings
 
 TRELLIS_CODES = ("convolutional", "turbo")
+CHANNELS_WITH_MEMORY = ("multipath", "asynchronous")
 
 
 class Outline(NamedTuple):
@@ -22,6 +23,7 @@ class Outline(NamedTuple):
     tail_biting: bool
     modulation: str
     interleave: bool
+    spin_deg: float
     has_parts_of_b: bool
     channel: ChannelSettings
 
@@ -48,6 +50,8 @@ def link_problems(link: Outline) -> Iterator[str]:
         )
     if link.draws_interleavers and set(link.code_types) != {"turbo"}:
         yield 'interleaver = "per-frame" is for turbo codes'
+    if link.spin_deg and (link.users == 1 or channel.type in CHANNELS_WITH_MEMORY):
+        yield "spin_deg turns B's symbols against A's, so it needs two users and a channel without memory"
     if link.users == 2:
         return
     if link.has_parts_of_b:
@@ -59,7 +63,7 @@ def link_problems(link: Outline) -> Iterator[str]:
 
 
 def receiver_problems(link: Outline, receiver: ReceiverSettings) -> Iterator[str]:
-    for problems in (_strategy_problems, _algorithm_problems, _detector_problems):
+    for problems in (_strategy_problems, _algorithm_problems, _noise_problems, _detector_problems):
         yield from problems(link, receiver)
 
 
@@ -104,16 +108,27 @@ def _algorithm_problems(link: Outline, receiver: ReceiverSettings) -> Iterator[s
         yield "schedule is for LDPC codes"
 
 
+def _noise_problems(link: Outline, receiver: ReceiverSettings) -> Iterator[str]:
+    model, is_neural = receiver.noise_model, receiver.detector == "neural"
+    if (is_neural or model != "gaussian") and link.channel.type in CHANNELS_WITH_MEMORY:
+        key = 'detector = "neural"' if is_neural else f'noise_model = "{model}"'
+        yield f"{key} is for channels without memory"
+    if is_neural and model != "gaussian":
+        yield 'detector = "neural" learns the noise, so it takes no noise_model'
+    if model not in ("capped", "clipped") and receiver.identity().keys() & {"noise_scale", "noise_cap"}:
+        yield 'noise_scale and noise_cap need noise_model = "capped" or "clipped"'
+
+
 def _detector_problems(link: Outline, receiver: ReceiverSettings) -> Iterator[str]:
     is_asynchronous = link.channel.type == "asynchronous"
     if receiver.detector_memory is not None and not is_asynchronous:
         yield "detector_memory is for asynchronous channels"
-    if receiver.detector is None and any(key.startswith("mmse_") for key in receiver.identity()):
+    if receiver.detector in (None, "neural") and any(key.startswith("mmse_") for key in receiver.identity()):
         yield 'the mmse_ keys need detector = "mmse"'
     if receiver.offset_resolution != "crc" and not link.channel.frame_offsets:
         yield "offset_resolution needs a channel with a frame_offset"
     fits = link.channel.type == "multipath" or (is_asynchronous and receiver.detector == "bcjr")
-    if receiver.detector is not None and not fits:
+    if receiver.detector not in (None, "neural") and not fits:
         yield f'detector = "{receiver.detector}" is for multipath channels'
     if receiver.detector != "merged":
         return

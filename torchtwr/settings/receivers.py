@@ -11,6 +11,8 @@ STRATEGIES = ("joint", "xor", "parallel", "successive")
 # The options that weights are not tied to.
 MEASURING_KEYS = ("weights", "constant", "early_stop", "report_iterations", "offset_resolution")
 
+NoiseModel = Literal["gaussian", "capped", "clipped", "known"]
+NoiseScale = Annotated[Number, Field(ge=1e-3, le=1e3)]
 FilterReach = Annotated[Whole, Field(ge=0, le=128)]
 
 
@@ -25,7 +27,10 @@ class ReceiverSettings(Table):
     offset: Annotated[Number, Field(ge=0, le=100)] = 0.0
     list_size: Annotated[Size, Field(le=MOST_PATHS)] = 100
     survivors: Size | None = None
-    detector: Literal["bcjr", "merged", "mmse"] | None = None
+    detector: Literal["bcjr", "merged", "mmse", "neural"] | None = None
+    noise_model: NoiseModel = "gaussian"
+    noise_scale: NoiseScale = 1.0
+    noise_cap: Positive = 5.0
     mmse_causal: FilterReach = 5
     mmse_noncausal: FilterReach = 9
     mmse_filters: Literal["sum", "per-user"] | None = None
@@ -60,13 +65,25 @@ class Learn(Table):
     mmse: Flag = False
 
 
+class Tuning(Table):
+    """The constants of the exact algorithm that a search chose. These defaults change nothing."""
+
+    factor: Positive = 1.0  # as `scale`
+    damping: Number = 0.0  # of the check messages
+    channel_factor: Positive = 1.0
+    noise_model: NoiseModel = "gaussian"
+    noise_scale: NoiseScale = 1.0
+    noise_cap: Positive = 5.0
+
+
 class TrainingSettings(Table):
     db: Annotated[Points, Field(max_length=2)]
-    loss: Literal["cross-entropy", "soft-ber", "frame"] = "cross-entropy"
+    loss: Literal["cross-entropy", "soft-ber", "frame", "detector"] = "cross-entropy"
     discount: Annotated[Number, Field(ge=0, le=1)] = 0.5
     steps: Annotated[Count, Field(le=10_000_000)] = 500
     batch_frames: Size = 32
     learning_rate: Positive = 0.02
     gradient_clip: Positive = 1.0
+    metric: Literal["ber", "fer"] = "ber"
     validate_every: Count = 100
     validation_frames: Size = 1024

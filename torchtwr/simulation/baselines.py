@@ -8,7 +8,7 @@ from torchtwr.errors import InputError
 from torchtwr.link.link import Link
 from torchtwr.receivers.own_parts import has_our_forward
 from torchtwr.receivers.receiver import Receiver
-from torchtwr.receivers.variants import classical, with_constant
+from torchtwr.receivers.variants import classical, exact, tuned, with_constant
 
 
 def baselines_of(receiver: Receiver, link: Link) -> dict[str, Receiver]:
@@ -24,9 +24,13 @@ def baselines_of(receiver: Receiver, link: Link) -> dict[str, Receiver]:
             return {}
         found["unweighted"] = unweighted
     if is_max_log and (is_learned or constant is not None):
-        found["exact"] = classical(receiver, link, algorithm="exact", scale=1.0, offset=0.0)
+        found["exact"] = exact(receiver, link)
     if constant is not None:
         found["constant"] = with_constant(receiver, link, constant)
+    if receiver.tuning is not None:
+        found["tuned"] = tuned(receiver, link, receiver.tuning)
+    if receiver.settings.detector == "neural" and link.channel.settings.burst_share:
+        found["known"] = exact(receiver, link, noise_model="known")
     return found
 
 

@@ -7,7 +7,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from torchtwr.analysis import bounds
-from torchtwr.analysis.rates import require_memoryless
 from torchtwr.errors import InputError
 from torchtwr.link.link import Link
 from torchtwr.progress import slow_step
@@ -31,7 +30,7 @@ class AskedBounds:
                 bounds.require_union(self.link, self.count)
             key = "capacity_bounds"
             if self.capacity:
-                require_memoryless(self.link.channel)
+                bounds.require_rates(self.link)
         except InputError as error:
             raise InputError(f"{error} Remove {key}.") from None
 

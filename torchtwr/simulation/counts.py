@@ -1,8 +1,9 @@
 """Sums over frames: all that the rates and their intervals need."""
 
+import operator
 from collections import Counter
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 
 class Errors(NamedTuple):
@@ -27,15 +28,13 @@ class Counts:
     seconds: float = 0.0
     # By stage: the frames in which it and the curve both err, and the summed products of their bit errors.
     overlaps: dict[str, tuple[int, int]] = field(default_factory=dict)
+    # By baseline, and under "" for the curve: the frames that were timed, and the seconds of their decoding.
+    timings: dict[str, tuple[int, float]] = field(default_factory=dict)
 
     def __add__(self, other: "Counts") -> "Counts":
         stages = dict(self.stages)
         for name, errors in other.stages.items():
             stages[name] = stages.get(name, Errors()).plus(errors)
-        overlaps = dict(self.overlaps)
-        for name, (frames, products) in other.overlaps.items():
-            before = overlaps.get(name, (0, 0))
-            overlaps[name] = (before[0] + frames, before[1] + products)
         events = Counter(self.events)
         events.update(other.events)
         return Counts(
@@ -44,5 +43,11 @@ class Counts:
             stages,
             dict(events),
             self.seconds + other.seconds,
-            overlaps,
+            _summed(self.overlaps, other.overlaps),
+            _summed(self.timings, other.timings),
         )
+
+
+def _summed(one: dict[str, Any], other: dict[str, Any]) -> dict[str, Any]:
+    """Pairs, by name."""
+    return one | {name: tuple(map(operator.add, one.get(name, (0, 0)), pair)) for name, pair in other.items()}

@@ -26,11 +26,12 @@ class Outcome:
     bit_errors: Tensor  # int64 [frames]
     stages: dict[str, Tensor] = field(default_factory=dict)  # bit errors per frame at earlier stages
     events: dict[str, Tensor] = field(default_factory=dict)  # 0 or 1 per frame
+    timings: dict[str, tuple[int, float]] = field(default_factory=dict)  # as in Counts
 
     def select(self, frames: slice) -> "Outcome":
         stages = {name: values[frames] for name, values in self.stages.items()}
         events = {name: values[frames] for name, values in self.events.items()}
-        return Outcome(self.bit_errors[frames], stages, events)
+        return Outcome(self.bit_errors[frames], stages, events, self.timings)
 
 
 def decisions(llr: Tensor) -> Tensor:

@@ -29,9 +29,14 @@ def gains(plan: Plan, points: Mapping[PointKey, Point]) -> list[Gain]:
             filter(is_baseline, (stage for each in counts.values() for stage in each.overlaps))
         ):
             paired = {db: each for db, each in counts.items() if baseline in each.overlaps}
+            timings = sum(paired.values(), Counts()).timings
+            times = [
+                1e3 * timings[name][1] / timings[name][0] if name in timings else None
+                for name in ("", baseline)
+            ]
             for metric, size in (("ber", curve.bits_per_frame), ("fer", 1)):
                 at_levels = paired_gains(paired, baseline, metric, size)
-                found += [Gain(curve.name, baseline, metric, *each) for each in at_levels]
+                found += [Gain(curve.name, baseline, metric, *each, *times) for each in at_levels]
     return found
 
 

@@ -136,7 +136,10 @@ def encode_block(block: Block) -> Record:
         "errors": counts.errors,
         "seconds": round(counts.seconds, 6),
     }
-    optional = {"stages": counts.stages, "events": counts.events, "overlaps": counts.overlaps}
+    optional: Record = {"stages": counts.stages, "events": counts.events, "overlaps": counts.overlaps}
+    optional["timings"] = {
+        name: (frames, round(seconds, 6)) for name, (frames, seconds) in counts.timings.items()
+    }
     return record | {name: value for name, value in optional.items() if value}
 
 
@@ -148,6 +151,7 @@ def decode_block(record: Record) -> Block:
         record.get("events", {}),
         record["seconds"],
         {name: (frames, products) for name, (frames, products) in record.get("overlaps", {}).items()},
+        {name: (frames, seconds) for name, (frames, seconds) in record.get("timings", {}).items()},
     )
     return Block(PointKey(record["fingerprint"], record["seed"], record["db"]), record["block"], counts)
 

@@ -1,8 +1,10 @@
 """One curve, ready to simulate block by block."""
 
+import time
 import warnings
 from collections.abc import Mapping
 from contextlib import nullcontext
+from itertools import pairwise
 from typing import Any
 
 import torch
@@ -131,10 +133,22 @@ class Trial:
         early, late = (slice(None), wanted) if self.exchange.end_to_end else (wanted, slice(None))
         frames, state = frames.select(early), generator.get_state()
         with self._steps():
+            times = [self._clock()]
             outcome = self.exchange(frames, generator)
             for label, baseline in self.baselines.items():
+                times.append(self._clock())
                 outcome.stages[label] = baseline(frames, generator.set_state(state)).bit_errors
+        if self.baselines:
+            spans = zip(["", *self.baselines], pairwise([*times, self._clock()]), strict=True)
+            outcome.timings.update(
+                {label: (len(frames.messages), end - start) for label, (start, end) in spans}
+            )
         return outcome.select(late)
+
+    def _clock(self) -> float:
+        if self.baselines and self.link.device.type == "cuda":
+            torch.cuda.synchronize(self.link.device)
+        return time.perf_counter()
 
 
 def _in_words(link: Link, receiver: Receiver) -> dict[str, str]:
@@ -146,9 +160,13 @@ def _in_words(link: Link, receiver: Receiver) -> dict[str, str]:
     keys |= {"ldpc": {"iterations", "schedule"}, "turbo": {"iterations"}}.get(code, set())
     keys |= {"list_size"} if settings.algorithm == "list" else set()
     keys |= {"mmse_causal", "mmse_noncausal", "mmse_filters"} if settings.detector == "mmse" else set()
-    keys |= settings.identity().keys() & {"scale", "offset"}
+    keys |= settings.identity().keys() & {"scale", "offset", "noise_model"}
+    keys |= {"noise_scale", "noise_cap"} if settings.noise_model in ("capped", "clipped") else set()
     options = settings.model_dump(include=keys, exclude_none=True)
-    channel = link.channel.settings.model_dump(exclude_none=True) | {"powers": list(link.channel.powers)}
+    unused = set() if link.channel.settings.burst_share else {"burst_share", "burst_length", "burst_power_db"}
+    channel = link.channel.settings.model_dump(exclude_none=True, exclude=unused) | {
+        "powers": list(link.channel.powers)
+    }
     channel |= {} if is_ours(type(link.channel)) else {"type": type(link.channel).__name__}
     for role, part in zip(("detector", "decoder"), receiver.parts, strict=False):
         options |= {} if is_ours(type(part)) else {role: type(part).__name__}

@@ -123,7 +123,7 @@ def _simulate(trial: Trial, job: Job) -> Counts:
     overlaps = {name: (int(each.count_nonzero()), int(each.sum())) for name, each in products.items()}
     # Read last: the sums above wait for the device.
     seconds = time.perf_counter() - began
-    return Counts(len(outcome.bit_errors), errors, stages, events, seconds, overlaps)
+    return Counts(len(outcome.bit_errors), errors, stages, events, seconds, overlaps, outcome.timings)
 
 
 def _sum_errors(bit_errors: Tensor) -> Errors:

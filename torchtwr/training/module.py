@@ -7,6 +7,7 @@ from typing import Any
 import pytorch_lightning as pl
 import torch
 from torch import Tensor
+from torch.nn.functional import cross_entropy
 from torch.optim.lr_scheduler import CosineAnnealingLR
 
 from torchtwr.errors import InputError, require_type
@@ -35,7 +36,7 @@ class ReceiverTraining(pl.LightningModule):
         steps: by default the Trainer's max_steps, or else 500.
         validation_db: where TensorBoard shows the BER beside the classical receiver's. By default at `db`.
         count: whether that BER is of the XOR "message" or "codeword".
-        options: loss, discount, batch_frames, learning_rate, gradient_clip, validate_every and
+        options: loss, discount, batch_frames, learning_rate, gradient_clip, metric, validate_every and
             validation_frames.
 
     >>> import pytorch_lightning as pl
@@ -70,7 +71,16 @@ class ReceiverTraining(pl.LightningModule):
         points = sorted(set(self.settings.db)) if validation_db is None else validation_db
         self.sweep = SweepSettings.checked(db=points, seed=seed, count=count)
         self.link, self.receiver, self._has_steps = link, receiver, steps is not None
-        if any(getattr(part, "algorithm", None) == "viterbi" for part in receiver.parts):
+        if self.settings.loss == "detector":
+            if (
+                link.frame_offsets
+                or receiver.settings.detector == "merged"
+                or not list(receiver.detector.parameters())
+            ):
+                raise InputError(
+                    'loss = "detector" needs a detector of pairs with weights, and no frame offset.'
+                )
+        elif any(getattr(part, "algorithm", None) == "viterbi" for part in receiver.parts):
             raise InputError('Viterbi\'s decisions have no gradient; train with "exact" or "max-log".')
         if not any(values.requires_grad for values in receiver.parameters()):
             raise InputError(
@@ -93,6 +103,9 @@ class ReceiverTraining(pl.LightningModule):
         return self.draw(self.settings.batch_frames, db, block, "training")
 
     def loss(self, frames: Frames) -> Tensor:
+        if self.settings.loss == "detector":
+            likelihoods = self.receiver.detect(frames.observation)
+            return cross_entropy(likelihoods.flatten(0, 1), self.link.pairs(frames.codewords).flatten())
         # A frame that stopped would give the later iterations no gradient.
         with switched_off("early_stop", [self.receiver]):
             llr = self.receiver.trace(frames.observation)

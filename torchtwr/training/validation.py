@@ -15,6 +15,7 @@ from torchtwr.receivers.slicing import InSlices
 from torchtwr.receivers.variants import with_constant
 from torchtwr.simulation.baselines import classical_baseline
 from torchtwr.simulation.exchange import bit_errors, decisions
+from torchtwr.training.tuning import tune
 
 if TYPE_CHECKING:
     from torchtwr.training.module import ReceiverTraining
@@ -80,6 +81,13 @@ class Validation:
             near = [index for index in (best, best - reach, best + reach) if 0 <= index < len(CONSTANTS)]
             best = min(near, key=cost)
         return CONSTANTS[best], tried[best]
+
+    @slow_step("Tuning the classical receiver")
+    def tune(self) -> Rates:
+        """Gives the receiver its tuned baseline, which is saved with its weights. Returns its rates."""
+        module = self.module
+        module.receiver.tuning, rates = tune(module.receiver, module.link, self.rates, module.settings.metric)
+        return rates
 
     def after_step(self) -> None:
         module, step = self.module, self.module.global_step

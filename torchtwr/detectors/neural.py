@@ -1,0 +1,58 @@
+"""A small network round the exact demapper, for noise of an unknown law."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torchtwr.channels.observation import Observation
+from torchtwr.detectors.base import Detector
+from torchtwr.modulation.constellations import Constellation
+
+FEATURES, WIDTH, TAPS = 4, 24, 25
+_MOST_LOG_FACTOR = 12
+
+
+class NeuralDetector(Detector):
+    """From each sample and its neighbours it gives a shift of the sample and a factor on its metric.
+
+    Its last layer starts at zero, which makes it the PairDemapper. It takes any constellations and gains.
+
+    >>> import torch
+    >>> from torchtwr import NeuralDetector, Observation, PairDemapper
+    >>> heard = Observation(torch.randn(4, 30, dtype=torch.complex64), [1, 1j], 0.5)
+    >>> torch.allclose(NeuralDetector(["qpsk"] * 2)(heard), PairDemapper(["qpsk"] * 2)(heard), atol=1e-3)
+    True
+    """
+
+    has_memory = False
+
+    def __init__(self, constellations: Sequence[Constellation | str], **options: Any) -> None:
+        super().__init__(constellations, **options)
+        self.values_per_symbol = max(self.pairs, 2 * WIDTH)
+        # The same start every time, and torch's global generator stays as it is.
+        with torch.random.fork_rng(devices=[]):
+            torch.default_generator.manual_seed(0)
+            self.embed = nn.Linear(FEATURES, WIDTH)
+            self.context = nn.Conv2d(WIDTH, WIDTH, (1, TAPS), padding=(0, TAPS // 2), groups=WIDTH)
+            self.mix, self.output = nn.Linear(2 * WIDTH, WIDTH), nn.Linear(WIDTH, 3)
+        for values in self.output.parameters():
+            nn.init.zeros_(values)
+
+    def prepare(self, observation: Observation, members: Tensor) -> list[Tensor]:
+        samples, gains, variance = observation.samples, observation.gains, observation.disturbance
+        # Relative to the signal's power, so that the unit of the samples does not matter.
+        power = (gains.real.square() + gains.imag.square()).sum(1).mean(1, keepdim=True) + variance
+        nearest = self.distances(observation).amin(-1) / variance
+        parts = torch.view_as_real(samples * power.rsqrt()).asinh().unbind(-1)
+        features = torch.stack([*parts, nearest.log1p(), (variance / power).log().expand_as(nearest)], -1)
+        own = self.embed(features.to(self.embed.weight.dtype)).relu()
+        # In two dimensions the channels can stay last, which is several times faster on a CPU.
+        around = self.context(own.unsqueeze(1).movedim(-1, 1)).movedim(1, -1).squeeze(1)
+        result = self.output(self.mix(torch.cat([own, around], -1)).relu()).to(nearest.dtype)
+        shift = torch.complex(result[..., 0], result[..., 1]) * math.sqrt(variance)
+        root = (result[..., 2].clamp(-_MOST_LOG_FACTOR, _MOST_LOG_FACTOR) / 2).exp()
+        moved = observation.changed(samples=(samples + shift) * root, gains=gains * root[:, None])
+        return [self.demap(moved, members)]

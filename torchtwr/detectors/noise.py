@@ -1,0 +1,81 @@
+"""Classical detectors for channels without memory whose noise is not Gaussian."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchtwr.algorithms import trellis
+from torchtwr.algorithms.demapping import fold
+from torchtwr.algorithms.trellis_tables import TrellisTables
+from torchtwr.channels.bursts import Bursts
+from torchtwr.channels.observation import Observation
+from torchtwr.codes.trellis import shift_register
+from torchtwr.detectors.base import Detector
+from torchtwr.labels import LOG_ZERO, log_sum, shifted
+from torchtwr.modulation.constellations import Constellation
+
+
+class CappedDemapper(Detector):
+    """Trusts no sample fully. With d = |y - s|² / (scale N0), a pair's log-likelihood is -min(d, cap).
+
+    from_nearest: it is -min(d - least d, cap), so a sample far from all points still prefers the nearest.
+    """
+
+    has_memory = False
+
+    def __init__(
+        self,
+        constellations: Sequence[Constellation | str],
+        noise_scale: float,
+        cap: float,
+        from_nearest: bool = False,
+        **options: Any,
+    ) -> None:
+        super().__init__(constellations, **options)
+        self.noise_scale, self.cap, self.from_nearest = noise_scale, cap, from_nearest
+
+    def prepare(self, observation: Observation, members: Tensor) -> list[Tensor]:
+        metrics = self.distances(observation) / -(self.noise_scale * observation.disturbance)
+        capped = (shifted(metrics) if self.from_nearest else metrics).clamp(min=-self.cap)
+        return [fold(capped, members, exact=self.exact, backend=self.backend)]
+
+
+class BurstDetector(Detector):
+    """Knows the law of the bursts: BCJR on the noise's two states gives the exact extrinsic of each pair."""
+
+    log_transitions: Tensor
+    log_stationary: Tensor
+
+    def __init__(self, constellations: Sequence[Constellation | str], bursts: Bursts, **options: Any) -> None:
+        super().__init__(constellations, **options)
+        self.power, self.values_per_symbol = bursts.power, 2 * self.pairs
+        # The input is the present state, and the output the pair of it and the last one.
+        self.tables = TrellisTables(replace(shift_register(2, 1), is_circular=True))
+        for name, table in (("log_transitions", bursts.transitions), ("log_stationary", bursts.stationary)):
+            self.register_buffer(name, table.log().clamp(min=LOG_ZERO), persistent=False)
+
+    def prepare(self, observation: Observation, members: Tensor) -> list[Tensor]:
+        """The log-likelihoods of the pairs outside a burst, and in one."""
+        distances, calm = self.distances(observation), observation.disturbance
+        loud = calm + (self.power - 1) * float(observation.noise_variance)
+        return [distances / -calm, distances / -loud - math.log(loud / calm)]
+
+    def refine(
+        self, observation: Observation, prepared: list[Tensor], members: Tensor, prior: Tensor | None
+    ) -> Tensor:
+        options: dict[str, Any] = {"exact": self.exact, "backend": self.backend}
+        given = prepared if prior is None else [each + shifted(prior) for each in prepared]
+        of_states = torch.stack([log_sum(each, -1, self.exact) for each in given], -1)
+        frames, symbols, _ = of_states.shape
+        steps = self.log_transitions.to(of_states.dtype).repeat(symbols, 1, 1)
+        steps[0] += self.log_stationary[:, None]
+        edges = steps.view(1, symbols, 1, 4).expand(frames, -1, -1, -1)
+        states = trellis.bcjr(self.tables, edges, of_states, outputs=False, **options).inputs
+        calm, loud = (each + states[..., state, None] for state, each in enumerate(prepared))
+        return fold(
+            torch.logaddexp(calm, loud) if self.exact else torch.maximum(calm, loud), members, **options
+        )
