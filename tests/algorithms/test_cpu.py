@@ -60,6 +60,7 @@ def good_arguments():
             "xor_only": True,
             "raw_state": False,
             "max_log": False,
+            "offset": 0.0,
             "edge_weights": zeros(2, 4),
             "channel_weights": zeros(3, 3),
             "damping": zeros(2, 4),
@@ -69,6 +70,7 @@ def good_arguments():
             "new_state": zeros(3, 4, 4),
             "iterations_run": zeros(3, dtype=np.int32),
             "converged": zeros(3, dtype=bool),
+            "unsuited": zeros(3, dtype=bool),
         },
         "pair_likelihoods": {
             "samples": zeros(3, 5, 2),

@@ -1,5 +1,6 @@
 """Sum-product over 2^m labels, on whichever back end fits."""
 
+import functools
 from types import ModuleType
 
 import numpy as np
@@ -8,7 +9,6 @@ from torch import Tensor
 
 from torchtwr.algorithms import cpu, tanner_torch
 from torchtwr.algorithms.tanner_graph import KernelState, Marginals, Settings, TannerGraph, Weights
-from torchtwr.algorithms.weighting import WEIGHTED_LIMIT
 from torchtwr.labels import take
 
 MOST_NATIVE_LABELS = 256
@@ -31,30 +31,58 @@ def pass_messages(
     """channel: [frames, variables, q] log-probabilities, where q = 1 stands for LLRs.
 
     reported: the variables whose posterior is needed, if not all.
+
+    Sum-product runs with a floor on its messages, which is fast, and again without on the frames where that
+    mattered. Max-log has none.
     """
     q = channel.shape[2]
-    if weights is not None:
-        channel = channel.clamp(-WEIGHTED_LIMIT, WEIGHTED_LIMIT)
     limit = f"takes at most {MOST_NATIVE_LABELS} labels, but got {q}" if q > MOST_NATIVE_LABELS else None
     limit = "keeps no trace of the iterations" if settings.trace else limit
     limit = limit if settings.check_rule is None else "cannot run a check_rule"
     given = state.messages if isinstance(state, KernelState) else state
-    if kernels := cpu.select(backend, channel, given, *(weights or ()), limit=limit):
-        return _on_kernels(kernels, graph, channel, settings, weights, state, return_state, reported)
-    assert not isinstance(state, KernelState)
-    result = _on_torch(graph, channel, settings, weights, state, return_state)
-    return result if reported is None else result._replace(posterior=take(result.posterior, reported))
+    kernels = cpu.select(backend, channel, given, *(weights or ()), limit=limit)
+    on_backend = functools.partial(_on_kernels, kernels) if kernels else _on_torch
+    run = functools.partial(on_backend, graph, settings, weights, return_state, reported)
+
+    result = run(channel, state, settings.exact and settings.check_rule is None)
+    if result.unsuited is None or channel.is_meta or not result.unsuited.any():
+        return result
+    frames = result.unsuited.nonzero()[:, 0]
+    if isinstance(result.state, KernelState):
+        state = _without_floor(result.state.index_select(0, frames), state is None, weights is None)
+    elif isinstance(state, KernelState):
+        state = _without_floor(state.index_select(0, frames), False, weights is None)
+    elif state is not None:
+        state = state[frames]
+    again = run(channel[frames], state, False)
+    # The kernels' results are ours to overwrite, and a KernelState has been written already.
+    put = Tensor.index_copy_ if kernels else Tensor.index_copy
+    return Marginals._make(
+        put(old, 0, frames, new) if isinstance(new, Tensor) else old
+        for old, new in zip(result, again, strict=True)
+    )
+
+
+def _without_floor(state: KernelState, is_fresh: bool, is_linear: bool) -> KernelState:
+    """Turns these frames' messages, in place, into the logarithms that the rule without a floor keeps."""
+    assert state.rows is not None
+    rows = state.rows[~state.unfloored[state.rows]]
+    if is_fresh or is_linear:
+        state.messages[rows] = 0 if is_fresh else state.messages[rows].log()
+    state.unfloored[rows] = True
+    return state
 
 
 def _on_kernels(
     kernels: ModuleType,
     graph: TannerGraph,
-    channel: Tensor,
     settings: Settings,
     weights: Weights | None,
-    state: Tensor | KernelState | None,
     return_state: bool,
     reported: Tensor | None,
+    channel: Tensor,
+    state: Tensor | KernelState | None,
+    floored: bool,
 ) -> Marginals:
     frames, variables, q = channel.shape
     reported = torch.arange(variables) if reported is None else reported
@@ -68,6 +96,8 @@ def _on_kernels(
 
     is_raw = isinstance(state, KernelState) or (state is None and settings.kernel_state)
     old, rows = (state.messages, state.rows) if isinstance(state, KernelState) else (state, None)
+    unfloored = state.unfloored if isinstance(state, KernelState) else torch.zeros(frames, dtype=torch.bool)
+    unsuited = None if not floored else unfloored.clone() if rows is None else unfloored[rows]
     new = None
     if return_state:
         new = old if isinstance(state, KernelState) else cpu.empty(frames, graph.edges, q)
@@ -81,30 +111,46 @@ def _on_kernels(
             settings.xor_only,
             is_raw,
             not settings.exact,
+            settings.offset,
         ),
         *(weights or (None, None, None)),
-        *(reported, posterior, extrinsic if settings.extrinsic else None, new, iterations, converged),
+        *(
+            reported,
+            posterior,
+            extrinsic if settings.extrinsic else None,
+            new,
+            iterations,
+            converged,
+            unsuited,
+        ),
     )
-    new_state = KernelState(new, rows) if is_raw and new is not None else new
-    return Marginals(posterior, extrinsic, new_state, iterations, converged)
+    new_state = KernelState(new, unfloored, rows) if is_raw and new is not None else new
+    return Marginals(posterior, extrinsic, new_state, iterations, converged, unsuited=unsuited)
 
 
 def _on_torch(
     graph: TannerGraph,
-    channel: Tensor,
     settings: Settings,
     weights: Weights | None,
-    state: Tensor | None,
     return_state: bool,
+    reported: Tensor | None,
+    channel: Tensor,
+    state: Tensor | KernelState | None,
+    floored: bool,
 ) -> Marginals:
+    assert not isinstance(state, KernelState)
     frames, _, q = channel.shape
     size = max(32, CPU_SLICE_VALUES // max(1, graph.edges * q) // 32 * 32)
     if channel.device.type != "cpu" or graph.layered or frames <= size:
-        return tanner_torch.pass_messages(graph, channel, settings, weights, state, return_state)
-    slices = channel.split(size)
-    states = [None] * len(slices) if state is None else state.split(size)
-    parts = [
-        tanner_torch.pass_messages(graph, beliefs, settings, weights, old, return_state)
-        for beliefs, old in zip(slices, states, strict=True)
-    ]
-    return Marginals._make(None if part[0] is None else torch.cat(part) for part in zip(*parts, strict=True))
+        result = tanner_torch.pass_messages(graph, channel, settings, weights, state, return_state, floored)
+    else:
+        slices = channel.split(size)
+        states = [None] * len(slices) if state is None else state.split(size)
+        parts = [
+            tanner_torch.pass_messages(graph, beliefs, settings, weights, old, return_state, floored)
+            for beliefs, old in zip(slices, states, strict=True)
+        ]
+        result = Marginals._make(
+            None if part[0] is None else torch.cat(part) for part in zip(*parts, strict=True)
+        )
+    return result if reported is None else result._replace(posterior=take(result.posterior, reported))

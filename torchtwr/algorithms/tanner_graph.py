@@ -29,6 +29,7 @@ class Settings:
     early_stop: bool
     xor_only: bool = False  # stop once the XOR of the label's two halves is a codeword
     exact: bool = True
+    offset: float = 0.0  # comes off the magnitude of a max-log message
     trace: bool = False
     kernel_state: bool = False  # the native back end may return one
     extrinsic: bool = True  # whether it is needed
@@ -41,11 +42,12 @@ class KernelState:
     them, which spares a loop the conversions, checks and fresh memory of a state that users can read."""
 
     messages: Tensor
+    unfloored: Tensor  # bool: the rows that are of the rule without a floor
     rows: Tensor | None = None  # of the frames that are left, if some have stopped
 
     def index_select(self, dim: Literal[0], frames: Tensor) -> "KernelState":
         """As a tensor's, but without a copy."""
-        return KernelState(self.messages, frames if self.rows is None else self.rows[frames])
+        return KernelState(self.messages, self.unfloored, frames if self.rows is None else self.rows[frames])
 
 
 class Marginals(NamedTuple):
@@ -55,6 +57,7 @@ class Marginals(NamedTuple):
     iterations: Tensor  # int32 [frames]
     converged: Tensor  # bool [frames]
     trace: Tensor | None = None  # the posterior after each iteration, [frames, iterations, variables, q]
+    unsuited: Tensor | None = None  # bool [frames]: those whose result the floor has spoilt, if there was one
 
 
 class Group(NamedTuple):

@@ -1,14 +1,22 @@
 """Message passing on a Tanner graph in torch. This back end defines the right answer."""
 
 import functools
+import math
 
 import torch
 from torch import Tensor
 
+from torchtwr.algorithms import tanner_range as ranges
 from torchtwr.algorithms.stopping import may_look
 from torchtwr.algorithms.tanner_graph import CheckRule, Marginals, Settings, TannerGraph, Weights
-from torchtwr.algorithms.tanner_rules import UNDECIDED, check_messages, decide
-from torchtwr.labels import shifted
+from torchtwr.algorithms.tanner_rules import (
+    MESSAGE_LIMIT,
+    UNDECIDED,
+    decide,
+    floored_messages,
+    likeliest,
+    unfloored_messages,
+)
 
 
 def pass_messages(
@@ -18,40 +26,79 @@ def pass_messages(
     weights: Weights | None,
     state: Tensor | None,
     return_state: bool,
+    floored: bool,
 ) -> Marginals:
     frames, _, q = channel.shape
-    channel = _frames_last(channel if q == 1 else shifted(channel))
+    channel = _frames_last(channel)
     messages = (
         channel.new_zeros(graph.edges, q, frames) if state is None else _frames_last(state)[graph.order]
     )
-    extrinsic = torch.zeros_like(channel)
-    if state is not None:
-        extrinsic = _sum_at_variables(graph, messages)
     active = torch.ones(frames, dtype=torch.bool, device=channel.device)
     converged, iterations = ~active, torch.zeros_like(active, dtype=torch.int32)
+    unit, unsuited, rule = None, ~active, settings.check_rule or floored_messages
+    if floored or settings.check_rule is not None:
+        channel = ranges.centred(channel)
+        if weights is not None:
+            channel = ranges.finite(channel, ranges.within(channel, ranges.INPUT_LIMIT))
+    else:
+        channel, unit = ranges.in_units(channel)
+        offset = settings.offset / unit if settings.offset else None
+        rule = functools.partial(unfloored_messages, unit=unit if settings.exact else None, offset=offset)
+        if state is not None:
+            messages = ranges.within(ranges.centred(messages) / unit, MESSAGE_LIMIT)
+    if floored and state is not None and graph.edges:
+        unsuited = messages.detach().abs().amax((0, 1)) > ranges.LARGE
+        messages = messages.masked_fill(unsuited, 0)
+    extrinsic = torch.zeros_like(channel) if state is None else _sum_at_variables(graph, messages)
     totals = _weighted(channel, weights, 0) + extrinsic
 
-    rule = settings.check_rule or functools.partial(check_messages, exact=settings.exact)
+    def real(beliefs: Tensor) -> Tensor:
+        return beliefs if unit is None else ranges.from_units(beliefs, unit)
+
+    def posterior(totals: Tensor) -> Tensor:
+        if unit is None and weights is None:
+            return totals
+        return torch.where(channel.abs() == ranges.CERTAIN, channel.detach() * math.inf, real(totals))
+
+    chances = [channel.new_ones(frames)]
+
+    def watched_rule(incoming: Tensor) -> Tensor:
+        outgoing = rule(incoming)
+        chances.append(ranges.chance_to_hold(incoming[0].detach(), outgoing[0].detach()))
+        return outgoing
+
     trace: list[Tensor] = []
     for iteration in range(settings.iterations):
+        is_last = iteration + 1 == settings.iterations
         factors = None if weights is None else _message_factors(graph, weights, iteration)
-        fresh = iterate(graph, totals, messages, rule, factors)
+        fresh = iterate(graph, totals, messages, watched_rule if floored and is_last else rule, factors)
         messages = torch.where(active, fresh, messages) if settings.early_stop else fresh
         extrinsic = _sum_at_variables(graph, messages)
         fresh = _weighted(channel, weights, iteration + 1) + extrinsic
         totals = torch.where(active, fresh, totals) if settings.early_stop else fresh
         iterations = iterations + active
-        trace += [_frames_first(totals)] if settings.trace else []
-        if settings.early_stop or iteration + 1 == settings.iterations:
-            converged = _is_codeword(graph, decide(totals.detach(), settings.xor_only))
+        trace += [_frames_first(posterior(totals))] if settings.trace else []
+        if settings.early_stop or is_last:
+            if unit is None or settings.exact:
+                converged = _is_codeword(graph, decide(real(totals.detach()), settings.xor_only))
+            else:
+                converged = _is_codeword(graph, likeliest(totals.detach(), settings.xor_only))
         if settings.early_stop:
             active = ~converged
             if not settings.trace and may_look(active, iteration) and not active.any():
                 break
 
+    if floored and not channel.is_meta and active.any():
+        spoilt = ranges.is_mostly_large(channel)
+        contradicted = active & (torch.stack(chances).amin(0) < ranges.CONTRADICTED)
+        if contradicted.any():
+            spoilt |= contradicted & ranges.overrules(_weighted(channel, weights, -1), extrinsic)
+        unsuited = unsuited | active & spoilt
+    totals, extrinsic = posterior(totals), real(extrinsic)
     if q > 1:
-        totals, extrinsic = totals.log_softmax(1), extrinsic.log_softmax(1)
-    new_state = _frames_first(messages[graph.order.argsort()]) if return_state else None
+        totals = totals.log_softmax(1) if settings.exact else ranges.normalised(totals)
+        extrinsic = extrinsic.log_softmax(1)
+    new_state = _frames_first(real(messages)[graph.order.argsort()]) if return_state else None
     return Marginals(
         _frames_first(totals),
         _frames_first(extrinsic),
@@ -59,6 +106,7 @@ def pass_messages(
         iterations,
         converged,
         torch.stack(trace, 1) if trace else None,
+        unsuited if floored else None,
     )
 
 
@@ -79,7 +127,8 @@ def iterate(
             if factors is not None:
                 new = factors[0][group.span] * new + factors[1][group.span] * old
             if graph.layered:
-                totals = totals.index_add(0, variables, new - old)
+                # Not by adding new - old: where those are huge, that would leave their rounding error.
+                totals = totals.index_copy(0, variables, incoming.flatten(0, 1) + new)
             updated.append(new)
     return updated[0] if len(updated) == 1 else torch.cat([messages[:0], *updated])
 

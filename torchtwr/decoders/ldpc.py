@@ -1,12 +1,15 @@
 """Sum-product decoders of LDPC codes, for bits and for joint labels."""
 
+import math
+from numbers import Real
 from typing import Any, Literal
 
+import torch
 from torch import Tensor
 
 from torchtwr.algorithms.cpu import BACKENDS
 from torchtwr.algorithms.tanner import pass_messages
-from torchtwr.algorithms.tanner_graph import SCHEDULES, CheckRule, KernelState, Settings, TannerGraph
+from torchtwr.algorithms.tanner_graph import SCHEDULES, CheckRule, KernelState, Settings, TannerGraph, Weights
 from torchtwr.codes.ldpc import LDPCCode
 from torchtwr.decoders.beliefs import (
     EVERYTHING,
@@ -28,6 +31,13 @@ State = Tensor | KernelState | None
 # A receiver's loop asks for "internal": a state that only the next call reads, once.
 StateRequest = bool | Literal["internal"]
 
+# Useful factors are near 1. Far larger ones could make a sum of messages overflow.
+MOST_SCALE = 16
+
+
+def _is_number(value: object) -> bool:
+    return isinstance(value, Real) and not isinstance(value, bool)
+
 
 class _TannerDecoder(Decoder):
     iterative, learnable = True, ("tanner", "tie_shifts")
@@ -41,6 +51,8 @@ class _TannerDecoder(Decoder):
         schedule: str = "flooding",
         early_stop: bool = True,
         algorithm: str = "exact",
+        scale: float = 1.0,
+        offset: float = 0.0,
         backend: str = "auto",
         learn: str | None = None,
         tie_shifts: bool = False,
@@ -57,11 +69,19 @@ class _TannerDecoder(Decoder):
             require_choice("learn", learn, SHARINGS)
         if check_rule is not None and not callable(check_rule):
             raise InputTypeError(f"check_rule must be a function or module, but got {check_rule!r:.60}.")
+        if not _is_number(scale) or not 0 < scale <= MOST_SCALE:
+            raise InputError(
+                f"scale must be a number above 0 and at most {MOST_SCALE}, but got {scale!r:.60}."
+            )
+        if not _is_number(offset) or not 0 <= offset < math.inf:
+            raise InputError(f"offset must be a finite number from 0 up, but got {offset!r:.60}.")
+        if offset and (algorithm != "max-log" or check_rule is not None):
+            raise InputError("offset needs algorithm='max-log' and no check_rule. scale works with any rule.")
         self.code, self.code_fingerprints, self.schedule = own_copy(code), [code.fingerprint], schedule
         self.graph = TannerGraph(code.parity_checks, schedule).to(code.message_positions.device)
         self.iterations, self.early_stop = int(iterations), bool(early_stop)
         self.algorithm, self.backend = algorithm, backend
-        self.check_rule = check_rule
+        self.scale, self.offset, self.check_rule = float(scale), float(offset), check_rule
         self.reset_weights(Learn(tanner=learn, tie_shifts=bool(tie_shifts)))  # type: ignore[arg-type]
 
     def _fresh_weights(self, learn: Learn) -> dict[str, Any]:
@@ -69,6 +89,15 @@ class _TannerDecoder(Decoder):
         return {
             "weights": learn.tanner and TannerWeights(checks, self.iterations, learn.tanner, learn.tie_shifts)
         }
+
+    def _factors(self, like: Tensor) -> Weights | None:
+        """The learned weights, times `scale`."""
+        weights = None if self.weights is None else self.weights(like.dtype)
+        if self.scale == 1:
+            return weights
+        one = like.new_ones(1, 1)
+        weights = weights or Weights(one, one, torch.zeros_like(one))
+        return weights._replace(edges=weights.edges * self.scale)
 
     def _apply_check_rule(self, incoming: Tensor) -> Tensor:
         assert self.check_rule is not None
@@ -103,6 +132,7 @@ class _TannerDecoder(Decoder):
             self.early_stop,
             xor_only,
             exact=self.algorithm == "exact",
+            offset=self.offset if self.algorithm == "max-log" else 0.0,
             trace=trace,
             kernel_state=return_state == "internal",
             extrinsic=needs.extrinsic,
@@ -112,7 +142,7 @@ class _TannerDecoder(Decoder):
             self.graph,
             shaper.flatten(beliefs, sent, self.code.variables),
             settings,
-            weights=None if self.weights is None else self.weights(beliefs.dtype),
+            weights=self._factors(beliefs),
             state=state,
             return_state=bool(return_state),
             reported=reported,
@@ -137,6 +167,8 @@ class _TannerDecoder(Decoder):
 class LDPCDecoder(_TannerDecoder):
     """Binary sum-product, or min-sum with algorithm="max-log".
 
+    scale: multiplies every check message, as in normalised min-sum.
+    offset: with "max-log", comes off every check message's magnitude before that, down to zero.
     learn: gives it weights, shared as "scalar", "per-iteration", "per-edge" or "per-edge-iteration".
     check_rule: maps the messages into checks of one degree, [degree, checks, q, frames], to the outgoing.
         For LLRs q is 1. If it is a module, its parameters are trained and saved with the decoder's.

@@ -1,14 +1,18 @@
 // The two forms of a belief about one position, with the arithmetic that sum-product needs on each.
 #pragma once
 
+#include <cfloat>
+
 #include "tiles.hpp"
 
 namespace twr {
 
-// These three equal their namesakes in algorithms/tanner_rules.py, which says why.
+// These equal their namesakes in algorithms/tanner_rules.py and tanner_range.py, which say why.
 constexpr float FLOOR = 1e-7f;
 constexpr float LOG_FLOOR = -16.11809565f;
 constexpr float MAJORITY = 0.501f;
+constexpr float CONTRADICTED = 1e-5f, LARGE = -2 * LOG_FLOOR;
+constexpr float INPUT_LIMIT = 0x1p80f, MESSAGE_LIMIT = 0x1p104f, CERTAIN = 0x1p120f;
 
 constexpr int32_t UNDECIDED = 1 << 30;
 
@@ -71,7 +75,17 @@ struct Bits {
     static INLINE Belief bounded(Belief ratio) { return {min(ratio.part[0], splat(1e30f))}; }
     static INLINE Belief shifted(Belief llr) { return llr; }
     static INLINE Belief normalised(Belief llr) { return llr; }
-    static INLINE Belief floored(Belief llr) { return {clamp(llr.part[0], LOG_FLOOR, -LOG_FLOOR)}; }
+    static INLINE Belief within(Belief llr, float limit) { return {clamp(llr.part[0], -limit, limit)}; }
+    static INLINE Vec largest(Belief belief) { return belief.part[0]; }
+    static INLINE Belief reduced(Belief llr, Vec offset) {
+        return {llr.part[0] - min(max(llr.part[0], -offset), offset)};
+    }
+
+    static INLINE Ints is_large(Belief llr) { return abs(llr.part[0]) > LARGE; }
+    static INLINE Ints overrules(Belief channel, Belief extrinsic) {
+        const Vec own = abs(channel.part[0]), support = channel.part[0] < 0 ? -extrinsic.part[0] : extrinsic.part[0];
+        return (own > -LOG_FLOOR) & (support <= 0) & (own + support > 0);
+    }
 
     // The spectrum of a bit is P(0) - P(1).
     static constexpr float SPECTRUM_SCALE = 1;
@@ -90,10 +104,21 @@ struct Bits {
         return {log_ratio(max(1 + t, floor), max(1 - t, floor))};
     }
 
-    static INLINE Belief certain_zero() { return Belief::all(-LOG_FLOOR); }
+    static INLINE Vec chance_of_zero(Belief spectrum) { return (1 + spectrum.part[0]) * 0.5f; }
+
+    static INLINE Belief certain_zero() { return Belief::all(MESSAGE_LIMIT); }
     static INLINE Belief max_log_sum(Belief a, Belief b) {
         const Ints sign = (Ints(a.part[0]) ^ Ints(b.part[0])) & INT32_MIN;
         return {Vec(Ints(min(abs(a.part[0]), abs(b.part[0]))) | sign)};
+    }
+    static INLINE Belief exact_sum(Belief a, Belief b, Vec unit) {
+        const Vec x = abs(a.part[0]), y = abs(b.part[0]);
+        const Vec loss = log_add(Vec{}, -abs(x - y) * unit) - log_add(Vec{}, -(x + y) * unit);
+        return reduced(max_log_sum(a, b), divide(max(loss, Vec{}), unit));
+    }
+
+    static INLINE Ints likeliest(Belief llr, bool) {
+        return llr.part[0] > 0 ? Ints{} : llr.part[0] < 0 ? splat_int(1) : splat_int(UNDECIDED);
     }
 
     static INLINE Ints decide(Belief ratio, bool) {
@@ -146,9 +171,13 @@ struct Labels {
         return across_labels(belief, [](Vec a, Vec b) { return a + b; });
     }
 
+    static INLINE Vec largest(const Belief& belief) {
+        return across_labels(belief, [](Vec a, Vec b) { return max(a, b); });
+    }
+
     static INLINE Belief shifted(const Belief& log_belief) {
-        const Vec largest = across_labels(log_belief, [](Vec a, Vec b) { return max(a, b); });
-        return log_belief.map([&](Vec x) { return x - largest; });
+        const Vec top = largest(log_belief);
+        return log_belief.map([&](Vec x) { return x - top; });
     }
     static INLINE Belief linear(const Belief& log_belief) {
         return shifted(log_belief).map([](Vec x) { return exp<90>(x); });
@@ -157,10 +186,25 @@ struct Labels {
     static INLINE Belief normalised(const Belief& log_belief) {
         const Belief low = shifted(log_belief);
         const Vec log_total = log(sum(low.map([](Vec x) { return exp(x); })));
-        return low.map([&](Vec x) { return x - log_total; });
+        // However slight its lead, the likeliest label keeps it.
+        const Vec below = log_total * -(1 + FLT_EPSILON);
+        return low.map([&](Vec x) { return x < 0 ? min(x - log_total, below) : -log_total; });
     }
-    static INLINE Belief floored(const Belief& log_belief) {
-        return log_belief.map([](Vec x) { return clamp(x, LOG_FLOOR, 0); });
+    static INLINE Belief within(const Belief& log_belief, float limit) {
+        return log_belief.map([&](Vec x) { return clamp(x, -limit, 0); });
+    }
+    static INLINE Belief reduced(const Belief& log_belief, Vec offset) {
+        return log_belief.map([&](Vec x) { return min(x + offset, Vec{}); });
+    }
+
+    static INLINE Ints is_large(const Belief& channel) {
+        return sum(channel.map([](Vec x) { return x < -LARGE ? Vec{} : splat(1); })) == 1;
+    }
+    static INLINE Ints overrules(const Belief& channel, const Belief& extrinsic) {
+        const Belief wish = shifted(extrinsic), total = shifted(channel + wish);
+        return largest(Belief::from([&](int r) {
+                   return (wish.part[r] == 0) & (total.part[r] < 0) ? -channel.part[r] : Vec{};
+               })) > -LOG_FLOOR;
     }
 
     static INLINE Belief walsh_hadamard(Belief belief) {
@@ -195,26 +239,56 @@ struct Labels {
     }
     static INLINE Belief log_from_spectrum(const Belief& spectrum) { return from_spectrum(spectrum).logarithm(); }
 
+    static INLINE Vec chance_of_zero(const Belief& spectrum) { return sum(spectrum); }
+
     static INLINE Ints labels_of(int part) { return (LANES & (RUN - 1)) + part * RUN; }
     static INLINE Belief certain_zero() {
-        return Belief::from([](int r) { return labels_of(r) == 0 ? Vec{} : splat(LOG_FLOOR); });
+        return Belief::from([](int r) { return labels_of(r) == 0 ? Vec{} : splat(-MESSAGE_LIMIT); });
     }
-    static Belief max_log_sum(const Belief& a, const Belief& b) {
-        Belief best = Belief::all(LOG_FLOOR);
+
+    // Folds a[y] + b[x ^ y] into result[x] for every label y, by fold(result, term, part).
+    template <class Fold>
+    static INLINE Belief convolve(const Belief& a, const Belief& b, Belief result, Fold&& fold) {
         for (int r = 0; r < PARTS; ++r) {
             const Vec zero_part = a.part[r];
             for_constants<RUN>([&](auto lane) {
                 const Vec moved = shuffle<Flip<lane>>(zero_part, zero_part), term = shuffle<LabelZero>(moved, moved);
                 const Belief other = flipped<lane>(b, r);
-                best = Belief::from([&](int s) { return max(best.part[s], term + other.part[s]); });
+                result = Belief::from([&](int s) { return fold(result.part[s], term + other.part[s], s); });
             });
         }
-        return best;
+        return result;
+    }
+    static Belief max_log_sum(const Belief& a, const Belief& b) {
+        return convolve(a, b, Belief::all(-MESSAGE_LIMIT), [](Vec best, Vec term, int) { return max(best, term); });
+    }
+    static __attribute__((noinline)) Belief exact_sum(const Belief& a, const Belief& b, Vec unit) {
+        const Belief best = max_log_sum(a, b);
+        const Belief sums = convolve(a, b, Belief::all(0), [&](Vec sum, Vec term, int s) {
+            return sum + bounded_exp((term - best.part[s]) * unit);
+        });
+        return shifted(best + sums.map([&](Vec x) { return divide(log(max(x, splat(1))), unit); }));
+    }
+
+    static constexpr int HALF = log2_of(Q) / 2;
+    static INLINE Ints watched(int part, bool xor_only) {
+        const Ints label = labels_of(part);
+        return xor_only ? (label ^ label >> HALF) & ((1 << HALF) - 1) : label;
+    }
+
+    // The likeliest label, or the XOR of its two halves; UNDECIDED if a tie leaves that open.
+    static INLINE Ints likeliest(const Belief& log_belief, bool xor_only) {
+        const Vec top = largest(log_belief);
+        Ints seen{};  // the bits that are one in some winner, and above them those that are zero in some
+        for_parts<PARTS>(0, [&](int r) {
+            seen |= (log_belief.part[r] == top) & (watched(r, xor_only) | (watched(r, xor_only) ^ (Q - 1)) * Q);
+        });
+        seen = across_lanes(seen, [](Ints a, Ints b) { return a | b; });
+        return (seen & seen >> log2_of(Q)) == 0 ? seen & (Q - 1) : splat_int(UNDECIDED);
     }
 
     // The label, or the XOR of its two halves, that has the majority; UNDECIDED if none has.
     static INLINE Ints decide(Belief belief, bool xor_only) {
-        constexpr int HALF = log2_of(Q) / 2;
         const Vec threshold = sum(belief) * MAJORITY;
         if (xor_only) {
             for_constants<HALF>([&](auto bit) {
@@ -223,10 +297,7 @@ struct Labels {
             });
         }
         Ints winner{};
-        for_parts<PARTS>(0, [&](int r) {
-            const Ints label = labels_of(r), watched = xor_only ? (label ^ label >> HALF) & ((1 << HALF) - 1) : label;
-            winner |= (belief.part[r] > threshold) & (watched | UNDECIDED);
-        });
+        for_parts<PARTS>(0, [&](int r) { winner |= (belief.part[r] > threshold) & (watched(r, xor_only) | UNDECIDED); });
         return across_lanes(winner, [](Ints a, Ints b) { return a | b; }) ^ UNDECIDED;
     }
 };

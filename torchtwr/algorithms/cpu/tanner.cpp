@@ -35,7 +35,7 @@ template <class Form>
 void run(const TannerJob& job, Rule rule, Index frames, int threads) {
     if (rule == Rule::LINEAR) run_without_gil<TannerWorker<Form, Rule::LINEAR>>(job, frames, threads);
     if (rule == Rule::LOG) run_without_gil<TannerWorker<Form, Rule::LOG>>(job, frames, threads);
-    if (rule == Rule::MAX_LOG) run_without_gil<TannerWorker<Form, Rule::MAX_LOG>>(job, frames, threads);
+    if (rule == Rule::UNFLOORED) run_without_gil<TannerWorker<Form, Rule::UNFLOORED>>(job, frames, threads);
 }
 
 constexpr int MOST_LABEL_BITS = 8;
@@ -51,13 +51,15 @@ std::vector<int32_t> places_in(const In<int64_t, 1>& reported, Index variables) 
 }
 
 // channel is [frames, variables, q], where q = 1 stands for LLRs. The posterior is that of the reported variables.
+// With `unsuited` the messages have a floor.
 void pass_messages(In<int64_t, 1> check_start, In<int64_t, 1> edge_variable, In<float, 3> channel,
                    std::optional<In<float, 3>> state, std::optional<In<int64_t, 1>> state_rows, int iterations,
-                   bool layered, bool early_stop, bool xor_only, bool raw_state, bool max_log,
+                   bool layered, bool early_stop, bool xor_only, bool raw_state, bool max_log, float offset,
                    std::optional<In<float, 2>> edge_weights, std::optional<In<float, 2>> channel_weights,
                    std::optional<In<float, 2>> damping, In<int64_t, 1> reported, Out<float, 3> posterior,
                    std::optional<Out<float, 3>> extrinsic, std::optional<Out<float, 3>> new_state,
-                   Out<int32_t, 1> iterations_run, Out<bool, 1> converged, int threads) {
+                   Out<int32_t, 1> iterations_run, Out<bool, 1> converged, std::optional<Out<bool, 1>> unsuited,
+                   int threads) {
     static const float ONE = 1, ZERO = 0;
     const Index frames = channel.shape(0), variables = channel.shape(1), q = channel.shape(2);
     const Index edges = edge_variable.size(), rows = state && state_rows ? state->shape(0) : frames;
@@ -66,6 +68,9 @@ void pass_messages(In<int64_t, 1> check_start, In<int64_t, 1> edge_variable, In<
     require_shape(posterior, {frames, Index(reported.size()), q}, "posterior");
     require_shape(iterations_run, {frames}, "iterations_run");
     require_shape(converged, {frames}, "converged");
+    require(!(max_log && unsuited), "max-log has no floor");
+    require(offset == 0 || (max_log && offset > 0), "an offset must be positive, and needs max-log");
+    if (unsuited) require_shape(*unsuited, {frames}, "unsuited");
     if (extrinsic) require_shape(*extrinsic, {frames, variables, q}, "extrinsic");
     if (state) require_shape(*state, {rows, edges, q}, "state");
     if (state_rows) require_shape(*state_rows, {frames}, "state_rows");
@@ -76,6 +81,8 @@ void pass_messages(In<int64_t, 1> check_start, In<int64_t, 1> edge_variable, In<
                         early_stop,
                         xor_only,
                         raw_state,
+                        max_log,
+                        offset,
                         make_weights(edge_weights, ONE, iterations, edges),
                         make_weights(channel_weights, ONE, Index(iterations) + 1, variables),
                         make_weights(damping, ZERO, iterations, edges),
@@ -88,8 +95,10 @@ void pass_messages(In<int64_t, 1> check_start, In<int64_t, 1> edge_variable, In<
                         data_of(extrinsic),
                         data_of(new_state),
                         iterations_run.data(),
-                        converged.data()};
-    const Rule rule = max_log ? Rule::MAX_LOG : edge_weights || channel_weights || damping ? Rule::LOG : Rule::LINEAR;
+                        converged.data(),
+                        data_of(unsuited)};
+    const bool is_weighted = edge_weights || channel_weights || damping;
+    const Rule rule = !unsuited ? Rule::UNFLOORED : is_weighted ? Rule::LOG : Rule::LINEAR;
     if (q == 1) run<Bits>(job, rule, frames, threads);
     for_constants<MOST_LABEL_BITS>([&](auto bit) {
         if (q == 2 << bit) run<Labels<2 << bit>>(job, rule, frames, threads);
@@ -102,10 +111,10 @@ void bind_tanner(nb::module_& module) {
     using nb::arg;
     module.def("pass_messages", pass_messages, arg("check_start"), arg("edge_variable"), arg("channel"),
                arg("state").none(), arg("state_rows").none(), arg("iterations"), arg("layered"), arg("early_stop"),
-               arg("xor_only"), arg("raw_state"), arg("max_log"), arg("edge_weights").none(),
+               arg("xor_only"), arg("raw_state"), arg("max_log"), arg("offset"), arg("edge_weights").none(),
                arg("channel_weights").none(), arg("damping").none(), arg("reported"), output("posterior"),
                output("extrinsic").none(), output("new_state").none(), output("iterations_run"), output("converged"),
-               arg("threads"));
+               output("unsuited").none(), arg("threads"));
 }
 
 }  // namespace twr

@@ -28,6 +28,8 @@ struct TannerJob {
     int iterations;
     bool layered, early_stop, xor_only;
     bool raw_state;  // the states hold the messages as this kernel keeps them, and not their logarithms
+    bool max_log;
+    float offset;
     Weights edge_weights, channel_weights, damping;
     Index reported;                            // how many variables have a place in the posterior
     std::vector<int32_t> place_of;             // [variables]: that place, or -1
@@ -36,13 +38,18 @@ struct TannerJob {
     float *posterior, *extrinsic, *new_state;  // and so may the last two
     int32_t* iterations_run;
     bool* converged;
+    // [frames], for the rules with a floor: those that it does not suit, which keep their old state and get no
+    // valid result. The caller marks those that it knows of.
+    bool* unsuited;
 };
 
 enum class Rule {
-    LINEAR,   // sum-product with no exp or log inside the iterations
-    LOG,      // sum-product on log messages, which can be weighted
-    MAX_LOG,  // min-sum, likewise
+    LINEAR,     // sum-product with a floor, and no exp or log inside the iterations
+    LOG,        // the same on log messages, which can be weighted
+    UNFLOORED,  // min-sum or sum-product on log messages, in a unit of each frame's own
 };
+
+enum class Sum { EXACT, MAX_LOG, OFFSET };
 
 template <class Form, Rule RULE>
 class TannerWorker {
@@ -55,9 +62,9 @@ public:
           decisions(graph.variables) {}
 
     void operator()(Frames tile) {
-        start(tile);
-        Ints active = splat_int(-1), unsettled = active, iterations_run{};
+        Ints unsuited = start(tile), active = ~unsuited, unsettled = active, iterations_run{};
         for (int iteration = 0; iteration < job.iterations && any(active); ++iteration) {
+            least_chance = splat(1);
             for (Index check = 0; check < graph.checks; ++check) {
                 if (job.layered) {
                     for (int e = graph.check_start[check]; e < graph.check_start[check + 1]; ++e) {
@@ -71,22 +78,27 @@ public:
             if (job.early_stop || iteration + 1 == job.iterations) unsettled = breaks_a_check(active);
             if (job.early_stop) active &= unsettled;
         }
+        if constexpr (HAS_FLOOR) unsuited |= floor_matters(active);
         for (int f = 0; f < tile.frames; ++f) {
+            if (HAS_FLOOR) job.unsuited[tile.first + f] = unsuited[f * Form::RUN];
             job.iterations_run[tile.first + f] = iterations_run[f * Form::RUN];
             job.converged[tile.first + f] = !unsettled[f * Form::RUN];
         }
-        finish(tile);
+        finish(tile, unsuited);
     }
 
 private:
     using Belief = typename Form::Belief;
-    static constexpr bool IS_LINEAR = RULE == Rule::LINEAR;
+    static constexpr bool IS_LINEAR = RULE == Rule::LINEAR, HAS_FLOOR = RULE != Rule::UNFLOORED;
+    static constexpr bool IS_COSTLY = !HAS_FLOOR && Form::VALUES > 1;  // so that a needless sum is worth a branch
     static constexpr int MESSAGES_PER_PRODUCT = 5;  // that many at the floor still fit float32
 
     const TannerJob& job;
     const Graph& graph;
     Scratch<Belief> log_channel, channel, totals, messages, incoming, from_left;
     Scratch<Ints> decisions;
+    Vec unit;          // without a floor, what a log belief of one stands for
+    Vec least_chance;  // with one, that the messages into a check of this iteration satisfy it
 
     static Vec* vectors(Scratch<Belief>& beliefs) { return reinterpret_cast<Vec*>(beliefs.data()); }
 
@@ -101,26 +113,86 @@ private:
         return {tile.first, tile.frames, job.state_rows.empty() ? nullptr : job.state_rows.data()};
     }
 
-    void start(Frames tile) {
+    // Gives the frames that are known not to suit the floor.
+    Ints start(Frames tile) {
+        Ints unsuited{};
+        for (int lane = 0; HAS_FLOOR && lane < WIDTH; ++lane) {
+            unsuited[lane] = -job.unsuited[tile.first + std::min(lane / Form::RUN, tile.frames - 1)];
+        }
         tile.load(job.channel, graph.variables * Form::VALUES, vectors(log_channel));
-        for (Index v = 0; v < graph.variables; ++v) {
+        if constexpr (!HAS_FLOOR) convert_channel_to_units();
+        for (Index v = 0; HAS_FLOOR && v < graph.variables; ++v) {
             log_channel[v] = Form::shifted(log_channel[v]);
             if constexpr (IS_LINEAR) totals[v] = Form::bounded(channel[v] = Form::linear(log_channel[v]));
+            else log_channel[v] = log_channel[v].map([](Vec x) { return finite(x, clamp(x, -INPUT_LIMIT, INPUT_LIMIT)); });
         }
         if (!job.state) {
             std::fill_n(messages.data(), graph.edges, Belief::all(IS_LINEAR ? 1 : 0));
-            if (IS_LINEAR) return;
+            if (IS_LINEAR) return unsuited;
         } else {
             in_state(tile).load(job.state, graph.edges * Form::VALUES, vectors(messages));
-            for (Index e = 0; converts_state() && e < graph.edges; ++e) {
-                messages[e] = Form::floored(messages[e]).map([](Vec x) { return exp(x); });
+            Belief peak = Belief::all(0);
+            for (Index e = 0; (!IS_LINEAR || converts_state()) && e < graph.edges; ++e) {
+                Belief& message = messages[e];
+                if constexpr (HAS_FLOOR) peak = Belief::from([&](int r) { return max(peak.part[r], abs(message.part[r])); });
+                if constexpr (IS_LINEAR) message = Form::within(message, -LOG_FLOOR).map([](Vec x) { return exp(x); });
+                if constexpr (!HAS_FLOOR) {
+                    message = Form::within(Form::shifted(message), 0.999f * FLT_MAX);
+                    message = Form::within(message.map([&](Vec x) { return divide(x, unit); }), MESSAGE_LIMIT);
+                }
             }
+            unsuited |= Form::largest(peak) > LARGE;
         }
         for (Index v = 0; v < graph.variables; ++v) update_variable(v, 0, splat_int(-1));
+        return unsuited;
+    }
+
+    // `value`, or CERTAIN with the sign of `given` where that is infinite.
+    static INLINE Vec finite(Vec given, Vec value) {
+        return abs(given) > FLT_MAX ? clamp(given, -CERTAIN, CERTAIN) : value;
+    }
+
+    void convert_channel_to_units() {
+        Vec peak{}, least = splat(FLT_MAX);
+        for (Index v = 0; v < graph.variables; ++v) {
+            log_channel[v] = Form::shifted(log_channel[v] * 0.5f);  // the difference of two halves cannot overflow
+            for (const Vec x : log_channel[v].part) {
+                peak = max(peak, abs(x) > FLT_MAX ? Vec{} : abs(x));
+                least = x == 0 ? least : min(least, abs(x));
+            }
+        }
+        peak = Form::largest(Belief::from([&](int) { return peak; }));
+        least = -Form::largest(Belief::from([&](int) { return -least; }));
+        const Vec excess = max(peak * (1 / INPUT_LIMIT), splat(1));
+        unit = (least == FLT_MAX ? splat(1) : mantissa_of(least)) * (excess / mantissa_of(excess));
+        const Vec half = unit * 0.5f;
+        for (Index v = 0; v < graph.variables; ++v) {
+            log_channel[v] = log_channel[v].map([&](Vec x) { return finite(x, divide(x, half)); });
+        }
+    }
+
+    INLINE Belief from_units(const Belief& belief) const {
+        if constexpr (HAS_FLOOR) return belief;
+        else return Form::within(Form::shifted(belief).map([&](Vec x) { return x * unit; }), FLT_MAX);
+    }
+
+    // Of the frames that did not stop early, those that must be decoded again.
+    Ints floor_matters(Ints running) const {
+        const Ints contradicted = running & (least_chance < CONTRADICTED);
+        Ints overruled{}, weak{};
+        for (Index v = 0, end = any(contradicted) ? graph.variables : 0; v < end; ++v) {
+            const Belief own = log_channel[v] * job.channel_weights.at(job.iterations, v);
+            overruled |= Form::overrules(own, log_extrinsic(v));
+        }
+        auto mostly_large = [&] { return running & (weak <= int32_t(graph.variables / 2)); };
+        for (Index v = 0; v < graph.variables && (v % 32 || any(mostly_large())); ++v) {
+            weak -= ~Form::is_large(log_channel[v]);
+        }
+        return (contradicted & overruled) | mostly_large();
     }
 
     // The results take the place of the channel's beliefs, which are not needed any more.
-    void finish(Frames tile) {
+    void finish(Frames tile, Ints unsuited) {
         for (Index v = 0; v < graph.variables; ++v) {
             const int32_t place = job.place_of[v];
             if (place < 0 && !job.extrinsic) continue;
@@ -128,14 +200,26 @@ private:
                 if (finish_without_exp(v, place)) continue;
             }
             const Belief extrinsic = log_extrinsic(v);
-            if (place >= 0) channel[place] = Form::normalised(IS_LINEAR ? log_channel[v] + extrinsic : totals[v]);
-            if (job.extrinsic) log_channel[v] = Form::normalised(extrinsic);
+            if (place >= 0) channel[place] = Form::normalised(IS_LINEAR ? log_channel[v] + extrinsic : posterior(v));
+            if (job.extrinsic) log_channel[v] = Form::normalised(from_units(extrinsic));
         }
         tile.store(vectors(channel), job.posterior, job.reported * Form::VALUES);
         if (job.extrinsic) tile.store(vectors(log_channel), job.extrinsic, graph.variables * Form::VALUES);
         if (!job.new_state) return;
         for (Index e = 0; converts_state() && e < graph.edges; ++e) messages[e] = messages[e].logarithm();
+        for (Index e = 0; !HAS_FLOOR && e < graph.edges; ++e) messages[e] = from_units(messages[e]);
+        if (job.new_state == job.state && any(unsuited)) {
+            Scratch<Belief> old(graph.edges);
+            in_state(tile).load(job.state, graph.edges * Form::VALUES, vectors(old));
+            for (Index e = 0; e < graph.edges; ++e) messages[e] = old[e].where(unsuited, messages[e]);
+        }
         in_state(tile).store(vectors(messages), job.new_state, graph.edges * Form::VALUES);
+    }
+
+    // What was certain is infinite again.
+    INLINE Belief posterior(Index v) const {
+        const Belief total = from_units(totals[v]), &own = log_channel[v];
+        return Belief::from([&](int r) { return abs(own.part[r]) == CERTAIN ? own.part[r] * INFINITY : total.part[r]; });
     }
 
     // At a low degree the linear domain already has both sums that normalise.
@@ -195,22 +279,29 @@ private:
     static INLINE Belief enter(const Belief& total, const Belief& message) {
         if constexpr (IS_LINEAR) return Form::spectrum_without(total, message);
         else if constexpr (RULE == Rule::LOG) return Form::spectrum_of_log(total - message);
-        else return Form::floored(Form::shifted(total - message));
+        else return Form::shifted(total - message);
     }
-    static INLINE Belief combine(const Belief& a, const Belief& b) {
-        if constexpr (RULE == Rule::MAX_LOG) return Form::max_log_sum(a, b);
-        else return a * b;
+    template <Sum SUM>
+    INLINE Belief combine(const Belief& a, const Belief& b) const {
+        if constexpr (HAS_FLOOR) return a * b;
+        else if constexpr (SUM == Sum::EXACT) return Form::exact_sum(a, b, unit);
+        else return Form::max_log_sum(a, b);
     }
-    static INLINE Belief leave(const Belief& others) {
+    template <Sum SUM>
+    static INLINE Belief leave(const Belief& others, Vec offset) {
         if constexpr (IS_LINEAR) return Form::from_spectrum(others);
         else if constexpr (RULE == Rule::LOG) return Form::log_from_spectrum(others);
-        else return others;
+        else return SUM == Sum::OFFSET ? Form::reduced(others, offset) : others;
     }
 
     // A bit's arithmetic is one long chain. With the degree compiled in, the edges' chains overlap.
     INLINE void update_check(Index check, int iteration, Ints active) {
         const int begin = graph.check_start[check], degree = graph.check_start[check + 1] - begin;
-        constexpr int LOWEST = 4, COMPILED = Form::VALUES == 1 && RULE != Rule::MAX_LOG ? 5 : 0;
+        constexpr int LOWEST = 4, COMPILED = Form::VALUES == 1 && HAS_FLOOR ? 5 : 0;
+        if constexpr (!HAS_FLOOR) {
+            if (job.offset > 0) return update_edges<0, Sum::OFFSET>(begin, degree, iteration, active);
+            if (job.max_log) return update_edges<0, Sum::MAX_LOG>(begin, degree, iteration, active);
+        }
         if (degree < LOWEST || degree >= LOWEST + COMPILED) return update_edges<0>(begin, degree, iteration, active);
         for_constants<COMPILED>([&](auto more) {
             if (degree == LOWEST + more) update_edges<LOWEST + more>(begin, degree, iteration, active);
@@ -218,7 +309,7 @@ private:
     }
 
     // Each edge hears all the others: products from the left and from the right need no division.
-    template <int DEGREE>
+    template <int DEGREE, Sum SUM = Sum::EXACT>
     INLINE void update_edges(int begin, int any_degree, int iteration, Ints active) {
         const int degree = DEGREE ? DEGREE : any_degree;
         Belief own_in[DEGREE + 1], own_left[DEGREE + 1];
@@ -228,32 +319,39 @@ private:
         Belief* __restrict in = DEGREE ? own_in : incoming.data();
         Belief* __restrict left = DEGREE ? own_left : from_left.data();
         const Weights weights = job.edge_weights.from(iteration, begin), dampings = job.damping.from(iteration, begin);
-        Belief running = RULE == Rule::MAX_LOG ? Form::certain_zero() : Belief::all(Form::SPECTRUM_SCALE);
+        const Vec offset = SUM == Sum::OFFSET ? divide(splat(job.offset), unit) : Vec{};
+        Belief running = HAS_FLOOR ? Belief::all(Form::SPECTRUM_SCALE) : Form::certain_zero();
         for (int j = 0; j < degree; ++j) {
             left[j] = running;
             prefetch(total + variable[j + LOOK_AHEAD / 2]);
             prefetch(message + j + LOOK_AHEAD / 2);
             in[j] = enter(total[variable[j]], message[j]);
-            running = combine(running, in[j]);
+            if (!IS_COSTLY || j + 1 < degree) running = combine<SUM>(running, in[j]);
         }
-        running = RULE == Rule::MAX_LOG ? Form::certain_zero() : Belief::all(1);
+        if (HAS_FLOOR && iteration + 1 == job.iterations) least_chance = min(least_chance, Form::chance_of_zero(running));
+        running = HAS_FLOOR ? Belief::all(1) : Form::certain_zero();
         for (int j = degree - 1; j >= 0; --j) {
-            Belief fresh = leave(combine(left[j], running));
+            Belief fresh = leave<SUM>(IS_COSTLY && j == 0 ? running : combine<SUM>(left[j], running), offset);
             if constexpr (!IS_LINEAR) {
                 const float damping = dampings.at(0, j);
                 fresh = fresh * (weights.at(0, j) * (1 - damping)) + message[j] * damping;
             }
             message[j] = fresh.where(active, message[j]);
-            running = combine(running, in[j]);
+            if (!IS_COSTLY || j > 0) running = combine<SUM>(running, in[j]);
         }
     }
 
-    // True in the active lanes whose majority decisions are missing or are no codeword.
+    INLINE Ints decide(const Belief& total) const {
+        if (!HAS_FLOOR && job.max_log) return Form::likeliest(total, job.xor_only);
+        return Form::decide(IS_LINEAR ? total : Form::linear(from_units(total)), job.xor_only);
+    }
+
+    // True in the active lanes whose decisions are missing or are no codeword.
     Ints breaks_a_check(Ints active) {
         Ints broken{};
         auto all_broken = [&](Index step) { return step % 32 == 0 && !any(active & (broken == 0)); };
         for (Index v = 0; v < graph.variables && !all_broken(v); ++v) {
-            decisions[v] = Form::decide(IS_LINEAR ? totals[v] : Form::linear(totals[v]), job.xor_only);
+            decisions[v] = decide(totals[v]);
             broken |= decisions[v] & UNDECIDED;
         }
         for (Index check = 0; check < graph.checks && !all_broken(check); ++check) {
