@@ -2,6 +2,7 @@ import bz2
 import csv
 import gzip
 import io
+import itertools
 import lzma
 import pickle
 import warnings
@@ -14,6 +15,7 @@ import scipy.io
 import scipy.sparse
 import torch
 
+from torchtwr.cli import main
 from torchtwr.codes.files import load_code, save_alist
 from torchtwr.codes.formats import matrices
 from torchtwr.codes.formats.alist import format_alist
@@ -146,7 +148,7 @@ def test_tall_matrices_and_empty_lists_survive_a_round_trip(load, matrix):
         ("4 7\n" + DENSE, "line 1: .*truncated"),
         ("7 3 2\n" + DENSE, "line 1: .*shifts or bits"),
         (str(HAMMING)[:-1], "line 1: .*truncated"),
-        ("0 -1 2 1\n1 1 -1 0", "line 1: .*base matrix"),
+        ("0 -1 2 1\n1 1 -1 0", "base matrix.*block_size"),
         ("# type: sparse matrix\n1 1 1\n2 1 1", "Octave"),
         ("4 2 3\n0 -1 1 2", "line 2: .*truncated.*block row 2 of 2"),
         ("4 2 3\n0 -2 1 2\n2 1 -1 0", "line 2: .*out of range"),
@@ -236,16 +238,15 @@ def zipped(file, name, content):
 
 BINARY_REFUSALS = {
     r"several matrices: 'A' \(3 x 7\), 'B'": mat(A=H, B=H),
-    "generator": written(np.savez, G=H),
     "no matrix.*'code'": mat(code={"H": H}),
     "row 1, column 1.*non-binary": mat(H=2 * H),
-    "v7.3.*-v7": b"MATLAB 7.3 MAT-file".ljust(512) + b"\x89HDF",
+    "7.3.*damaged": b"MATLAB 7.3 MAT-file".ljust(512) + b"\x89HDF",
     "pickles are never": pickle.dumps(H),
-    "array H.*pickles": written(np.savez, G=H, H=H.astype(object)),
+    "H.*never unpickled": written(np.savez, G=H, H=H.astype(object)),
     "without numpy arrays": written(zipped, "data.pkl", ""),
     "got shape .21.": written(np.save, H.ravel()),
     "limit of 512 MiB": npy_header((900_000, 900_000)),
-    "array H.*limit": written(zipped, "H.npy", npy_header((900_000, 900_000))),
+    "H.*limit": written(zipped, "H.npy", npy_header((900_000, 900_000))),
     "limit of 1,000,000": written(scipy.sparse.save_npz, scipy.sparse.coo_array((3, 10**10))),
     "damaged": written(np.savez, format=b"csr", shape=(2, 3), data=[1], indices=[9], indptr=[0, 1, 1]),
 }
@@ -336,3 +337,191 @@ def test_published_files_have_their_known_sizes(name):
 def test_unusable_published_files_are_refused(name, cause):
     with pytest.raises(InputError, match=cause):
         load_code(PUBLISHED / name)
+
+
+def spelled(matrix, between="\n"):
+    return between.join(" ".join(map(str, row)) for row in np.asarray(matrix, object).tolist())
+
+
+def words_of(generator):
+    messages = np.array(list(itertools.product([0, 1], repeat=len(generator))))
+    return set(map(tuple, messages @ np.asarray(generator) % 2))
+
+
+def loaded(folder, name, content, **options):
+    (folder / name).write_bytes(content.encode() if isinstance(content, str) else content)
+    return load_code(folder / name, **options)
+
+
+G = np.hstack([np.eye(4, dtype=int), H[:, :4].T])
+G_TEXT, G_ALIST = spelled(G), format_alist(scipy.sparse.csr_array(G))
+GENERATORS = {
+    "a.gmat": G_TEXT,
+    "a.GEN.gz": gzip.compress(G_ALIST.encode()),
+    "npy.gmat": written(np.save, G),
+    "literal.m": f"n = 7; k = 4;\nG = [{spelled(G, ';')}];",
+    "literal.py": f"import numpy as np\ngenerator_matrix = np.array({G.tolist()})",
+    "literal.c": "const int G[4][7] = " + str(G.tolist()).replace("[", "{").replace("]", "}") + ";",
+    "shown.txt": "G =\n\n" + G_TEXT,
+    "octave.txt": "# name: G\n# type: matrix\n# rows: 4\n# columns: 7\n" + G_TEXT,
+    "title.txt": "Generator matrix of a low-density parity-check code\n" + G_TEXT,
+    "comment.alist": "# Hamming generator matrix\n" + G_ALIST,
+    "tall.alist": "# G\n" + format_alist(scipy.sparse.csr_array(G.T)).removeprefix("# columns first\n"),
+    "a.mtx": written(scipy.io.mmwrite, scipy.sparse.coo_array(G), comment="generator matrix"),
+    "a.mat": mat(G_sys=scipy.sparse.csc_array(G * 1.0), n=7),
+    "a.npz": written(np.savez, G=G),
+    "tall.npz": written(np.savez, genMatrix=G.T),
+    "repeated.gmat": spelled([*G, *G]),
+}
+
+
+@pytest.mark.parametrize("name", GENERATORS)
+def test_a_named_generator_gives_its_own_code(tmp_path, name):
+    with pytest.warns(UserWarning, match="read as a generator matrix.*n = 7, k = 4") as notices:
+        code = loaded(tmp_path, name, GENERATORS[name])
+    assert len(notices) == 1 and code.fingerprint == LDPCCode(HAMMING).fingerprint
+    assert code.encode(np.eye(4, dtype=int)).tolist() == G.tolist()
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_any_generator_keeps_its_codewords(tmp_path, seed):
+    rng = np.random.default_rng(seed)
+    generator = rng.integers(2, size=(7, 5)) @ rng.integers(2, size=(5, 11)) % 2
+    generator[:, seed] = 0
+    with pytest.warns(UserWarning, match="generator"):
+        code = loaded(tmp_path, "a.txt", spelled(generator), format="generator")
+    assert words_of(code.encode(np.eye(code.k, dtype=int)).numpy()) == words_of(generator)
+
+
+@pytest.mark.parametrize(
+    ("name", "content"),
+    [
+        ("G.txt", G_TEXT),
+        ("hammingGenerator.alist", G_ALIST),
+        ("a.txt", "# derived from a generator matrix\n" + G_TEXT),
+        ("a.txt", G_TEXT + "\n# generator matrix"),
+        ("a.gmat", f"H = {G.tolist()}"),
+        ("a.npz", written(np.savez, my_G=G)),
+    ],
+)
+def test_a_hint_at_a_generator_is_a_warning_that_format_settles(tmp_path, recwarn, name, content):
+    assert loaded(tmp_path, name, content, format="parity-check").k == 3 and not recwarn
+    with pytest.warns(UserWarning, match="hints at a generator"):
+        assert loaded(tmp_path, name, content).k == 3
+    with pytest.warns(UserWarning, match="derived"):
+        assert loaded(tmp_path, name, content, format="generator").k == 4
+
+
+ROWS = [np.flatnonzero(row) for row in H]
+PAIRS = np.argwhere(H)
+PCHK = np.array([0x5080, 3, 7, *(n for at, row in enumerate(ROWS, 1) for n in (-at, *row + 1)), 0], "<i4")
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    ("name", "content", "format"),
+    [
+        ("5G_802.11g_general.txt", "# generated with the generator polynomial 13\n" + DENSE, None),
+        ("a.txt", "# parity-check matrix, from the generator matrix\n" + DENSE, None),
+        ("a.m", f"G = [{G_TEXT}]; % generator matrix\nH = [{DENSE}];", None),
+        ("a.txt", f"# generator matrix\n{G_TEXT}\n# parity-check matrix\n{DENSE}# G\n{G_TEXT}", None),
+        ("a.txt", f"H =\n{DENSE}G =\n{G_TEXT}", None),
+        ("a.mat", mat(G=G, H_sparse=H), None),
+        ("a.gmat", DENSE, "parity-check"),
+        ("a.pchk", PCHK.tobytes(), None),
+        ("a.txt", spelled(PAIRS), "pairs"),
+        ("a.txt", spelled(PAIRS[::-1] + 1), "pairs"),
+        ("a.csv", "row,column,value\n" + "".join(f"{r},{c},1\n" for r, c in PAIRS + 1), "pairs"),
+        ("a.txt", "3 7 12\n" + spelled(PAIRS), "pairs"),
+        ("a.txt", "".join(f"({r},{c})  1\n" for r, c in PAIRS + 1), "pairs"),
+        ("a.py", str(list(map(tuple, PAIRS.tolist()))), "pairs"),
+        ("a.mat", mat(index=PAIRS + 1.0), "pairs"),
+        ("a.npy", written(np.save, PAIRS.T), "pairs"),
+        ("a.txt", spelled(ROWS), "rows"),
+        ("a.txt", spelled([row + 1 for row in ROWS]), "rows"),
+        ("a.txt", spelled([[*row + 1, 0, 0] for row in ROWS]), "rows"),
+        ("a.txt", spelled([[f"{at}:", *row, -1] for at, row in enumerate(ROWS)]), "rows"),
+        ("a.txt", "# counted from 0\n" + spelled([row[::-1] for row in ROWS]), "rows"),
+    ],
+    ids=lambda value: value if len(value or "") < 10 else "",
+)
+def test_forms_of_h_give_the_same_code(tmp_path, name, content, format):
+    assert loaded(tmp_path, name, content, format=format).fingerprint == LDPCCode(HAMMING).fingerprint
+
+
+@pytest.mark.parametrize(("table", "format"), [(PAIRS, "pairs"), (ROWS, "rows")])
+def test_a_line_of_sizes_that_could_be_indices_gets_a_warning(tmp_path, table, format):
+    with pytest.warns(UserWarning, match="read as the sizes"):
+        code = loaded(tmp_path, "a", "7 3\n" + spelled(table), format=format)
+    assert code.parity_checks.toarray().tolist() == HAMMING
+
+
+def test_an_unclear_origin_is_never_silent(tmp_path, recwarn):
+    assert loaded(tmp_path, "a", "# counted from 0\n2 3 4\n4 5 6", format="rows").n == 7 and not recwarn
+    with pytest.warns(UserWarning, match="counted from 1, which leaves 1 of 6 columns"):
+        assert loaded(tmp_path, "a", "2 3 4\n4 5 6", format="rows").n == 6
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    "content",
+    ["0 -1 1 2\n2 1 -1 0", "0,-,1,2\n2,1,-,0", "2 4\n0 - 1 2\n2 1 - 0", "4 2 3\n0 -1 1 2\n2 1 -1 0",
+     "P = [0 -1 1 2; 2 1 -1 0];", mat(P=[[0.0, -1, 1, 2], [2, 1, -1, 0]])],
+    ids=range(6),
+)  # fmt: skip
+def test_a_base_matrix_is_expanded(tmp_path, content):
+    code = loaded(tmp_path, "a", content, block_size=3, punctured=range(3, 6))
+    assert code.fingerprint == load_code(SAMPLE.with_name("small.qc")).fingerprint
+
+
+def test_given_puncturing_replaces_the_files():
+    with pytest.warns(UserWarning, match="takes the place"):
+        assert load_code(SAMPLE.with_name("small.qc"), punctured=[]).n == 12
+
+
+@pytest.mark.parametrize(
+    ("content", "options", "message"),
+    [
+        (spelled(PAIRS), {}, 'pairs: give format = "pairs"'),
+        (spelled(np.c_[PAIRS + 1, np.ones(12, int)]), {}, 'format = "pairs"'),
+        (written(np.save, PAIRS), {}, 'format = "pairs"'),
+        ("1 2 3\n3 4\n4 5 6", {}, 'each check: give format = "rows"'),
+        ("2 - 1\n0 1 -", {}, "base matrix.*block_size"),
+        (mat(P=[[0, -1, 5], [2, 1, -1]]), {}, "base matrix.*block_size"),
+        ("0 0 0 0\n0 1 2 2", {}, "base matrix.*block_size"),
+        (b"\x80G\0\0d", {}, "Neal's .gen"),
+        ("<!DOCTYPE html>\n<p>1 0 1", {}, "web page"),
+        (PCHK[:-1].tobytes(), {}, "truncated"),
+        (np.where(PCHK == 6, 8, PCHK).astype("<i4").tobytes(), {}, "damaged: 8"),
+        (f"H = [{DENSE}];\nH = H';", {}, "line 5: .*not run"),
+        ("G = [1 0; 1 1]", {}, "leaves no checks"),
+        ("1 2 3\n3 4 0", {"format": "rows"}, "column or padding.*counted from"),
+        ("2 4 5\n3 1 2 6\n2 3 6", {"format": "rows"}, "its degree"),
+        ("0 0\n0 1\n0 0\n1 2", {"format": "pairs"}, "line 3: .*repeated from line 1"),
+        ("0 0 1\n0 1 3", {"format": "pairs"}, "line 2: .*non-binary"),
+        ("0 0\n1 99999999999", {"format": "pairs"}, "limit"),
+        (DENSE, {"format": "pairs"}, "line 1: expected a row, a column"),
+        (DENSE, {"format": "alist"}, "format must be one of"),
+        (DENSE, {"block_size": 0}, "block_size must be"),
+        (DENSE, {"block_size": 3, "format": "rows"}, "cannot go with"),
+        (DENSE, {"punctured": [7]}, "outside 0 to 6"),
+        ("4 2 3\n0 -1 1 2\n2 1 -1 0", {"block_size": 4}, "header gives the block size 3"),
+    ],
+    ids=lambda value: value if isinstance(value, str) and "\n" not in value else "",
+)
+def test_refusals_name_the_form_and_the_option(tmp_path, content, options, message):
+    with pytest.raises(InputError, match=message):
+        loaded(tmp_path, "a", content, **options)
+
+
+def test_the_command_takes_the_options(tmp_path, capsys):
+    (tmp_path / "a").write_text("0 -1 1 2\n2 1 -1 0")
+    for arguments, status, text in [
+        ([tmp_path / "a", "--block-size=3", "--punctured=0,3-5"], 0, "8 (4 more punctured)"),
+        ([SAMPLE, "--format=generator"], 0, "k = 3"),
+        ([SAMPLE, "--punctured=5-3"], 2, "--punctured takes"),
+        (["quickstart", "--format=rows"], 2, "code.format"),
+    ]:
+        with pytest.raises(SystemExit) as exit:
+            main(["code", *map(str, arguments)])
+        assert exit.value.code == status and text in "".join(capsys.readouterr())

@@ -45,6 +45,8 @@ def written(write, *arguments, **options):
 TEXTS = {path.name: path.read_bytes() for path in sorted(SAMPLES.iterdir())} | {"literal": repr(H).encode()}
 BINARIES = {
     "gzip": gzip.compress(TEXTS["hamming_7_4.csv"], mtime=0),
+    "pchk": np.array([0x5080, 3, 7, -1, 1, 2, 4, 5, -2, 1, 3, 4, 6, -3, 2, 3, 4, 7, 0], "<i4").tobytes(),
+    "generator": written(scipy.io.savemat, {"G": H}),
     "npy": written(np.save, H),
     "npz": written(np.savez_compressed, H=H, n=7),
     "sparse npz": written(scipy.sparse.save_npz, scipy.sparse.csr_array(H)),
@@ -78,6 +80,29 @@ def test_damaged_matrix_files(name):
             continue
         assert set(stored.parity_checks.data) <= {1}
         assert name not in CHECKED or np.array_equal(stored.parity_checks.toarray(), H)
+    assert 0 < refused < ROUNDS
+
+
+@pytest.mark.parametrize(
+    ("text", "options"),
+    [
+        (b"3 4 4\n1 1 1\n1 2 1\n2 3 1\n3 4 1\n", {"format": "pairs"}),
+        (b"0 0\n0 1\n1 2\n1 3\n2 0\n2 4\n", {"format": "pairs"}),
+        (b"0: 0 1 3\n1: 0 2 3 5\n2: 4 6\n", {"format": "rows"}),
+        (b"0 - 1 2\n2 1 -1 0\n", {"block_size": 3}),
+        (b"n = 3;\nG = [1 1 1; 0 0 0];\nH = [1 1 0; 0 1 1];\n", {}),
+        (b"G =\n1 1 1 0\n0 1 1 1\n# H\n1 1 0 1\n0 1 1 0\n", {"format": "generator"}),
+    ],
+)
+def test_damaged_indices_shifts_and_generators(text, options):
+    stream, refused = random.Random(0), 0
+    for _ in range(ROUNDS):
+        try:
+            stored = parse_matrix(damaged(text, stream), "damaged", **options)
+            assert set(stored.parity_checks.data) == {1}
+        except InputError as error:
+            assert str(error).startswith("damaged")
+            refused += 1
     assert 0 < refused < ROUNDS
 
 

@@ -257,7 +257,7 @@ def test_a_shape_that_fits_both_ways_must_be_settled(frames, key):
     ("changes", "reason"),
     [
         ({"samples": np.where(np.arange(12) == 7, np.nan, SAMPLES)}, r"samples: found .*nan.* \[0, 7\]"),
-        ({"samples": SAMPLES.ravel()[:-1]}, r"samples: found shape \[35\]. Needed: whole frames of 12"),
+        ({"samples": SAMPLES.ravel()[:11]}, r"samples: found shape \[11\]. Needed: whole frames of 12"),
         ({"samples": SAMPLES.reshape(4, 9)}, r"found shape \[4, 9\]"),
         ({"samples": SAMPLES[:0]}, "samples: it is empty"),
         ({"samples": SAMPLES.real}, "real, but the gains are complex"),

@@ -17,7 +17,10 @@ if TYPE_CHECKING:
 def decode(
     source: Source,
     samples: Annotated[
-        Path, Argument(metavar="SAMPLES", help="A .npz, .mat or SigMF file, or a folder of saved frames.")
+        Path,
+        Argument(
+            metavar="SAMPLES", help="A .npz, .npy, .mat, SigMF or raw file, or a folder of saved frames."
+        ),
     ],
     curve: Annotated[
         str | None, Option(metavar="NAME", help="Default: the curve that saved the frames, or the first.")

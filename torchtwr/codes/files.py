@@ -2,6 +2,7 @@
 
 import os
 import warnings
+from collections.abc import Iterable
 from pathlib import Path
 
 from torchtwr.codes.formats.alist import format_alist
@@ -11,22 +12,47 @@ from torchtwr.errors import InputError
 from torchtwr.io.atomic import write_atomically
 
 
-def load_code(path: str | os.PathLike[str]) -> LDPCCode:
-    """Read a parity-check matrix: alist, .qc, dense text or CSV, MatrixMarket, .npy, .npz or .mat.
+def load_code(
+    path: str | os.PathLike[str],
+    *,
+    format: str | None = None,
+    block_size: int | None = None,
+    punctured: Iterable[int] | None = None,
+) -> LDPCCode:
+    """Read a code's matrix: alist, .qc, .pchk, dense text or CSV, MatrixMarket, .npy, .npz or .mat.
 
-    The format is told from the content, whatever the extension. Raises FileNotFoundError, or an
-    InputError that names the file, the line and the cause.
+    The format is told from the content. Where the extension, variable or heading says that it is a
+    generator matrix, H is derived from it, with a warning. Raises FileNotFoundError, or an InputError
+    that names the file, the line and the cause.
+
+    Args:
+        format: "pairs" (a row and a column per line) or "rows" (a check's columns per line), counted
+            from 0 or 1; or "generator" or "parity-check", whatever the names say.
+        block_size: the size of the circulants, for a base matrix of shifts without a header.
+        punctured: the columns that are not sent, counted from 0, in place of the file's.
 
     >>> from torchtwr import load_code, regular_code, save_alist
     >>> save_alist(regular_code(96), "mine.alist")
     >>> load_code("mine.alist")
     LDPCCode(n=96, k=48, checks=48)
     """
-    stored = read_matrix(path)
+    stored = read_matrix(path, format, block_size)
     try:
-        return LDPCCode(stored.parity_checks, punctured=stored.punctured)
+        code = LDPCCode(stored.parity_checks, punctured=stored.punctured if punctured is None else punctured)
     except InputError as error:
         raise InputError(f"{os.fspath(path)}: {error}") from error
+    if stored.punctured and _unsent(code) != list(stored.punctured):
+        warnings.warn(
+            f"{os.fspath(path)}: punctured takes the place of the file's own {len(stored.punctured)} "
+            "punctured columns.",
+            stacklevel=2,
+        )
+    return code
+
+
+def _unsent(code: LDPCCode) -> list[int]:
+    sent = range(code.variables) if code.sent_positions is None else code.sent_positions.tolist()
+    return sorted(set(range(code.variables)).difference(sent))
 
 
 def save_alist(code: LDPCCode, path: str | os.PathLike[str]) -> None:
@@ -39,8 +65,7 @@ def save_alist(code: LDPCCode, path: str | os.PathLike[str]) -> None:
     """
     if not isinstance(code, LDPCCode):
         raise InputError(f"save_alist takes an LDPCCode and then a path, but got {type(code).__name__}.")
-    sent = range(code.variables) if code.sent_positions is None else code.sent_positions.tolist()
-    punctured = sorted(set(range(code.variables)).difference(sent))
+    punctured = _unsent(code)
     write_atomically(Path(path), format_alist(code.parity_checks, punctured).encode())
     if punctured:
         warnings.warn(

@@ -1,15 +1,21 @@
-"""Named arrays from .npz, .mat and SigMF files. Nothing is unpickled."""
+"""Named arrays from numpy, MATLAB, SigMF and raw files. Nothing is unpickled."""
 
+import os
+import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import scipy.io
 import torch
 
 from torchtwr.errors import InputError
+from torchtwr.io.matlab import HEADER_BYTES, is_matlab, matlab_variables
+from torchtwr.io.numpy_files import NPY_START, ZIP_STARTS, npz_variables, read_npy
+from torchtwr.io.text import read_bytes
+from torchtwr.io.variables import reporting_damage
+from torchtwr.recordings import sigmf
 from torchtwr.simulation.saving import FRAMES_FORMAT, FRAMES_VERSION, SAVED_NAME
 
 KEYS = (
@@ -17,7 +23,19 @@ KEYS = (
     "format", "version",
 )  # fmt: skip
 SAVED_KEYS = ("frame", "bits", "content", "curve", "link", "fingerprint", "seed", "db")
-_SIGMF_ENDINGS = (".sigmf", ".sigmf-meta", ".sigmf-data", ".sigmf.gz", ".sigmf.xz", ".sigmf.zip")
+_ARRAY_ENDINGS = (".npz", ".npy", ".mat")
+_UNTYPED_ENDINGS = (".iq", ".raw", ".bin", ".dat")
+_RAW_TYPES = {
+    ending: datatype
+    for datatype, endings in {
+        "cf32_le": (".cfile", ".cf32", ".fc32", ".32fc", ".c64", ".complex", ".complex64", *_UNTYPED_ENDINGS),
+        "cf64_le": (".cf64", ".fc64"),
+        "ci16_le": (".cs16", ".sc16", ".ci16"),
+        "ci8": (".cs8", ".sc8", ".ci8"),
+        "cu8": (".cu8",),
+    }.items()
+    for ending in endings
+}
 
 
 @dataclass(frozen=True)
@@ -47,7 +65,7 @@ class Contents:
         except (ValueError, TypeError):
             raise self.problem(key, f"found text or rows of unequal length. Needed: {needed}.") from None
         if array.dtype.kind not in "biufc":
-            raise self.problem(key, f"found a cell, struct or other object. Needed: {needed}.")
+            raise self.problem(key, f"found a cell, struct, sparse matrix or other object. Needed: {needed}.")
         if array.size == 0:
             raise self.problem(key, f"it is empty. Needed: {needed}.")
         if not (finite := np.isfinite(array)).all():
@@ -93,58 +111,55 @@ def from_mapping(source: str, values: Mapping[str, Any]) -> Contents:
 
 
 def read_contents(path: Path) -> Contents:
-    name = path.name.lower()
-    readers = {".npz": _read_npz, ".mat": _read_mat} | dict.fromkeys(_SIGMF_ENDINGS, _read_sigmf)
-    ending = next((each for each in readers if name.endswith(each)), None)
-    if ending is None:
-        raise InputError(f"{path}: samples are read from .npz, .mat or SigMF (.sigmf-meta, .sigmf) files.")
-    try:
-        values = readers[ending](path)
-    except (InputError, MemoryError, PermissionError):
-        raise
-    except Exception as error:  # the libraries raise a dozen kinds for a damaged file
-        raise InputError(f"{path}: damaged, or no {ending} file: {error}") from None
-    return from_mapping(str(path), values)
+    with path.open("rb") as file:
+        start = file.read(HEADER_BYTES)
+    ending, limit = path.suffix.lower(), _memory_bytes()
+    # Samples can look like the header of MATLAB's version 4, which has no signature.
+    has_signature = start.startswith((NPY_START, *ZIP_STARTS, b"MATLAB ", b"\x89HDF"))
+    with reporting_damage(str(path), ending or "samples'"):
+        if path.name.lower().endswith((sigmf.META, sigmf.DATA, *sigmf.ARCHIVES)):
+            values = sigmf.read_sigmf(path, limit)
+        elif ending not in _ARRAY_ENDINGS and (meta := sigmf.metadata_of(path)):
+            values = sigmf.read_sigmf(meta, limit)
+        elif ending in _ARRAY_ENDINGS or has_signature:
+            values = _read_arrays(path, start, limit)
+        else:
+            values = {"samples": _read_raw(path, start, limit)}
+        return from_mapping(str(path), values)
 
 
-def _read_npz(path: Path) -> dict[str, Any]:
-    values: dict[str, Any] = {}
-    with path.open("rb") as file, np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
-        for key in archive.files:
-            try:
-                values[key] = archive[key] if key.lower() in KEYS + SAVED_KEYS else None
-            except ValueError as error:
-                if "pickle" not in str(error):
-                    raise
-                raise InputError(
-                    f"{path}: {key}: found Python objects, which are never unpickled. Save a numeric array."
-                ) from None
-    return values
+def _memory_bytes() -> int:
+    if not hasattr(os, "sysconf"):  # Windows refuses an allocation that it cannot serve
+        return 1 << 40
+    return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
 
 
-def _read_mat(path: Path) -> dict[str, Any]:
-    file = str(path)
-    if scipy.io.matlab.matfile_version(file)[0] == 2:
-        raise InputError(f"{path}: this is MATLAB's format 7.3 (HDF5). Save it with save(..., '-v7').")
-    names = [name for name, _, _ in scipy.io.whosmat(file)]
-    loaded = scipy.io.loadmat(file, variable_names=[name for name in names if name.lower() in KEYS])
-    return {name: loaded.get(name) for name in names}
+def _read_arrays(path: Path, start: bytes, limit: int) -> dict[str, Any]:
+    with path.open("rb") as file:
+        if start.startswith(NPY_START):
+            return {"samples": read_npy(file, path.stat().st_size, str(path), limit)}
+        if start.startswith(ZIP_STARTS):
+            variables, keys = npz_variables(file, str(path), limit), {*KEYS, *SAVED_KEYS}
+        elif is_matlab(start) or path.suffix.lower() == ".mat":
+            variables, keys = matlab_variables(file, str(path), limit), {*KEYS}
+        else:
+            raise ValueError("it has no header")
+        names = list(variables.shapes)
+        return dict.fromkeys(names) | variables.load([name for name in names if name.lower() in keys])
 
 
-def _read_sigmf(path: Path) -> dict[str, Any]:
-    from sigmf import sigmffile
-
-    meta = path.with_suffix(".sigmf-meta")
-    if path.suffix == ".sigmf-data" and not meta.exists():
-        raise InputError(f"{path}: its metadata, {meta.name}, must lie beside it.")
-    recording = sigmffile.fromfile(path)
-    if recording.data_file is None and recording.data_buffer is None:
-        raise InputError(f"{path}: its samples, {path.stem}.sigmf-data, must lie beside it.")
-    captures = recording.get_captures()
-    if any(capture.get("core:header_bytes") for capture in captures):  # read_samples would not skip them
-        samples = np.concatenate([recording.read_samples_in_capture(at) for at in range(len(captures))])
-    else:
-        samples = recording.read_samples()
-    fields = recording.get_global_info()
-    ours = {key.removeprefix("torchtwr:"): fields[key] for key in fields if key.startswith("torchtwr:")}
-    return ours | {"samples": samples.T}
+def _read_raw(path: Path, start: bytes, limit: int) -> np.ndarray:
+    ending = path.suffix.lower()
+    is_text = len(start) == HEADER_BYTES and all(32 <= byte < 127 or byte in b"\t\r\n" for byte in start)
+    if ending not in _RAW_TYPES or (is_text and ending in _UNTYPED_ENDINGS):
+        raise InputError(
+            f"{path}: {'this is text, but ' if is_text else ''}samples are read from .npz, .npy, .mat, "
+            "SigMF (.sigmf-meta, .sigmf) or raw files (.cfile for complex64; .cf64, .cs16, .cs8, .cu8)."
+        )
+    if ending in _UNTYPED_ENDINGS:
+        warnings.warn(
+            f"{path}: read as raw complex64, though {ending} names no type. "
+            "End the name in .cfile to confirm that, or in .cf64, .cs16, .cs8 or .cu8.",
+            stacklevel=2,
+        )
+    return sigmf.raw_samples(str(path), read_bytes(path, limit), _RAW_TYPES[ending])

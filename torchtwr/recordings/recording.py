@@ -2,7 +2,8 @@
 
 import itertools
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from contextlib import suppress
 
 import numpy as np
 import torch
@@ -14,7 +15,7 @@ from torchtwr.channels.observation import Observation
 from torchtwr.errors import InputError
 from torchtwr.link.link import Link
 from torchtwr.recordings.reading import Contents
-from torchtwr.recordings.shapes import ORDERS, Reading, arranged, only_reading, readings
+from torchtwr.recordings.shapes import ORDERS, Reading, Shapes, arranged, only_reading, readings
 
 SLICE_SAMPLES = 1 << 19
 # A single noise variance in this range is used as it is, so that no rounding sets `decode` apart from `run`.
@@ -32,7 +33,7 @@ class Recording:
             raise contents.problem("axes", f"found {contents.text('axes')!r}. Needed: {' or '.join(ORDERS)}.")
         self.asynchronous = isinstance(link.channel, AsynchronousChannel)
         self.taps = link.channel.taps if isinstance(link.channel, MultipathChannel) else 0
-        self.samples = self._samples()
+        self.samples, self.dropped = self._samples()
         self.frames = len(self.samples)
         self.slice_frames = max(1, SLICE_SAMPLES // self.samples[0].size)
         self.gains, self.variances = self._gains(), self._variances()
@@ -44,13 +45,16 @@ class Recording:
 
     def bits(self, key: str, length: int, what: str) -> np.ndarray:
         """uint8 [frames, codewords * length]"""
-        frames, words = self.frames, self.link.layout.words
-        shapes = {
-            "by codeword": (frames, words, length),
-            "frames × bits": (frames, words * length),
-            "one stream": (frames * words * length,),
-        }
-        bits = arranged(self.contents, key, shapes, what, flat=True).reshape(frames, -1)
+        words = self.link.layout.words
+
+        def shapes(frames: int) -> Shapes:
+            return {
+                "by codeword": (frames, words, length),
+                "frames × bits": (frames, words * length),
+                "one stream": (frames * words * length,),
+            }
+
+        bits = self._per_frame(key, shapes, what, flat=True).reshape(self.frames, -1)
         if (other := (bits != 0) & (bits != 1)).any():
             raise self.contents.problem(key, f"found {bits[other][0]}. Needed: bits, 0 or 1.")
         return bits.real.astype(np.uint8)
@@ -87,7 +91,23 @@ class Recording:
     def _tensor(self, array: np.ndarray, dtype: type) -> Tensor:
         return torch.from_numpy(np.array(array, dtype, order="C")).to(self.link.device)
 
-    def _samples(self) -> np.ndarray:
+    def _per_frame(
+        self, key: str, shapes: Callable[[int], Shapes], what: str, flat: bool = False
+    ) -> np.ndarray:
+        """shapes: for a number of frames. A key may also cover the partial frame that was dropped."""
+        try:
+            return arranged(self.contents, key, shapes(self.frames), what, flat)
+        except InputError:
+            if self.dropped:
+                with suppress(InputError):
+                    values = arranged(self.contents, key, shapes(self.frames + 1), what, flat)
+                    each, rest = divmod(len(values), self.frames + 1)
+                    if not rest:
+                        return values[: each * self.frames]
+            raise
+
+    def _samples(self) -> tuple[np.ndarray, int]:
+        """The whole frames, and how many samples follow them."""
         link, contents, order = self.link, self.contents, self.contents.text("axes")
         filters = link.users if self.asynchronous else 1
         extra = 2 * MARGIN if link.frame_offsets else max(0, self.taps - 1)
@@ -112,37 +132,54 @@ class Recording:
             for name, stream in readings(values, {f"a stream{note}": (filters, frames * length)}, ""):
                 yield name, stream.reshape(filters, frames, length).swapaxes(0, 1)
 
-        found = list(framed(array, order))
+        forms = [(array, order, "")]
         if array.shape[-1:] == (2,) and not np.iscomplexobj(array) and order != "frames-last":
             pairs = np.ascontiguousarray(array, np.result_type(array, np.float32))
             joined = pairs.view(np.result_type(pairs, np.complex64))[..., 0]
-            found += framed(joined, "frames-first", " of I and Q")
-        return only_reading(contents, "samples", array, found, needed)
+            forms.append((joined, "frames-first", " of I and Q"))
+        found, dropped = [each for form in forms for each in framed(*form)], 0
+        for values, _, note in () if found or contents.is_saved else forms:
+            for _, stream in readings(values, {"": (filters, values.size // filters)}, ""):
+                frames, rest = divmod(stream.shape[1], length)
+                # [1, length + a few] is rather one frame of the wrong length than a stream.
+                if frames > (values.ndim > 1 + (filters > 1)):
+                    found, dropped = list(framed(stream[:, :-rest], "frames-first", note)), rest
+        samples = only_reading(contents, "samples", array, found, needed)
+        if dropped:
+            warnings.warn(
+                f"{contents.source}: the last {dropped:,} samples are a partial frame, and are dropped; "
+                f"{len(samples):,} whole frames of {length:,} remain.",
+                stacklevel=1,
+            )
+        return samples, dropped
 
     def _gains(self) -> np.ndarray:
         frames, users, symbols = self.frames, self.link.users, self.link.layout.symbols
         inner, each = (self.taps, " × taps") if self.taps else (1, "")
-        shapes: dict[str, tuple[int, ...]] = {
-            f"frames × users{each}": (frames, users, inner),
-            f"users{each}": (1, users, inner),
-        }
-        if self.taps > 1 and users > 1:
-            shapes["A's taps, then B's"] = (users * inner,)
-        if not self.taps and not self.asynchronous:
-            shapes |= {
-                "frames × users × symbols": (frames, users, symbols),
-                "users × symbols": (1, users, symbols),
+
+        def shapes(frames: int) -> Shapes:
+            known: dict[str, tuple[int, ...]] = {
+                f"frames × users{each}": (frames, users, inner),
+                f"users{each}": (1, users, inner),
             }
-        gains = arranged(self.contents, "gains", shapes, "the channel's gains, in the file or as --gains")
+            if self.taps > 1 and users > 1:
+                known["A's taps, then B's"] = (users * inner,)
+            if not self.taps and not self.asynchronous:
+                known["frames × users × symbols"] = (frames, users, symbols)
+                known["users × symbols"] = (1, users, symbols)
+            return known
+
+        gains = self._per_frame("gains", shapes, "the channel's gains, in the file or as --gains")
         gains = gains.reshape(1, users, inner) if gains.ndim == 1 else gains
         if not gains.any():
             raise self.contents.problem("gains", "all are 0, so the samples say nothing of the bits.")
         return np.broadcast_to(gains, (frames, *gains.shape[1:]))
 
     def _variances(self) -> np.ndarray:
-        shapes = {"per frame": (self.frames,), "for all frames": (1,)}
         what = "N0 = E|n|², in the file or as --noise-variance"
-        values = arranged(self.contents, "noise_variance", shapes, what)
+        values = self._per_frame(
+            "noise_variance", lambda frames: {"per frame": (frames,), "for all frames": (1,)}, what
+        )
         if (wrong := (values.imag != 0) | (values.real <= 0)).any():
             raise self.contents.problem(
                 "noise_variance", f"found {values[wrong][0]}. Needed: a positive number, not in dB."
@@ -165,8 +202,11 @@ class Recording:
             if contents.has("permutation"):
                 raise contents.problem("permutation", 'it needs a turbo code with interleaver = "per-frame".')
             return None
-        shapes = {"frames × message bits": (self.frames, 1, k), "for all frames": (1, 1, k)}
-        rows = arranged(contents, "permutation", shapes, "the turbo interleaver of each frame").real
+        rows = self._per_frame(
+            "permutation",
+            lambda frames: {"frames × message bits": (frames, 1, k), "for all frames": (1, 1, k)},
+            "the turbo interleaver of each frame",
+        ).real
         rows = rows - 1 if rows.min() == 1 else rows  # as MATLAB counts
         if (wrong := (np.sort(rows) != np.arange(k)).any((1, 2))).any():
             raise contents.problem(

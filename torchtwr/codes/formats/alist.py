@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse
 
 from torchtwr.codes.formats.lines import Lines
-from torchtwr.codes.formats.matrices import StoredCode, require_size, warn_swapped
+from torchtwr.codes.formats.matrices import StoredCode, require_size
 from torchtwr.errors import InputError
 
 # A comment that stops a matrix with more rows than columns from being read as swapped.
@@ -52,10 +52,9 @@ def read_alist(lines: Lines) -> StoredCode:
     _check_agreement(lines, _row_lists(matrix.T), second, first)
     lines.require_end(f"the list of the last {second.name}")
 
-    if swapped:
-        warn_swapped(lines.source, first_size, second_size, f"make its first line '# {_COLUMNS_FIRST}'")
-    matrix = (matrix if swapped else matrix.T).tocsr().sorted_indices()
-    return StoredCode(matrix, _read_puncturing(lines, matrix.shape[1]))
+    punctured = _read_puncturing(lines, second_size if swapped else first_size)
+    remedy = f"make its first line '# {_COLUMNS_FIRST}'" if swapped else None
+    return StoredCode(matrix.T.tocsr().sorted_indices(), punctured, remedy)
 
 
 def _row_lists(matrix: scipy.sparse.csr_array | scipy.sparse.csc_array) -> list[list[int]]:

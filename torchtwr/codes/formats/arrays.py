@@ -1,74 +1,71 @@
-"""numpy's .npy and .npz, and scipy's sparse .npz. Nothing is ever unpickled."""
+"""The matrix in a .npy, .npz or .mat file."""
 
 import io
-import math
-import zipfile
-from typing import IO
+from typing import Any
 
 import numpy as np
 import scipy.sparse
-from numpy.lib import format as npy
 
-from torchtwr.codes.formats.matrices import choose, from_array, reporting_damage, require_bytes, require_size
+from torchtwr.codes.formats import matrices
+from torchtwr.codes.formats.indices import refuse_known_form
+from torchtwr.codes.formats.lines import Lines
+from torchtwr.codes.formats.matrices import StoredCode, from_array, require_size
+from torchtwr.codes.formats.names import choose
 from torchtwr.errors import InputError
-
-_NUMERIC = "biufc"
-
-
-def read_npy(data: bytes, source: str) -> scipy.sparse.csr_array:
-    with reporting_damage(source, ".npy"):
-        return _read_matrix(io.BytesIO(data), source)
+from torchtwr.io.matlab import matlab_variables
+from torchtwr.io.numpy_files import NPY_START, ZIP_STARTS, npz_variables, read_npy
+from torchtwr.io.variables import reporting_damage
 
 
-def read_npz(data: bytes, source: str) -> scipy.sparse.csr_array:
-    with reporting_damage(source, ".npz"), zipfile.ZipFile(io.BytesIO(data)) as archive:
-        headers = {}
-        for member in archive.namelist():
-            if member.endswith(".npy"):
-                with archive.open(member) as file:
-                    headers[member.removesuffix(".npy")] = _read_header(file)
-        if not headers:
-            raise InputError(
-                f"{source}: a zip archive without numpy arrays. Unpack an archive, save a spreadsheet as "
-                "CSV, or save a tensor with numpy.save: pickles are never loaded."
-            )
-        if {"format", "shape", "data"} <= headers.keys():
-            require_bytes(source, sum(math.prod(shape) * dtype.itemsize for shape, dtype in headers.values()))
-            with archive.open("shape.npy") as file:
-                require_size(source, npy.read_array(file, allow_pickle=False).tolist())
-            return from_array(scipy.sparse.load_npz(io.BytesIO(data)), source)
-        if "H" in headers and headers["H"][1].hasobject:
-            name = "H"  # to be refused, lest another matrix stand in for it
-        else:
-            shapes = {
-                key: shape if dtype.kind in _NUMERIC else None for key, (shape, dtype) in headers.items()
-            }
-            name = next(iter(headers)) if len(headers) == 1 and "G" not in headers else choose(shapes, source)
-        with archive.open(f"{name}.npy") as file:
-            return _read_matrix(file, f"{source}, array {name}")
+def read_array(data: bytes, source: str, wanted: str) -> tuple[str, Any]:
+    """A variable's name, if it has one, and its dense or sparse array. wanted: "H" or "G"."""
+    file, limit = io.BytesIO(data), matrices.MAX_BYTES
+    if data.startswith(NPY_START):
+        name, array = "", read_npy(file, len(data), source, limit)
+    else:
+        is_zip = data.startswith(ZIP_STARTS)
+        shapes, load = (npz_variables if is_zip else matlab_variables)(file, source, limit)
+        if is_zip and {"format", "shape", "data"} <= shapes.keys():
+            with reporting_damage(source, ".npz"):
+                require_size(source, load(list(shapes))["shape"].tolist())  # loading all checks their sizes
+                return "", scipy.sparse.load_npz(io.BytesIO(data))
+        name = choose(shapes, source, wanted)
+        if (shape := shapes[name]) is not None:
+            _require_shape(f"{source}, variable {name}", shape)
+        array = load([name])[name]
+    where = f"{source}, variable {name}" if name else source
+    if not hasattr(array, "dtype") or array.dtype.kind not in "biufc":
+        raise InputError(f"{where}: expected numbers, got text, a cell, a struct or another object")
+    _require_shape(where, array.shape)
+    return name, array
 
 
-def _read_header(file: IO[bytes]) -> tuple[tuple[int, ...], np.dtype]:
-    # The header's own length is not trusted either.
-    start = io.BytesIO(file.read(1 << 14))
-    read = npy.read_array_header_1_0 if npy.read_magic(start) == (1, 0) else npy.read_array_header_2_0
-    shape, _, dtype = read(start)
-    return shape, dtype
+def _require_shape(where: str, shape: tuple[int, ...]) -> None:
+    is_pairs = len(shape) == 2 and min(shape) in (2, 3) and max(shape) <= matrices.MAX_ONES
+    if not is_pairs:  # those have a line per one
+        require_size(where, shape)
 
 
-def _read_matrix(file: IO[bytes], where: str) -> scipy.sparse.csr_array:
-    shape, dtype = _read_header(file)
-    if dtype.hasobject:
-        raise InputError(
-            f"{where}: it holds Python objects, and pickles are never loaded; "
-            "save a sparse matrix with scipy.sparse.save_npz"
-        )
-    if dtype.kind not in _NUMERIC:
-        raise InputError(f"{where}: expected numbers, got the type {dtype!s:.60}")
-    require_size(where, shape)
-    require_bytes(where, math.prod(shape) * dtype.itemsize)
-    file.seek(0)
-    array = npy.read_array(file, allow_pickle=False)
-    if file.read(1):
-        raise InputError(f"{where}: more data follows the array; save the parity-check matrix alone")
-    return from_array(array, where)
+def as_bits(array: Any, where: str) -> StoredCode:
+    try:
+        with reporting_damage(where, "matrix"):
+            return StoredCode(from_array(array, where), remedy="pass the array to torchtwr.LDPCCode")
+    except InputError:
+        if isinstance(array, np.ndarray) and array.size <= 1 << 20:
+            refuse_known_form(where, _text_rows(array))
+        raise
+
+
+def as_lines(array: Any, where: str, format: str | None) -> Lines:
+    """Indices or shifts, for the readers of text."""
+    if not isinstance(array, np.ndarray):
+        raise InputError(f"{where}: a sparse matrix holds bits, and is read without format or block_size")
+    require_size(where, (1, 1), array.size // 3)
+    if array.dtype.kind == "c" or not np.isfinite(array).all():
+        raise InputError(f"{where}: expected whole numbers, got complex, infinite or missing values")
+    is_turned = format == "pairs" and len(array) <= 3 < array.shape[1]
+    return Lines("\n".join(_text_rows(array.T if is_turned else array)), where)
+
+
+def _text_rows(array: np.ndarray) -> list[str]:
+    return [" ".join(map(str, row)) for row in (array * 1).tolist()]

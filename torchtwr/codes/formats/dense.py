@@ -1,40 +1,14 @@
-"""Zeros and ones written out in full: plain text, CSV, or a literal from MATLAB, Python or C."""
+"""Zeros and ones written out in full, as plain text or CSV."""
 
 import re
 
 import numpy as np
-import scipy.sparse
 
 from torchtwr.codes.formats.lines import Lines, number_in
-from torchtwr.codes.formats.matrices import ones_at, require_size, upright, why_not_a_bit
-
-_LITERAL = re.compile(r"([A-Za-z_][\w .\[\]]*=)?\s*([\w.]+\()?\s*[\[{]")
+from torchtwr.codes.formats.matrices import StoredCode, ones_at, require_size, why_not_a_bit
 
 
-def unwrap_literal(lines: Lines) -> bool:
-    """If the file is a bracketed literal, turns its rows into plain lines."""
-    if not lines.ahead or not (opening := _LITERAL.match(lines.ahead[0][1])):
-        return False
-    first_line, last_line = lines.ahead[0][0], lines.ahead[-1][0]
-    content = dict(lines.ahead)
-    body = "\n".join(content.get(number, "") for number in range(first_line, last_line + 1))
-    body = body[opening.end() - 1 :].translate(str.maketrans("{}", "[]")).rstrip(");, ")
-    if body.count("[") != body.count("]") or not body.endswith("]"):
-        raise lines.error("the file is truncated, or goes on after the matrix's closing bracket", last_line)
-    # Rows with brackets of their own may be wrapped over several lines.
-    pattern = r"(?<=\[)[^][]+(?=\])" if body.count("[") > 1 else r"[^][;\n]+"
-    if re.sub(pattern, "", body).strip("[],; \t\n"):
-        raise lines.error("expected one matrix, with nothing between its rows", first_line)
-    lines.ahead.clear()
-    number, position = first_line, 0
-    for row in re.finditer(pattern, body):
-        number, position = number + body.count("\n", position, row.start()), row.start()
-        if words := row[0].replace(",", " ").split():
-            lines.ahead.append((number, " ".join(words)))
-    return True
-
-
-def read_dense(lines: Lines, has_header: bool = False) -> scipy.sparse.csr_array:
+def read_dense(lines: Lines, has_header: bool = False) -> StoredCode:
     """has_header: whether the first line gives the two sizes, in either order."""
     sizes = lines.read("the header") if has_header else None
     header_line = lines.number
@@ -71,7 +45,7 @@ def read_dense(lines: Lines, has_header: bool = False) -> scipy.sparse.csr_array
             f"a single row or column of {max(shape)} bits may be a flattened or truncated matrix"
         )
     matrix = ones_at(np.repeat(range(len(rows)), [len(row) for row in rows]), np.concatenate(rows), shape)
-    return upright(matrix, lines.source, lines.remedy_if_tall)
+    return StoredCode(matrix, remedy=lines.remedy_if_tall)
 
 
 def _has_row_labels(lines: Lines) -> bool:

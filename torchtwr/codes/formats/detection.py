@@ -5,69 +5,147 @@ import gzip
 import io
 import lzma
 import os
+import re
 from collections.abc import Callable
 from typing import Any
 
-from torchtwr.codes.formats import alist, arrays, dense, market, matlab, matrices, qc
+from torchtwr.codes.formats import (
+    alist,
+    arrays,
+    dense,
+    generators,
+    indices,
+    literals,
+    market,
+    matrices,
+    names,
+    neal,
+    qc,
+)
 from torchtwr.codes.formats.lines import Lines, number_in
 from torchtwr.codes.formats.matrices import StoredCode
-from torchtwr.errors import InputError
+from torchtwr.errors import InputError, require_choice, require_count
+from torchtwr.io.matlab import is_matlab
+from torchtwr.io.numpy_files import NPY_START, ZIP_STARTS
 from torchtwr.io.text import decode_text, read_bytes
+from torchtwr.io.variables import reporting_damage, require_bytes
 
+FORMATS = ("pairs", "rows", "generator", "parity-check")
 _COMPRESSIONS: dict[bytes, Callable[..., Any]] = {
     b"\x1f\x8b": gzip.open,
     b"BZh": bz2.open,
     b"\xfd7zXZ": lzma.open,
 }
+_NOT_READ = {
+    rb"\x80[\x02-\x05]": "pickles are never loaded; save the matrix with numpy.save",
+    rb"\x80G\0\0": "Radford Neal's .gen format is not read; give the .pchk that it was made from",
+    rb"IT\+\+[\0-\4]": "a binary file of IT++; write the matrix with its save_alist",
+    rb"\xd0\xcf\x11\xe0": "an Excel or other Office file; save the matrix as CSV",
+    rb"%PDF-|\x89PNG|\xff\xd8\xff": "a PDF file or a picture; save the matrix as text",
+    rb"7z\xbc\xaf|Rar!|\x28\xb5\x2f\xfd|(?s:.{257})ustar[\0 ]": "a 7z, rar, zstd or tar archive; unpack it",
+    rb"(?i)\s*<(!doctype html|html)": "a web page; download the raw file",
+    rb"version https://git-lfs": "a Git LFS pointer; fetch the file with git lfs pull",
+    rb'\s*\{\s*"\w+"\s*:': "a JSON object; save the matrix alone, as a list of rows",
+}
 
 
-def read_matrix(path: str | os.PathLike[str]) -> StoredCode:
-    return parse_matrix(read_bytes(path, matrices.MAX_BYTES), os.fspath(path))
+def read_matrix(
+    path: str | os.PathLike[str], format: str | None = None, block_size: int | None = None
+) -> StoredCode:
+    return parse_matrix(read_bytes(path, matrices.MAX_BYTES), os.fspath(path), format, block_size)
 
 
-def parse_matrix(data: bytes, source: str) -> StoredCode:
-    data = _decompressed(data, source)
-    if data.startswith(b"\x93NUMPY"):
-        return StoredCode(arrays.read_npy(data, source))
-    if data.startswith((b"PK\x03\x04", b"PK\x05\x06")):
-        return StoredCode(arrays.read_npz(data, source))
-    if data.startswith((b"MATLAB 5.0", b"MATLAB 7.3", b"\x89HDF")) or data[124:128] in (b"\0\1IM", b"\1\0MI"):
-        return StoredCode(matlab.read_mat(data, source))
-    if matlab.is_version_4(data):
-        return StoredCode(matlab.read_version_4(data, source))
-    if data.startswith((b"\x80\x02", b"\x80\x03", b"\x80\x04", b"\x80\x05")):
-        raise InputError(f"{source}: pickles are never loaded; save the matrix with numpy.save")
-    return _parse_text(Lines(decode_text(data, source), source))
+def parse_matrix(
+    data: bytes, source: str, format: str | None = None, block_size: int | None = None
+) -> StoredCode:
+    if format is not None:
+        require_choice("format", format, FORMATS)
+    if block_size is not None:
+        require_count("block_size", block_size)
+        block_size = int(block_size)
+        if format in indices.READERS:
+            raise InputError(
+                f"block_size is for a base matrix of shifts, so it cannot go with format {format!r}."
+            )
+    stored, headings = _parse(_decompressed(data, source), source, format, block_size)
+    if not stored.parity_checks.nnz:
+        raise InputError(f"{source}: the matrix is all zeros")
+    if reason := names.why_generator(source, stored.variable, headings, format):
+        return StoredCode(generators.parity_checks_of(stored, source, reason), stored.punctured)
+    return StoredCode(matrices.upright(stored, source), stored.punctured)
+
+
+def _parse(
+    data: bytes, source: str, format: str | None, block_size: int | None
+) -> tuple[StoredCode, names.Headings]:
+    needs_table = format in indices.READERS or block_size is not None
+    wanted = "G" if format == "generator" else "H"
+    if data.startswith(neal.START):
+        if needs_table:
+            raise InputError(f"{source}: Radford Neal's .pchk format is read without format or block_size")
+        return neal.read_pchk(data, source), names.Headings(["parity-check matrix"], [])
+    if data.startswith((NPY_START, *ZIP_STARTS)) or is_matlab(data):
+        variable, array = arrays.read_array(data, source, wanted)
+        where = f"{source}, variable {variable}" if variable else source
+        if needs_table:
+            stored = _parse_text(arrays.as_lines(array, where, format), format, block_size)
+        else:
+            stored = arrays.as_bits(array, where)
+        return stored._replace(variable=variable), names.Headings([], [])
+    for signature, cause in _NOT_READ.items():
+        if re.match(signature, data):
+            raise InputError(f"{source}: {cause}")
+    lines = Lines(decode_text(data, source), source)
+    names.keep_section(lines, wanted)
+    variable = literals.unwrap(lines, wanted)
+    headings = names.headings_of(lines)
+    stored = _parse_text(lines, format, block_size, is_literal=variable is not None)
+    return stored._replace(variable=variable or names.variable_above(headings)), headings
 
 
 def _decompressed(data: bytes, source: str) -> bytes:
     for signature, open_stream in _COMPRESSIONS.items():
         if data.startswith(signature):
-            with matrices.reporting_damage(source, "compressed"), open_stream(io.BytesIO(data)) as stream:
+            with reporting_damage(source, "compressed"), open_stream(io.BytesIO(data)) as stream:
                 # Seeking measures the content without keeping it.
-                matrices.require_bytes(source, stream.seek(matrices.MAX_BYTES + 1))
+                require_bytes(source, stream.seek(matrices.MAX_BYTES + 1), matrices.MAX_BYTES)
                 stream.seek(0)
                 return stream.read()
     return data
 
 
-def _parse_text(lines: Lines) -> StoredCode:
+def _parse_text(
+    lines: Lines, format: str | None, block_size: int | None, is_literal: bool = False
+) -> StoredCode:
     if any(market.is_banner(comment) for _, comment in lines.comments):
-        return StoredCode(market.read_market(lines))
+        if format == "rows" or block_size is not None:
+            raise lines.error("a MatrixMarket file is read without format or block_size")
+        return market.read_market(lines)
     octave_types = [comment for _, comment in lines.comments if comment.startswith("type: ")]
     if len(octave_types) > 1 or any(kind.startswith("type: sparse") for kind in octave_types):
         raise lines.error("Octave's text format is read only for one full matrix; use save -v7 code.mat H")
-    if dense.unwrap_literal(lines):
-        return StoredCode(dense.read_dense(lines))
-    first, second = lines.peek(), lines.peek(1)
-    if not first:
+    if not lines.peek():
         raise lines.error("the file is empty or truncated: it holds no numbers")
+    if block_size is not None:
+        return qc.read_base_matrix(lines, block_size)
+    if format in indices.READERS:
+        return indices.READERS[format](lines)
+    table = [line for _, line in lines.ahead]
+    try:
+        return dense.read_dense(lines) if is_literal else _parse_plain(lines)
+    except InputError:
+        indices.refuse_known_form(lines.source, table)
+        raise
+
+
+def _parse_plain(lines: Lines) -> StoredCode:
+    first, second = lines.peek(), lines.peek(1)
     if len(first) not in (2, 3) or all(number_in(word) in (0, 1) for word in first):
-        return StoredCode(dense.read_dense(lines))
+        return dense.read_dense(lines)
     # The second line of an alist file always holds two numbers, and at least three lines follow it.
     if len(first) == 3 and second and (len(second) != 2 or (first[0] == "2" and len(lines.ahead) < 5)):
         return qc.read_qc(lines)
     is_row = all(number_in(word) in (0, 1) or set(word) <= {"0", "1"} for word in second)
     if second and len(second) != 2 and is_row:
-        return StoredCode(dense.read_dense(lines, has_header=True))
+        return dense.read_dense(lines, has_header=True)
     return alist.read_alist(lines)

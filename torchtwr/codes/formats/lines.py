@@ -1,6 +1,7 @@
 """The lines of a text file that hold numbers."""
 
 import re
+import warnings
 from collections import deque
 
 from torchtwr.errors import InputError
@@ -31,10 +32,12 @@ def number_in(word: str) -> float | None:
     return {"true": 1.0, "false": 0.0}.get(word.lower())
 
 
-def _is_title(line: str) -> bool:
+def is_title(line: str) -> bool:
     """Words above the numbers, or column labels. A row with a mistake in it must not pass for one."""
-    if re.search(r"[=(]\s*[\[{]", line):  # the start of a literal
+    if re.search(r"[=(]\s*[\[{]|^[\s\[]*\(\d[][\d\s(),]*$", line):  # the start of a literal, or tuples
         return False
+    if re.fullmatch(r'[\s"]*[GHgh](\s*\(?\d+\s*[x×,]\s*\d+\)?|\w*)\s*[=:]?[\s",;]*', line):  # a matrix's name
+        return True
     words = re.findall(r'[^][{}\s,;|="]+', line)
     numbers = sum(number_in(word) is not None or word.lower() in ("nan", "inf") for word in words)
     has_words = bool(re.search(r"[^\W\d]{3}", line)) or (len(words) > 1 and not numbers)
@@ -48,12 +51,15 @@ class Lines:
         self.source = source
         self.number = 1
         self.comments: list[tuple[int, str]] = []
+        self.titles: list[tuple[int, str]] = []
         self.ahead: deque[tuple[int, str]] = deque()
         for number, line in enumerate(text.split("\n"), 1):
             content, *comment = _COMMENT.split(line, maxsplit=1)
             self.comments += [(number, remark.strip()) for remark in comment]
-            if content.strip().strip(',;" \t') and (self.ahead or not _is_title(content)):
-                self.ahead.append((number, content.strip()))
+            if not content.strip().strip(',;" \t'):
+                continue
+            is_above = not self.ahead and is_title(content)
+            (self.titles if is_above else self.ahead).append((number, content.strip()))
 
     @property
     def where(self) -> str:
@@ -68,6 +74,9 @@ class Lines:
 
     def error(self, cause: str, number: int | None = None) -> InputError:
         return InputError(f"{self.source}, line {number or self.number}: {cause}")
+
+    def warn(self, doubt: str) -> None:
+        warnings.warn(f"{self.source}: {doubt}", stacklevel=2)
 
     def peek(self, offset: int = 0) -> list[str]:
         return cells(self.ahead[offset][1]) if offset < len(self.ahead) else []
@@ -85,7 +94,7 @@ class Lines:
         if match := _WHOLE.fullmatch(word):
             return int(match[1])
         # As numpy.savetxt and MATLAB's save -ascii write whole numbers.
-        if "e" in word.lower() and (value := number_in(word)) is not None and value.is_integer():
+        if re.search("[eE]|,0+$", word) and (value := number_in(word)) is not None and value.is_integer():
             return int(value)
         raise self.error(f"expected whole numbers for {what}, got {word[:20]!r}")
 

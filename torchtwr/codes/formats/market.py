@@ -1,12 +1,10 @@
 """The MatrixMarket exchange format. Read here, not by scipy, so that every refusal has its line."""
 
-import scipy.sparse
-
 from torchtwr.codes.formats.lines import Lines, number_in
-from torchtwr.codes.formats.matrices import ones_at, require_size, upright, why_not_a_bit
+from torchtwr.codes.formats.matrices import StoredCode, ones_at, require_size, why_not_a_bit
 
 
-def read_market(lines: Lines) -> scipy.sparse.csr_array:
+def read_market(lines: Lines) -> StoredCode:
     is_sparse, has_values, is_symmetric = _read_banner(lines)
     header = lines.read("the sizes")
     if len(header) != 2 + is_sparse or min(header) < 0:
@@ -42,7 +40,7 @@ def read_market(lines: Lines) -> scipy.sparse.csr_array:
     if is_symmetric:
         ones += [(column, row) for row, column in ones if row != column]
     matrix = ones_at([row for row, _ in ones], [column for _, column in ones], (rows, columns))
-    return upright(matrix, lines.source, lines.remedy_if_tall)
+    return StoredCode(matrix, remedy=lines.remedy_if_tall)
 
 
 def _read_banner(lines: Lines) -> tuple[bool, bool, bool]:

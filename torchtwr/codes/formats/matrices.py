@@ -1,8 +1,7 @@
-"""What all formats share: size limits, orientation, and the choice among several matrices."""
+"""What all formats share: size limits, and orientation."""
 
 import warnings
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,8 +16,12 @@ MAX_BYTES = 512 << 20  # of a file, or of what it unpacks to
 
 
 class StoredCode(NamedTuple):
+    """A reader gives the matrix as the file has it; `parse_matrix` makes that H, the right way round."""
+
     parity_checks: scipy.sparse.csr_array
     punctured: Sequence[int] = ()
+    remedy: str | None = None  # how to keep a tall matrix as it is; None where the file already does
+    variable: str = ""
 
 
 def require_size(where: str, shape: Sequence[int], ones: int = 0) -> None:
@@ -34,31 +37,13 @@ def require_size(where: str, shape: Sequence[int], ones: int = 0) -> None:
         raise InputError(f"{where}: {ones:,} entries are past the limit of {MAX_ONES:,} ones")
 
 
-def require_bytes(where: str, count: int) -> None:
-    if count > MAX_BYTES:
-        raise InputError(
-            f"{where}: the content is past the limit of {MAX_BYTES >> 20} MiB; use a sparse format"
-        )
-
-
-@contextmanager
-def reporting_damage(where: str, kind: str) -> Iterator[None]:
-    """For calls into libraries, whose readers fail on a damaged file with exceptions of any type."""
-    try:
-        yield
-    except InputError:
-        raise
-    except Exception as error:
-        raise InputError(f"{where}: the {kind} file is truncated or damaged ({error!s:.120})") from error
-
-
 def ones_at(rows: ArrayLike, columns: ArrayLike, shape: Sequence[int]) -> scipy.sparse.csr_array:
     edges = np.asarray(rows, np.int32), np.asarray(columns, np.int32)
     return scipy.sparse.csr_array((np.ones(len(edges[0]), np.int32), edges), shape=(shape[0], shape[1]))
 
 
 def from_array(array: Any, where: str) -> scipy.sparse.csr_array:
-    """The parity checks in a dense or sparse array from a binary file."""
+    """The ones in a dense or sparse array from a binary file."""
     require_size(where, array.shape)
     if not isinstance(array, np.ndarray):
         if hasattr(array, "indptr"):  # scipy's conversions trust the indices
@@ -80,53 +65,27 @@ def from_array(array: Any, where: str) -> scipy.sparse.csr_array:
             f"{where}: row {rows[first] + 1}, column {columns[first] + 1} (counted from 1) holds "
             f"{values[first]}; {why_not_a_bit(values[first])}"
         )
-    return upright(ones_at(rows, columns, array.shape), where, "pass the array to torchtwr.LDPCCode")
+    return ones_at(rows, columns, array.shape)
 
 
 def why_not_a_bit(value: complex | None) -> str:
     """value: None for a word that is no number."""
     if value is None:
         return "expected 0 or 1"
-    if value == -1:
-        return "if this is a base matrix of shifts, save it as text under a line 'COLUMNS ROWS BLOCK_SIZE'"
-    return "the entries must be 0 or 1, and a non-binary code cannot be read"
+    return (
+        "the entries must be 0 or 1. A base matrix of shifts needs block_size (--block-size), "
+        "and a non-binary code cannot be read"
+    )
 
 
-def upright(matrix: scipy.sparse.csr_array, where: str, remedy: str | None) -> scipy.sparse.csr_array:
-    """Turns a tall matrix round. remedy: how to prevent that, or None where the file already does."""
-    if not matrix.nnz:
-        raise InputError(f"{where}: the matrix is all zeros")
-    if remedy is None or matrix.shape[0] <= matrix.shape[1]:
-        return matrix
-    warn_swapped(where, matrix.shape[1], matrix.shape[0], remedy)
-    return matrix.T.tocsr()
-
-
-def warn_swapped(where: str, checks: int, bits: int, remedy: str) -> None:
+def upright(stored: StoredCode, where: str) -> scipy.sparse.csr_array:
+    """Turns a tall matrix round."""
+    bits, checks = stored.parity_checks.shape
+    if stored.remedy is None or bits <= checks:
+        return stored.parity_checks
     warnings.warn(
         f"{where}: rows and columns are swapped; reading it as {checks} checks on {bits} bits. "
-        f"If it does have more checks than bits, {remedy}.",
+        f"If it does have more checks than bits, {stored.remedy}.",
         stacklevel=2,
     )
-
-
-def choose(shapes: Mapping[str, Sequence[int] | None], source: str) -> str:
-    """The variable that holds the parity checks. A shape of None marks one that is no array of numbers."""
-    flat = {name: shape for name, shape in shapes.items() if shape is not None and len(shape) == 2}
-    matrices = [name for name, shape in flat.items() if min(shape) > 1]
-    if "H" in flat:
-        return "H"
-    if "h" in matrices:
-        return "h"
-    if len(matrices) == 1 and matrices[0].upper() != "G":
-        return matrices[0]
-    if len(matrices) == 1:
-        cause = "the only matrix is named like a generator matrix"
-    else:
-        cause = "there are several matrices" if matrices else "there is no matrix of numbers at the top level"
-    listing = ", ".join(
-        f"{name!r:.40}" + (f" ({' x '.join(map(str, shape))})" if shape else "")
-        for name, shape in shapes.items()
-        if name in matrices or not matrices
-    )
-    raise InputError(f"{source}: {cause}: {listing or 'it is empty'}. Save the parity-check matrix as H.")
+    return stored.parity_checks.T.tocsr()

@@ -1,0 +1,172 @@
+"""SigMF recordings, and raw samples of a SigMF datatype.
+
+Read here, since the sigmf package skips the header of a non-conforming dataset twice or not at all.
+"""
+
+import hashlib
+import json
+import re
+import tarfile
+import warnings
+import zipfile
+from collections.abc import Callable, Mapping
+from pathlib import Path, PurePosixPath
+from typing import Any
+
+import numpy as np
+
+from torchtwr.errors import InputError
+from torchtwr.io.text import decode_text, is_file, read_bytes, read_text
+from torchtwr.io.variables import require_bytes
+
+META, DATA = ".sigmf-meta", ".sigmf-data"
+ARCHIVES = (".sigmf", ".sigmf.gz", ".sigmf.xz", ".sigmf.zip")
+_DATATYPE = re.compile(r"([cr])(f(?:32|64)|[iu](?:8|16|32|64))(_le|_be)?")
+
+
+def metadata_of(path: Path) -> Path | None:
+    """The metadata beside a file of samples that names it as its dataset."""
+    for meta in (path.with_suffix(META), path.with_name(path.name + META)):
+        if is_file(meta) and json.loads(read_text(meta))["global"].get("core:dataset") == path.name:
+            return meta
+    return None
+
+
+def read_sigmf(path: Path, limit: int) -> dict[str, Any]:
+    if path.name.lower().endswith(ARCHIVES):
+        meta, data = _read_archive(path, limit)
+    else:
+        described = path.with_suffix(META) if path.suffix.lower() == DATA else path
+        if not is_file(described):
+            raise InputError(f"{path}: its metadata, {described.name}, must lie beside it.")
+        meta = json.loads(read_text(described))
+        dataset = path.parent / _dataset_name(meta, described.name)
+        if not is_file(dataset):
+            raise InputError(f"{path}: its samples, {dataset.name}, must lie beside it.")
+        data = read_bytes(dataset, limit)
+    fields = meta["global"]
+    if "core:sha512" in fields and hashlib.sha512(data).hexdigest() != fields["core:sha512"].lower():
+        raise InputError(
+            f"{path}: the samples do not match core:sha512, so they are damaged or were changed."
+        )
+    datatype, channels = fields.get("core:datatype"), _count(path, fields, "core:num_channels", 1)
+    component, parts = _component(str(path), datatype)
+    stream = _without_headers(path, meta, data, component.itemsize * parts * channels)
+    ours = {key.removeprefix("torchtwr:"): fields[key] for key in fields if key.startswith("torchtwr:")}
+    return ours | {"samples": raw_samples(str(path), stream, datatype, channels)}
+
+
+def raw_samples(source: str, data: bytes, datatype: str, channels: int = 1) -> np.ndarray:
+    """[samples] or [channels, samples]. Integers are scaled to a full scale of 1."""
+    component, parts = _component(source, datatype)
+    count, rest = divmod(len(data), component.itemsize * parts * channels)
+    if not count:
+        raise InputError(f"{source}: it holds no whole sample.")
+    if rest:
+        warnings.warn(
+            f"{source}: the last {rest} bytes are no whole sample of {datatype}, and are dropped. "
+            "Is the file cut short, or of another type?",
+            stacklevel=2,
+        )
+    values = np.frombuffer(data, component, count * parts * channels)
+    if component.kind == "f":
+        values = values.astype(component.newbyteorder("="), copy=False)
+    else:
+        full_scale = 2.0 ** (8 * component.itemsize - 1)
+        values = values.astype(np.result_type(component, np.float32)) / full_scale - (component.kind == "u")
+    if parts == 2:
+        values = values.view(np.result_type(values, np.complex64))
+    return values.reshape(count, channels).T if channels > 1 else values
+
+
+def _component(source: str, datatype: object) -> tuple[np.dtype, int]:
+    """The type of I or Q, and how many of those make a sample."""
+    if not (match := _DATATYPE.fullmatch(str(datatype).lower())):
+        raise InputError(f"{source}: core:datatype: found {datatype!r:.40}. Needed: one such as cf32_le.")
+    order = ">" if match[3] == "_be" else "<"
+    return np.dtype(f"{order}{match[2][0]}{int(match[2][1:]) // 8}"), 2 if match[1] == "c" else 1
+
+
+def _count(path: Path, fields: Mapping[str, Any], key: str, least: int = 0) -> int:
+    value = fields.get(key, least)
+    if type(value) not in (int, float) or value % 1 or value < least:
+        raise InputError(f"{path}: {key}: found {value!r:.40}. Needed: a whole number from {least}.")
+    return int(value)
+
+
+def _without_headers(path: Path, meta: Mapping[str, Any], data: bytes, sample_bytes: int) -> bytes:
+    captures = meta.get("captures") or [{}]
+    starts = [_count(path, capture, "core:sample_start") for capture in captures]
+    headers = [_count(path, capture, "core:header_bytes") for capture in captures]
+    # The files of a split recording may count from the start of the first.
+    if starts[0] >= (offset := _count(path, meta["global"], "core:offset")):
+        starts = [start - offset for start in starts]
+    end = len(data) - _count(path, meta["global"], "core:trailing_bytes")
+    if end < sum(headers) + (starts[-1] * sample_bytes if any(headers) else 0):
+        raise InputError(
+            f"{path}: the dataset's {len(data):,} bytes are too few for its captures and headers."
+        )
+    lags = {
+        _count(path, capture, "core:global_index") - start
+        for capture, start in zip(captures, starts, strict=True)
+        if "core:global_index" in capture
+    }
+    if len(lags) > 1:
+        warnings.warn(
+            f"{path}: core:global_index shows a gap between captures. They are joined all the same, "
+            "which is right only if each starts with a frame.",
+            stacklevel=2,
+        )
+    if starts[0]:
+        fate = "dropped" if any(headers) else "read as the start of the first frame"
+        warnings.warn(f"{path}: the {starts[0]:,} samples before the first capture are {fate}.", stacklevel=2)
+    if not any(headers):
+        return data[:end]
+    if starts != sorted(starts):
+        raise InputError(f"{path}: the captures must be in the order of their core:sample_start.")
+    pieces, skipped = [], 0
+    for start, stop, header in zip(starts, [*starts[1:], None], headers, strict=True):
+        skipped += header
+        last = end if stop is None else skipped + stop * sample_bytes
+        pieces.append(memoryview(data)[skipped + start * sample_bytes : last])
+    return b"".join(pieces)
+
+
+def _dataset_name(meta: Mapping[str, Any], meta_name: str) -> str:
+    if not isinstance(meta, dict) or not isinstance(meta.get("global"), dict):
+        raise ValueError("its metadata has no 'global' object")
+    return meta["global"].get("core:dataset") or meta_name[: -len(META)] + DATA
+
+
+def _read_archive(path: Path, limit: int) -> tuple[dict[str, Any], bytes]:
+    with path.open("rb") as file:
+        is_zip = file.read(2) == b"PK" and zipfile.is_zipfile(file)
+    if is_zip:
+        with zipfile.ZipFile(path) as zipped:
+            return _only_recording(
+                path, {m.filename: m.file_size for m in zipped.infolist()}, zipped.read, limit
+            )
+    with tarfile.open(path) as tar:
+        sizes = {member.name: member.size for member in tar if member.isfile() and not member.issparse()}
+        while tar.fileobj.read(1 << 20):  # a compressed stream's checksum is at its end
+            pass
+        return _only_recording(path, sizes, lambda name: tar.extractfile(name).read(), limit)  # type: ignore[union-attr]
+
+
+def _only_recording(
+    path: Path, sizes: Mapping[str, int], read: Callable[[str], bytes], limit: int
+) -> tuple[dict[str, Any], bytes]:
+    require_bytes(str(path), max(sizes.values(), default=0), limit)
+    # macOS adds a hidden twin of each file.
+    metas = [name for name in sizes if name.endswith(META) and not PurePosixPath(name).name.startswith("._")]
+    if len(metas) != 1:
+        raise InputError(
+            f"{path}: the archive holds {len(metas)} recordings. Unpack it, and give one {META}."
+        )
+    meta, place = json.loads(decode_text(read(metas[0]), str(path))), PurePosixPath(metas[0])
+    wanted = place.parent / _dataset_name(meta, place.name)
+    found = [name for name in sizes if PurePosixPath(name) == wanted]
+    found = found or [name for name in sizes if name.endswith(DATA)]
+    if len(found) != 1:
+        raise InputError(f"{path}: the archive lacks its samples, {wanted.name}.")
+    return meta, read(found[0])
