@@ -1,5 +1,4 @@
 from importlib import import_module
-from pathlib import Path
 
 import matplotlib
 import pytest
@@ -33,12 +32,3 @@ def backend(request, monkeypatch):
 @pytest.fixture
 def kernels():
     return cpu.kernels() or pytest.skip("the native module is not built")
-
-
-@pytest.fixture
-def published_matrix():
-    def find(name):
-        path = Path(__file__).parents[2] / "shared" / "matrices" / name
-        return path if path.exists() else pytest.skip(f"the published matrix {name} is not here")
-
-    return find

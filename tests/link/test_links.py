@@ -6,6 +6,8 @@ import pytest
 import torch
 from support import ber, errors, fer, q_function, seeded, trial
 
+from torchtwr import LDPCCode, Link, Receiver, simulate, standard_code
+
 UNCODED = """
 users = 1
 code = { type = "uncoded", message_bits = 1000 }
@@ -64,14 +66,53 @@ def test_uncoded_xor_matches_the_closed_form():
     )
 
 
+def wimax_code():
+    """IEEE 802.16e at rate 1/2 and n = 576. Its shifts are defined for blocks of 96, and scale down to 24."""
+    shifts = [
+        {1: 94, 2: 73, 8: 55, 9: 83, 12: 7},
+        {1: 27, 5: 22, 6: 79, 7: 9, 11: 12},
+        {3: 24, 4: 22, 5: 81, 7: 33, 11: 0},
+        {0: 61, 2: 47, 8: 65, 9: 25},
+        {2: 39, 6: 84, 9: 41, 10: 72},
+        {4: 46, 5: 40, 7: 82, 11: 79, 12: 0},
+        {2: 95, 3: 53, 9: 14, 10: 18},
+        {1: 11, 2: 73, 6: 2, 9: 47},
+        {0: 12, 4: 83, 5: 24, 7: 43, 11: 51},
+        {5: 94, 7: 59, 10: 70, 11: 72},
+        {2: 7, 3: 65, 8: 39, 9: 49},
+        {0: 43, 5: 66, 7: 41, 11: 26, 12: 7},
+    ]
+    blocks = torch.zeros(12, 24, 24, 24)
+    for row, of_row in enumerate(shifts):
+        staircase = {column: 0 for column in (12 + row, 13 + row) if 12 < column < 24}
+        for column, shift in (of_row | staircase).items():
+            blocks[row, :, column] = torch.eye(24).roll(shift // 4, 0)  # AFF3CT's direction
+    return LDPCCode(blocks.view(288, 576))
+
+
+PUBLISHED_CODES = {
+    "wimax": wimax_code,
+    "5g-nr": lambda: standard_code("5g-nr", n=1024, k=512),
+    "ccsds-turbo": lambda: standard_code("ccsds-turbo", k=1784),
+}
+
+
+# From aff3ct/error_rate_references, where each point has about 100 frame errors.
 @pytest.mark.parametrize(
-    ("schedule", "db", "published"),
-    [("flooding", 1.5, 0.116), ("flooding", 2, 0.0172), ("layered", 2, 0.0116)],
+    ("code", "options", "db", "published"),
+    [
+        ("wimax", {"iterations": 100}, 1.5, 0.116),
+        ("wimax", {"iterations": 100}, 2, 0.0172),
+        ("wimax", {"iterations": 100, "schedule": "layered"}, 2, 0.0116),
+        ("5g-nr", {"iterations": 20}, 1.5, 0.0623),
+        ("5g-nr", {"iterations": 10, "schedule": "layered"}, 1.5, 0.0738),
+        ("ccsds-turbo", {"iterations": 10}, 0.3, 0.121),
+    ],
 )
-def test_wimax_matches_aff3ct(published_matrix, schedule, db, published):
-    text = f"users = 1\ncode.file = '{published_matrix('aff3ct_WIMAX_288_576.alist')}'\nsweep.ebn0_db = [0]\n"
-    link = trial(text + f"[curves.bp]\niterations = 100\nschedule = '{schedule}'")
-    assert fer(link, db, round(120 / published)) == pytest.approx(published, rel=0.3)
+def test_one_user_matches_aff3ct(code, options, db, published):
+    link = Link(PUBLISHED_CODES[code](), users=1)
+    (row,) = simulate(link, Receiver(link, **options), db, frames=round(120 / published))
+    assert row.fer == pytest.approx(published, rel=0.3)
 
 
 @pytest.mark.parametrize(
