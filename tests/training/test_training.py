@@ -18,7 +18,9 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 import torchtwr
 from torchtwr.config.recipes import load_recipe, train_recipe, training_of
 from torchtwr.errors import InputError
+from torchtwr.receivers.variants import set_constant
 from torchtwr.receivers.weights import read_weights
+from torchtwr.simulation.baselines import baselines_of
 from torchtwr.training.losses import loss_over_iterations
 
 ROOT = Path(__file__).parents[2]
@@ -76,10 +78,16 @@ def test_from_a_recipe_to_tensorboard_and_a_gain(recipe, tmp_path, monkeypatch):
 
     measured = torchtwr.load_experiment(recipe, [f"curves.learned.weights={trained.weights}"])
     rows = torchtwr.run_experiment(measured, tmp_path / "run", db=[3, 5], frames=4096)
-    assert [row.curve for row in rows[::2]] == ["learned", "learned (unweighted)", "learned (exact)"]
+    assert [row.curve for row in rows[::2]] == [
+        "learned",
+        "learned (unweighted)",
+        "learned (exact)",
+        "learned (tuned)",
+    ]
     with (tmp_path / "run" / "gains.csv").open() as file:
         gains = {(row["over"], row["metric"], row["level"]): row for row in csv.DictReader(file)}
     assert float(gains["unweighted", "ber", "0.01"]["gain_low"]) > 0.1
+    assert all(float(row["ms_per_frame"]) > 0 < float(row["over_ms_per_frame"]) for row in gains.values())
 
 
 def test_a_killed_training_resumes_to_the_same_weights(recipe, tmp_path):
@@ -116,7 +124,8 @@ def test_two_processes_average_the_gradients_of_their_own_frames(recipe, tmp_pat
     command += ["--accelerator", "cpu", "--devices", "2", "--strategy", "ddp"]
     subprocess.run(command, env=os.environ | loopback | {"OMP_NUM_THREADS": "1"}, check=True, timeout=300)
 
-    module = training_of(load_recipe(recipe, ["train.steps=3"]))
+    module = training_of(load_recipe(recipe, ["train.steps=3", "train.validation_frames=16"]))
+    set_constant(module.receiver, module.link, module.validation.best_constant()[0])
     parts = module.configure_optimizers()
     for step in range(3):
         parts["optimizer"].zero_grad()
@@ -124,8 +133,8 @@ def test_two_processes_average_the_gradients_of_their_own_frames(recipe, tmp_pat
         torch.nn.utils.clip_grad_norm_(module.parameters(), 1.0)
         parts["optimizer"].step()
         parts["lr_scheduler"]["scheduler"].step()
-    found = read_weights(tmp_path / "ddp" / "weights.safetensors").tensors
-    torch.testing.assert_close(found, dict(module.receiver.state_dict()), atol=1e-3, rtol=0)
+    found = torch.load(tmp_path / "ddp" / "resume.ckpt", weights_only=True)["state_dict"]
+    torch.testing.assert_close(dict(found), dict(module.state_dict()), atol=1e-3, rtol=0)
 
 
 @pytest.mark.parametrize(
@@ -235,3 +244,41 @@ def test_with_a_frame_offset_a_decoder_of_ones_own_learns_the_shifted_word():
     receiver = torchtwr.Receiver(link, decoder=Wrapped(torchtwr.JointLDPCDecoder(code, 3, learn="scalar")))
     training = torchtwr.ReceiverTraining(link, receiver, 15)
     assert training.loss(training.training_frames(0)) < 0.01
+
+
+def test_a_training_that_goes_astray_ends_at_the_best_constant(recipe, tmp_path):
+    trained = train_recipe(load_recipe(recipe, ["train.learning_rate=5", "train.steps=4"]), tmp_path / "out")
+    (constant,) = [name for name in trained.rates if name.startswith("constant")]
+    assert trained.step == 0 and torch.equal(trained.rates["weighted"], trained.rates[constant])
+    assert read_weights(trained.weights).tensors["decoding.decoders.0.weights.edges"].unique().tolist() == [
+        pytest.approx(float(constant.split()[1]))
+    ]
+
+
+def test_the_tuned_baseline_is_exact_and_beats_the_plain_exact_algorithm(recipe):
+    module = training_of(load_recipe(recipe, ["train.metric=fer"]))
+    tuned = module.validation.tune()
+    plain = module.validation.rates(torchtwr.Receiver(module.link, "xor", iterations=3))
+    assert (tuned[:, 1] < plain[:, 1]).all() and module.receiver.tuning.factor < 1
+    assert baselines_of(module.receiver, module.link)["tuned"].parts[1].algorithm == "exact"
+
+
+def test_hard_frames_are_those_that_the_receiver_gets_wrong(recipe):
+    def wrong(*changes):
+        module = training_of(load_recipe(recipe, ["train.db=5.5", *changes]))
+        frames = module.training_frames(0)
+        assert len(frames.messages) == 32
+        return ((module.receiver(frames.observation).message < 0) != frames.xor_message).any(2).sum()
+
+    assert wrong() < 8 and wrong("train.hard_frames=64") > 24
+
+
+def test_the_neural_detector_learns_bursts_on_its_own_loss():
+    link = small_link("qpsk", torchtwr.FlatChannel(45, burst_share=0.2, burst_length=10))
+    training = torchtwr.ReceiverTraining(
+        link, torchtwr.Receiver(link, detector="neural"), 8, 40, loss="detector"
+    )
+    unseen = training.draw(200, 8, 0, "validation")
+    before = training.loss(unseen)
+    pl.Trainer(max_epochs=1, logger=False, **QUIET).fit(training)
+    assert training.loss(unseen) < 0.7 * before

@@ -32,6 +32,8 @@ class Trained:
     weights: Path
     points: list[float]
     rates: dict[str, Rates]  # on the validation frames
+    step: int  # whose weights were kept
+    tuning: str  # in words
 
 
 def load_recipe(source: str, overrides: Sequence[str] = ()) -> Experiment:
@@ -51,7 +53,7 @@ def training_of(recipe: Experiment) -> ReceiverTraining:
         receiver = from_settings(link, recipe.curve(name), weights=None, learn=train.learn)
         points = recipe.points_of(name)
         return ReceiverTraining(
-            link, receiver, seed=recipe.seed, validation_db=points, count=recipe.count, **options
+            link, receiver, seed=recipe.seed, validation_db=points, count=recipe.count, select=True, **options
         )
 
 
@@ -100,13 +102,23 @@ def train_recipe(recipe: Experiment, folder: Path, **trainer_options: Any) -> Tr
             )
     if not trainer.is_global_zero:
         return None
+    if selection := module.validation.selection:
+        selection.restore()  # Lightning skips the end of a training that had ended already
     save_weights(module.receiver, folder / WEIGHTS, text)  # now, in case the tuning is cut short
     validation = module.to(trainer.strategy.root_device).validation  # Lightning has moved it to the CPU
     constant, with_constant = validation.best_constant()
     rates = validation.measure() | {f"constant {constant:g}": with_constant}
     rates["tuned"] = validation.tune()
     save_weights(module.receiver, folder / WEIGHTS, text)
-    return Trained(folder / WEIGHTS, validation.points, rates)
+    assert module.receiver.tuning is not None
+    tuning = ", ".join(f"{key} = {value}" for key, value in module.receiver.tuning.identity().items())
+    return Trained(
+        folder / WEIGHTS,
+        validation.points,
+        rates,
+        selection.state["step"] if selection else module.steps,
+        tuning,
+    )
 
 
 def _claim(folder: Path, text: str) -> None:
@@ -116,7 +128,10 @@ def _claim(folder: Path, text: str) -> None:
         folder.mkdir(parents=True, exist_ok=True)
         write_atomically(kept, text.encode())
     elif not kept.exists() or _meaning(kept.read_text(encoding="utf-8")) != _meaning(text):
-        raise InputError(f"{folder} holds the training of another recipe. Choose another folder with --out.")
+        raise InputError(
+            f"{folder} holds the training of another recipe. Choose another folder with --out, "
+            f"or go on with that one by training {kept}."
+        )
 
 
 def _meaning(text: str) -> dict[str, Any]:

@@ -1,9 +1,9 @@
 """The receivers that follow from a given one: its classical counterpart, and what its options alone build."""
 
+import math
 from typing import Any
 
-import torch
-from torch import nn
+from torch import Tensor, nn
 
 from torchtwr.algorithms.weighting import Weighted, learned_by
 from torchtwr.errors import InputError
@@ -68,11 +68,30 @@ def with_constant(receiver: Receiver, link: Link, constant: float) -> Receiver:
     by_code = {"ldpc": Learn(tanner="scalar"), "turbo": Learn(turbo=True)}
     twin = classical(receiver, link, scale=1.0, offset=0.0)
     twin.add_weights(by_code.get(link.code_types[0], Learn(loop=True)))
-    with torch.no_grad():
-        for name, values in twin.named_parameters():
-            if not name.endswith((".channel", ".damping")):
-                values.fill_(constant)
+    set_constant(twin, link, constant)
     return twin
+
+
+def _constant_weights(receiver: Receiver, link: Link) -> list[Tensor]:
+    by_code = {"ldpc": (".weights.edges",), "turbo": (".extrinsic_weights",)}
+    endings = by_code.get(link.code_types[0], ("detector_weights", "decoder_weights"))
+    return [values for name, values in receiver.state_dict().items() if name.endswith(endings)]
+
+
+def has_constant_weights(receiver: Receiver, link: Link) -> bool:
+    """Whether its weights can be set so that it equals `with_constant`."""
+    scales_one_pass = "detector.variance_weight" in receiver.state_dict() and receiver.outer_iterations == 1
+    return bool(_constant_weights(receiver, link)) or (
+        scales_one_pass and link.code_types[0] == "convolutional"
+    )
+
+
+def set_constant(receiver: Receiver, link: Link, constant: float) -> None:
+    weights = _constant_weights(receiver, link)
+    for values in weights:
+        values.fill_(constant)
+    if not weights:  # a factor on the metric is its inverse on the variance
+        receiver.state_dict()["detector.variance_weight"].fill_(-math.log(constant))
 
 
 def exact(receiver: Receiver, link: Link, **changes: Any) -> Receiver:

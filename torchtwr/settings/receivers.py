@@ -82,6 +82,7 @@ class TrainingSettings(Table):
     discount: Annotated[Number, Field(ge=0, le=1)] = 0.5
     steps: Annotated[Count, Field(le=10_000_000)] = 500
     batch_frames: Size = 32
+    hard_frames: Annotated[Size, Field(le=1000)] = 1
     learning_rate: Positive = 0.02
     gradient_clip: Positive = 1.0
     metric: Literal["ber", "fer"] = "ber"

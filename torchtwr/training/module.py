@@ -17,6 +17,7 @@ from torchtwr.link.seeds import block_generator
 from torchtwr.modules import switched_off
 from torchtwr.receivers.fitting import require_same_transmission
 from torchtwr.receivers.receiver import Receiver
+from torchtwr.receivers.slicing import InSlices
 from torchtwr.settings.receivers import TrainingSettings
 from torchtwr.settings.sweeps import SweepSettings
 from torchtwr.training.losses import loss_over_iterations
@@ -36,8 +37,9 @@ class ReceiverTraining(pl.LightningModule):
         steps: by default the Trainer's max_steps, or else 500.
         validation_db: where TensorBoard shows the BER beside the classical receiver's. By default at `db`.
         count: whether that BER is of the XOR "message" or "codeword".
-        options: loss, discount, batch_frames, learning_rate, gradient_clip, metric, validate_every and
-            validation_frames.
+        select: start from the best constant, and end with the weights that validated best, as recipes do.
+        options: loss, discount, batch_frames, hard_frames, learning_rate, gradient_clip, metric,
+            validate_every and validation_frames.
 
     >>> import pytorch_lightning as pl
     >>> from torchtwr import Link, Receiver, ReceiverTraining, regular_code
@@ -59,6 +61,7 @@ class ReceiverTraining(pl.LightningModule):
         seed: int = 0,
         validation_db: float | Sequence[float] | None = None,
         count: str = "message",
+        select: bool = False,
         **options: Any,
     ) -> None:
         super().__init__()
@@ -86,7 +89,7 @@ class ReceiverTraining(pl.LightningModule):
             raise InputError(
                 "The receiver has no weights to train. Give it learn=..., or a part with parameters."
             )
-        self.validation = Validation(self)
+        self.validation = Validation(self, select)
 
     @property
     def steps(self) -> int:
@@ -100,7 +103,18 @@ class ReceiverTraining(pl.LightningModule):
     def training_frames(self, block: int) -> Frames:
         low, high = self.settings.db[0], self.settings.db[-1]
         db = low + (high - low) * (block * GOLDEN_RATIO % 1)
-        return self.draw(self.settings.batch_frames, db, block, "training")
+        size, pool = self.settings.batch_frames, self.settings.hard_frames
+        frames = self.draw(size * pool, db, block, "training")
+        return frames if pool == 1 else frames.select(self._margins(frames).topk(size, largest=False).indices)
+
+    @torch.no_grad()
+    def _margins(self, frames: Frames) -> Tensor:
+        """Of each frame's worst bit. Without gradients the receiver runs on the native back end."""
+        codeword = self.receiver.traces_codeword or self.link.frame_offsets is not None
+        with switched_off("training", [self.receiver]):
+            llr = InSlices(self.receiver)(frames.observation, codeword=codeword).final
+        truth = frames.xor_codeword if codeword else frames.xor_message
+        return (llr[..., : truth.shape[-1]] * (1 - 2 * truth.to(llr.dtype))).flatten(1).amin(1)
 
     def loss(self, frames: Frames) -> Tensor:
         if self.settings.loss == "detector":
@@ -131,7 +145,9 @@ class ReceiverTraining(pl.LightningModule):
             )
 
     def on_train_start(self) -> None:
-        """A resumed training may have other steps than its checkpoint's schedule."""
+        if self.validation.selection and not self.validation.selection.state:
+            self.validation.start()
+        # A resumed training may have other steps than its checkpoint's schedule.
         for schedule in (each.scheduler for each in self.trainer.lr_scheduler_configs):
             if isinstance(schedule, CosineAnnealingLR) and schedule.T_max != self.steps:
                 schedule.T_max, share = (
@@ -149,6 +165,21 @@ class ReceiverTraining(pl.LightningModule):
         self.validation.after_step()
         if self.global_step >= self.steps:
             self.trainer.should_stop = True
+
+    def on_train_end(self) -> None:
+        if self.validation.selection:
+            self.validation.selection.restore()
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        if self.validation.selection:
+            checkpoint["selection"] = self.validation.selection.state
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        """A training that began without a selection ends without one."""
+        if self.validation.selection and "selection" in checkpoint:
+            self.validation.selection.state = checkpoint["selection"]
+        else:
+            self.validation.selection = None
 
     def train_dataloader(self) -> range:
         """Lightning needs something to count. It would split a DataLoader between the processes."""

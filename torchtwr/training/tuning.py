@@ -7,9 +7,10 @@ from torch import Tensor
 
 from torchtwr.link.link import Link
 from torchtwr.receivers.receiver import Receiver
-from torchtwr.receivers.variants import tuned
+from torchtwr.receivers.variants import tuned, with_constant
 from torchtwr.settings.receivers import Tuning
 
+METRICS = ("ber", "fer")
 _FACTORS = [step / 20 for step in range(4, 29)]
 _OF_DECODER = {"factor": _FACTORS, "damping": [step / 20 for step in range(11)], "channel_factor": _FACTORS}
 _OF_DETECTOR = {
@@ -34,6 +35,21 @@ def tune(
     grids = _OF_DECODER if link.code_types[0] == "ldpc" else {"factor": _FACTORS}
     best = _descend(best, grids, cost)
     return best, measured(best)
+
+
+def best_constant(
+    receiver: Receiver, link: Link, rates: Callable[[Receiver], Tensor], metric: str
+) -> tuple[float, Tensor]:
+    """The same for one factor, on the receiver's own algorithm."""
+    measured = functools.cache(lambda factor: rates(with_constant(receiver, link, factor)))
+
+    def cost(tuning: Tuning) -> float:
+        return mean_log_rate(measured(tuning.factor), metric)
+
+    # Far from the best, all frames may fail, and a descent would not know its way.
+    start = min((Tuning(factor=factor) for factor in (1.0, 0.7, 0.4)), key=cost)
+    factor = _descend(start, {"factor": _FACTORS}, cost).factor
+    return factor, measured(factor)
 
 
 def mean_log_rate(rates: Tensor, metric: str) -> float:

@@ -1,7 +1,7 @@
 """Error rates on the validation frames, and what TensorBoard shows of them."""
 
 import math
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import torch
 from matplotlib.figure import Figure
@@ -12,16 +12,16 @@ from torchtwr.modules import switched_off
 from torchtwr.progress import slow_step
 from torchtwr.receivers.receiver import Receiver
 from torchtwr.receivers.slicing import InSlices
-from torchtwr.receivers.variants import with_constant
+from torchtwr.receivers.variants import has_constant_weights, set_constant
 from torchtwr.simulation.baselines import classical_baseline
 from torchtwr.simulation.exchange import bit_errors, decisions
-from torchtwr.training.tuning import tune
+from torchtwr.training.selection import Selection
+from torchtwr.training.tuning import METRICS, best_constant, mean_log_rate, tune
 
 if TYPE_CHECKING:
     from torchtwr.training.module import ReceiverTraining
 
 BLOCK_FRAMES = 256
-CONSTANTS = [step / 20 for step in range(6, 25)]
 
 # BER and FER at each point of the sweep, [points, 2].
 Rates = Tensor
@@ -30,11 +30,13 @@ Rates = Tensor
 class Validation:
     """Measures the trained and the classical receiver on the same frames, as `simulate` would."""
 
-    def __init__(self, module: "ReceiverTraining") -> None:
+    def __init__(self, module: "ReceiverTraining", select: bool) -> None:
         self.module, self.points = module, module.sweep.db
         # By device, since each draws other frames.
         self._classical: dict[torch.device, dict[str, Rates]] = {}
         self._shown_step = 0
+        self._constant: tuple[float, Rates] | None = None
+        self.selection = Selection(module.receiver, module.settings.metric) if select else None
 
     @torch.no_grad()
     def rates(self, receiver: Receiver) -> Rates:
@@ -67,20 +69,10 @@ class Validation:
 
     @slow_step("Searching for the best constant")
     def best_constant(self) -> tuple[float, Rates]:
-        """The single factor with the lowest mean log BER, by a search that takes that to have one minimum."""
-        tried: dict[int, Rates] = {}
-
-        def cost(index: int) -> float:
-            if index not in tried:
-                receiver = with_constant(self.module.receiver, self.module.link, CONSTANTS[index])
-                tried[index] = self.rates(receiver)
-            return float((tried[index][:, 0] + 1e-7).log().mean())
-
-        best = min(range(2, len(CONSTANTS), 4), key=cost)
-        for reach in (2, 1):
-            near = [index for index in (best, best - reach, best + reach) if 0 <= index < len(CONSTANTS)]
-            best = min(near, key=cost)
-        return CONSTANTS[best], tried[best]
+        if self._constant is None:
+            module = self.module
+            self._constant = best_constant(module.receiver, module.link, self.rates, module.settings.metric)
+        return self._constant
 
     @slow_step("Tuning the classical receiver")
     def tune(self) -> Rates:
@@ -89,30 +81,56 @@ class Validation:
         module.receiver.tuning, rates = tune(module.receiver, module.link, self.rates, module.settings.metric)
         return rates
 
+    def start(self) -> None:
+        """From the best constant, unless the weights that the receiver has are better."""
+        assert self.selection is not None
+        receiver, metric = self.module.receiver, self.module.settings.metric
+        fresh = Selection(receiver, metric)
+        fresh.offer(0, self.measure()["weighted"])
+        if has_constant_weights(receiver, self.module.link):
+            set_constant(receiver, self.module.link, self.best_constant()[0])
+            if mean_log_rate(self.measure()["weighted"], metric) > mean_log_rate(
+                fresh.state["rates"], metric
+            ):
+                fresh.restore()
+        self._validate(0)
+
     def after_step(self) -> None:
         module, step = self.module, self.module.global_step
+        if step > self._shown_step and (step % module.settings.validate_every == 0 or step >= module.steps):
+            self._validate(step)
+
+    def _validate(self, step: int) -> None:
+        module, self._shown_step = self.module, step
         loggers = [each for each in module.loggers if isinstance(each, TensorBoardLogger)]
-        is_due = step > self._shown_step and (
-            step % module.settings.validate_every == 0 or step >= module.steps
-        )
-        if not (is_due and loggers and self.points and module.trainer.is_global_zero):
-            return
-        self._shown_step, board, curves = step, loggers[0].experiment, self.measure()
+        is_shown = loggers and self.points and module.trainer.is_global_zero
+        # Every process measures the same frames, and so keeps the same weights.
+        curves = self.measure() if is_shown or self.selection else {}
+        if self.selection:
+            self.selection.offer(step, curves["weighted"])
+        if is_shown:
+            self._show(loggers[0].experiment, step, curves)
+
+    def _show(self, board: Any, step: int, curves: dict[str, Rates]) -> None:
+        metric = self.module.settings.metric
         for name, rates in curves.items():
-            for db, (ber, _fer) in zip(self.points, rates.tolist(), strict=True):
-                if ber:
-                    board.add_scalars(f"validation/log10 BER at {db:g} dB", {name: math.log10(ber)}, step)
-        board.add_figure("validation/BER", self._figure(curves), step, close=False)
+            for db, rate in zip(self.points, rates[:, METRICS.index(metric)].tolist(), strict=True):
+                if rate:
+                    tag = f"validation/log10 {metric.upper()} at {db:g} dB"
+                    board.add_scalars(tag, {name: math.log10(rate)}, step)
+        curves = {name: rates[:, METRICS.index(metric)] for name, rates in curves.items()}
+        board.add_figure(f"validation/{metric.upper()}", self._figure(curves), step, close=False)
         for name, values in self.module.receiver.named_parameters():
             if values.numel():
                 board.add_histogram(f"weights/{name}", values.detach().real, step)
 
-    def _figure(self, curves: dict[str, Rates]) -> Figure:
+    def _figure(self, curves: dict[str, Tensor]) -> Figure:
         figure = Figure(figsize=(5.5, 4), layout="constrained")
-        axes = figure.add_subplot(yscale="log", xlabel=self.module.link.axis, ylabel="Validation BER")
+        label = f"Validation {self.module.settings.metric.upper()}"
+        axes = figure.add_subplot(yscale="log", xlabel=self.module.link.axis, ylabel=label)
         for (name, rates), style in zip(curves.items(), ("o-", "s--"), strict=False):
-            axes.plot(self.points, [ber or math.nan for ber in rates[:, 0].tolist()], style, label=name)
-        if not any(rates[:, 0].any() for rates in curves.values()):
+            axes.plot(self.points, [rate or math.nan for rate in rates.tolist()], style, label=name)
+        if not any(rates.any() for rates in curves.values()):
             axes.set_ylim(1e-6, 1)
         axes.grid(which="both", color="0.9")
         axes.legend()
