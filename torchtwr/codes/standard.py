@@ -8,6 +8,7 @@ from torchtwr.codes.nr_ldpc import nr_code
 from torchtwr.codes.standard_turbo import ccsds_code, lte_code
 from torchtwr.codes.turbo import TurboCode
 from torchtwr.errors import naming, require_choice, require_count
+from torchtwr.progress import slow_step
 from torchtwr.settings.fields import plain
 
 STANDARDS: dict[str, Callable[[int | None, int | None], LDPCCode | TurboCode]] = {
@@ -31,14 +32,9 @@ def standard_code(name: str, n: int | None = None, k: int | None = None) -> LDPC
     5364
     """
     require_choice("The standard", name, list(STANDARDS))
-    with naming(name):
+    with naming(name), slow_step("Constructing the code"):
         return STANDARDS[name](_size("n", n), _size("k", k))
 
 
 def _size(name: str, value: object) -> int | None:
-    if (size := plain(value)) is None:
-        return None
-    if isinstance(size, float) and size.is_integer():  # as from n = k / rate
-        size = int(size)
-    require_count(name, size)
-    return size
+    return None if value is None else require_count(name, plain(value))
