@@ -360,7 +360,7 @@ GENERATORS = {
     "a.GEN.gz": gzip.compress(G_ALIST.encode()),
     "npy.gmat": written(np.save, G),
     "literal.m": f"n = 7; k = 4;\nG = [{spelled(G, ';')}];",
-    "literal.py": f"import numpy as np\ngenerator_matrix = np.array({G.tolist()})",
+    "literal.py": f"import numpy as np\ngenerator_matrix = np.array({G.tolist()}, dtype=np.uint8)",
     "literal.c": "const int G[4][7] = " + str(G.tolist()).replace("[", "{").replace("]", "}") + ";",
     "shown.txt": "G =\n\n" + G_TEXT,
     "octave.txt": "# name: G\n# type: matrix\n# rows: 4\n# columns: 7\n" + G_TEXT,
@@ -397,6 +397,8 @@ def test_any_generator_keeps_its_codewords(tmp_path, seed):
     ("name", "content"),
     [
         ("G.txt", G_TEXT),
+        ("hamming74G.txt", G_TEXT),
+        ("peg.gen.alist", G_ALIST),
         ("hammingGenerator.alist", G_ALIST),
         ("a.txt", "# derived from a generator matrix\n" + G_TEXT),
         ("a.txt", G_TEXT + "\n# generator matrix"),
@@ -454,6 +456,11 @@ def test_a_line_of_sizes_that_could_be_indices_gets_a_warning(tmp_path, table, f
     with pytest.warns(UserWarning, match="read as the sizes"):
         code = loaded(tmp_path, "a", "7 3\n" + spelled(table), format=format)
     assert code.parity_checks.toarray().tolist() == HAMMING
+
+
+def test_a_spoilt_first_pair_is_not_dropped_silently(tmp_path):
+    with pytest.warns(UserWarning, match="line 1, .*skipped as a title"):
+        loaded(tmp_path, "a", "#REF! " + spelled(PAIRS)[2:], format="pairs")
 
 
 def test_an_unclear_origin_is_never_silent(tmp_path, recwarn):

@@ -71,6 +71,12 @@ def test_sigmf_that_does_not_fit_its_dataset_is_refused(tmp_path, fields, cause)
         decoded(write_sigmf(tmp_path, {0: 8}, **fields))
 
 
+def test_damaged_metadata_beside_a_raw_file_is_named(tmp_path):
+    write_sigmf(tmp_path, {0: 8}, "x.cfile").write_text("{")
+    with pytest.raises(InputError, match=r"x\.sigmf-meta: .*damaged"):
+        decoded(tmp_path / "x.cfile")
+
+
 def test_lost_samples_between_captures_get_a_warning(tmp_path):
     path = write_sigmf(tmp_path, {0: 0})
     captures = [{"core:sample_start": at, "core:global_index": 2 * at} for at in (0, 24)]

@@ -17,7 +17,7 @@ import numpy as np
 
 from torchtwr.errors import InputError
 from torchtwr.io.text import decode_text, is_file, read_bytes, read_text
-from torchtwr.io.variables import require_bytes
+from torchtwr.io.variables import reporting_damage, require_bytes
 
 META, DATA = ".sigmf-meta", ".sigmf-data"
 ARCHIVES = (".sigmf", ".sigmf.gz", ".sigmf.xz", ".sigmf.zip")
@@ -27,8 +27,9 @@ _DATATYPE = re.compile(r"([cr])(f(?:32|64)|[iu](?:8|16|32|64))(_le|_be)?")
 def metadata_of(path: Path) -> Path | None:
     """The metadata beside a file of samples that names it as its dataset."""
     for meta in (path.with_suffix(META), path.with_name(path.name + META)):
-        if is_file(meta) and json.loads(read_text(meta))["global"].get("core:dataset") == path.name:
-            return meta
+        with reporting_damage(str(meta), META):
+            if is_file(meta) and _dataset_name(json.loads(read_text(meta)), meta.name) == path.name:
+                return meta
     return None
 
 

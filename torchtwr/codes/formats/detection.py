@@ -85,13 +85,13 @@ def _parse(
             raise InputError(f"{source}: Radford Neal's .pchk format is read without format or block_size")
         return neal.read_pchk(data, source), names.Headings(["parity-check matrix"], [])
     if data.startswith((NPY_START, *ZIP_STARTS)) or is_matlab(data):
-        variable, array = arrays.read_array(data, source, wanted)
-        where = f"{source}, variable {variable}" if variable else source
+        name, array = arrays.read_array(data, source, wanted)
+        where = f"{source}, variable {name}" if name else source
         if needs_table:
             stored = _parse_text(arrays.as_lines(array, where, format), format, block_size)
         else:
             stored = arrays.as_bits(array, where)
-        return stored._replace(variable=variable), names.Headings([], [])
+        return stored._replace(variable=name), names.Headings([], [])
     for signature, cause in _NOT_READ.items():
         if re.match(signature, data):
             raise InputError(f"{source}: {cause}")

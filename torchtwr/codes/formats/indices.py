@@ -27,7 +27,7 @@ def read_pairs(lines: Lines) -> StoredCode:
         # MATLAB's spconvert takes a 0 to give the size.
         if numbers[2:] not in ([], [0], [1]):
             raise lines.error(f"the value is {numbers[2]}; {why_not_a_bit(numbers[2])}", number)
-    entries = [(number, *numbers[:2], numbers[2:] != [0]) for number, numbers in table]
+    entries = [(number, numbers[0], numbers[1], numbers[2:] != [0]) for number, numbers in table]
     origin = _declared_origin(lines)
     if origin is None:
         origin = int(all(row and column for _, row, column, _ in entries))
@@ -42,11 +42,10 @@ def _starts_with_sizes(lines: Lines, table: list[list[int]]) -> bool:
         return True
     origin = int(all(numbers[0] and numbers[1] for numbers in rest))
     implied = sorted(max(numbers[axis] for numbers in rest) + 1 - origin for axis in (0, 1))
+    if sorted(first) != implied:
+        return False
     # A list that runs backwards starts with its largest pair.
-    is_backwards = any(
-        table == sorted(table, key=lambda each: each[::step], reverse=True) for step in (1, -1)
-    )
-    if sorted(first) != implied or is_backwards:
+    if any(table == sorted(table, key=lambda each: each[::step], reverse=True) for step in (1, -1)):
         return False
     lines.warn(f"the first line, {first[0]} {first[1]}, is read as the sizes. If it is a pair, move it.")
     return True
@@ -113,11 +112,17 @@ def _declared_origin(lines: Lines) -> int | None:
 
 def _bare(line: str) -> str:
     """Without a row's label, as in "3: 0 5 9", and the brackets of "(3,5) 1"."""
-    line = re.sub(r"^[0-9]+\s*:", "", line)
+    line = re.sub(r"^[0-9]+\s*:", "", line) if ":" in line else line
     return re.sub(r"[(),]", " ", line) if "(" in line else line
 
 
 def _read_table(lines: Lines) -> _Table:
+    for number, title in lines.titles[-1:]:  # no size would show that a first line is lost
+        words = cells(title)
+        if 2 * sum(number_in(word) is not None for word in words) >= len(words):
+            lines.warn(
+                f"line {number}, {title[:40]!r}, is skipped as a title. If it is one, put # before it."
+            )
     table = []
     while lines.ahead:
         lines.ahead[0] = lines.ahead[0][0], _bare(lines.ahead[0][1])
@@ -181,7 +186,7 @@ def refuse_known_form(source: str, lines: Sequence[str]) -> None:
         form = base if len(set(map(len, body))) == 1 and len(table[0]) in (2, len(body[0])) else None
     elif max(used, default=0) < 2:
         form = None
-    elif len(body) > 3 and all(len(row) == 2 or row[2:] in ([0], [1]) for row in body) and len(table[0]) < 4:
+    elif len(body) > 2 and all(len(row) == 2 or row[2:] in ([0], [1]) for row in body) and len(table[0]) < 4:
         form = 'a list of row and column pairs: give format = "pairs" (--format pairs)'
     elif all(len(set(row) - {0}) == len(row) - row.count(0) for row in table) and (
         len(body) > 1 or max(widths) > 3

@@ -17,6 +17,7 @@ def unwrap(lines: Lines, wanted: str) -> str | None:
     first_line, last_line = lines.ahead[0][0], lines.ahead[-1][0]
     content = dict(lines.ahead)
     text = "\n".join(content.get(number, "") for number in range(first_line, last_line + 1))
+    text = re.sub(r""",(\s*)dtype\s*=\s*[\w.'"]+""", r"\1", text)
     starts = sorted({0, *(found.start() for found in _ASSIGNMENT.finditer(text))})
     literals: dict[str, tuple[int, str]] = {}
     number = first_line

@@ -16,12 +16,12 @@ _G_WORD = re.compile(r"g(en(erator)?)?(mat(rix)?|mtx|sys|std)?")
 _H_WORD = re.compile(r"h(mat(rix)?|mtx|sys|std)?|pcm|pchk|parmat|(parity)?checks?(mat(rix)?)?")
 _NAME_LINE = re.compile(r'(?:name: )?([A-Za-z_]\w*)\s*[=:]?[\s",;]*')
 _G_HEADING = re.compile(
-    r"(?i:generat(or|ing)[ _-]*matri[xz])|(?i:matrix) G\b|^G\s*[=:(\d]|\bG[ -](?i:matrix)"
+    r"(?i:(?<![a-z])gen(erator|erating)?[ ._-]*matri[xz])|(?i:matrix) G\b|^G\s*[=:(\d]|\bG[ -](?i:matrix)"
 )
-_H_HEADING = re.compile(r"(?i:parity[ _-]*check(?!\W*code)|check[ _-]*matrix|\bPCM\b)|\bH\b(?!\.)")
+_H_HEADING = re.compile(r"(?i:(?<!\d )parity[ _-]*check(?!\W*code)|check[ _-]*matrix|\bPCM\b)|\bH\b(?!\.)")
 _ANY_G = re.compile(r"(?i:generator(?![ _-]*poly))|(?<![\w.])G(?![\w.])")
 # As in "derived from the generator matrix", which speaks of another matrix than the file's.
-_ASIDE = re.compile(r"(?i)\b(from|of|for|not|no|to|by|with|without|see|via|using|dual)\b")
+_ASIDE = re.compile(r"(?i)\b(from|(?<!form )of|for|not|no|to|by|with|without|see|via|using|dual)\b")
 
 
 class Headings(NamedTuple):
@@ -31,7 +31,7 @@ class Headings(NamedTuple):
 
 def _words(name: str) -> list[str]:
     """Split at signs, digits and capitals. The G of 5G or 802.11g is no word."""
-    name = re.sub(r"(?<=\d)[Gg](?![A-Za-z])", "", name)
+    name = re.sub(r"(?<!\d)([3-6]|10|11|25|50|100)[Gg](?![A-Za-z])", "", name)
     return [word.lower() for word in re.findall(r"[A-Z]+(?![a-z])|[A-Z]?[a-z]+", name)]
 
 
@@ -110,7 +110,8 @@ def why_generator(source: str, variable: str, headings: Headings, format: str | 
     if format in ("generator", "parity-check"):
         return 'format is "generator"' if format == "generator" else None
     name = re.sub(r"(?i)\.(gz|bz2|xz)$", "", PurePath(source).name)
-    ending = next((each for each in PurePath(name).suffixes[-2:] if each.lower() in _G_ENDINGS), None)
+    ending = PurePath(re.sub(r"(?i)(?<=\.gmat)\.txt$", "", name)).suffix.lower()
+    ending = ending if ending in _G_ENDINGS else ""
     role, said = _role_of_variable(variable), set(map(role_of_heading, headings.above)) - {""}
     if role == "G":
         return f"the variable is named {variable}"
