@@ -10,8 +10,10 @@ from torchtwr.codes.formats.detection import read_matrix
 from torchtwr.codes.ldpc import LDPCCode
 from torchtwr.errors import InputError
 from torchtwr.io.atomic import write_atomically
+from torchtwr.progress import slow_step
 
 
+@slow_step("Reading the matrix")
 def load_code(
     path: str | os.PathLike[str],
     *,

@@ -18,7 +18,7 @@ from torchtwr.config.schema import Experiment
 from torchtwr.errors import InputError, naming
 from torchtwr.io.atomic import write_atomically
 from torchtwr.progress import slow_step
-from torchtwr.receivers.variants import from_settings
+from torchtwr.receivers.variants import from_settings, has_constant_weights
 from torchtwr.receivers.weights import SUFFIX, read_weights, save_weights, shipped_names
 from torchtwr.training.module import ReceiverTraining
 from torchtwr.training.validation import Rates
@@ -106,8 +106,10 @@ def train_recipe(recipe: Experiment, folder: Path, **trainer_options: Any) -> Tr
         selection.restore()  # Lightning skips the end of a training that had ended already
     save_weights(module.receiver, folder / WEIGHTS, text)  # now, in case the tuning is cut short
     validation = module.to(trainer.strategy.root_device).validation  # Lightning has moved it to the CPU
-    constant, with_constant = validation.best_constant()
-    rates = validation.measure() | {f"constant {constant:g}": with_constant}
+    rates = validation.measure()
+    if has_constant_weights(module.receiver, module.link):
+        constant, with_constant = validation.best_constant()
+        rates[f"constant {constant:g}"] = with_constant
     rates["tuned"] = validation.tune()
     save_weights(module.receiver, folder / WEIGHTS, text)
     assert module.receiver.tuning is not None

@@ -8,6 +8,7 @@ from torch import Tensor, nn
 
 from torchtwr.algorithms.cpu import BACKENDS
 from torchtwr.algorithms.demapping import pair_likelihoods, squared_magnitude
+from torchtwr.algorithms.linear import closeness
 from torchtwr.algorithms.weighting import Weighted
 from torchtwr.channels.observation import Observation
 from torchtwr.decoders.beliefs import checked_log_probs, require_same_device
@@ -111,14 +112,12 @@ class Detector(Weighted):
         """One pass, to [frames, symbols, classes]. Without memory it has nothing to add."""
         return prepared[0]
 
-    def distances(self, observation: Observation) -> Tensor:
-        """|sample - sum point|², [frames, symbols, pairs], where each sample depends on one pair."""
-        sums = (observation.gains[..., None] * self.pair_points[:, None]).sum(1)
-        real, imaginary = (
-            observation.samples.real[..., None] - sums.real,
-            observation.samples.imag[..., None] - sums.imag,
-        )
-        return real.square().addcmul(imaginary, imaginary)
+    def metrics(self, observation: Observation, variance: float) -> Tensor:
+        """-|sample - sum point|² / variance, [frames, symbols, pairs], where a sample depends on one pair."""
+        samples, sums = observation.samples, (observation.gains[..., None] * self.pair_points[:, None]).sum(1)
+        if sums.shape[1] == 1:
+            return closeness(samples, sums[:, 0], variance, self.backend)
+        return squared_magnitude(samples[..., None] - sums) / -variance
 
     def demap(self, observation: Observation, members: Tensor) -> Tensor:
         """The likelihoods of classes of pairs, where each sample depends on one pair."""

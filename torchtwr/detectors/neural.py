@@ -31,13 +31,14 @@ class NeuralDetector(Detector):
 
     def __init__(self, constellations: Sequence[Constellation | str], **options: Any) -> None:
         super().__init__(constellations, **options)
-        self.values_per_symbol = max(self.pairs, 2 * WIDTH)
+        self.values_per_symbol = self.pairs + 4 * WIDTH
         # The same start every time, and torch's global generator stays as it is.
         with torch.random.fork_rng(devices=[]):
             torch.default_generator.manual_seed(0)
             self.embed = nn.Linear(FEATURES, WIDTH)
             self.context = nn.Conv2d(WIDTH, WIDTH, (1, TAPS), padding=(0, TAPS // 2), groups=WIDTH)
-            self.mix, self.output = nn.Linear(2 * WIDTH, WIDTH), nn.Linear(WIDTH, 3)
+            self.of_own, self.of_context = nn.Linear(WIDTH, WIDTH), nn.Linear(WIDTH, WIDTH, bias=False)
+            self.output = nn.Linear(WIDTH, 3)
         for values in self.output.parameters():
             nn.init.zeros_(values)
 
@@ -45,13 +46,13 @@ class NeuralDetector(Detector):
         samples, gains, variance = observation.samples, observation.gains, observation.disturbance
         # Relative to the signal's power, so that the unit of the samples does not matter.
         power = (gains.real.square() + gains.imag.square()).sum(1).mean(1, keepdim=True) + variance
-        nearest = self.distances(observation).amin(-1) / variance
+        nearest = self.metrics(observation, variance).amax(-1).neg().relu()
         parts = torch.view_as_real(samples * power.rsqrt()).asinh().unbind(-1)
         features = torch.stack([*parts, nearest.log1p(), (variance / power).log().expand_as(nearest)], -1)
-        own = self.embed(features.to(self.embed.weight.dtype)).relu()
+        own = self.embed(features.to(self.embed.weight.dtype)).relu_()
         # In two dimensions the channels can stay last, which is several times faster on a CPU.
         around = self.context(own.unsqueeze(1).movedim(-1, 1)).movedim(1, -1).squeeze(1)
-        result = self.output(self.mix(torch.cat([own, around], -1)).relu()).to(nearest.dtype)
+        result = self.output(self.of_own(own).add_(self.of_context(around)).relu_()).to(nearest.dtype)
         shift = torch.complex(result[..., 0], result[..., 1]) * math.sqrt(variance)
         root = (result[..., 2].clamp(-_MOST_LOG_FACTOR, _MOST_LOG_FACTOR) / 2).exp()
         moved = observation.changed(samples=(samples + shift) * root, gains=gains * root[:, None])

@@ -15,7 +15,7 @@ from torchtwr.channels.bursts import Bursts
 from torchtwr.channels.observation import Observation
 from torchtwr.codes.trellis import shift_register
 from torchtwr.detectors.base import Detector
-from torchtwr.labels import LOG_ZERO, log_sum, shifted
+from torchtwr.labels import LOG_ZERO, shifted
 from torchtwr.modulation.constellations import Constellation
 
 
@@ -39,7 +39,7 @@ class CappedDemapper(Detector):
         self.noise_scale, self.cap, self.from_nearest = noise_scale, cap, from_nearest
 
     def prepare(self, observation: Observation, members: Tensor) -> list[Tensor]:
-        metrics = self.distances(observation) / -(self.noise_scale * observation.disturbance)
+        metrics = self.metrics(observation, self.noise_scale * observation.disturbance)
         capped = (shifted(metrics) if self.from_nearest else metrics).clamp(min=-self.cap)
         return [fold(capped, members, exact=self.exact, backend=self.backend)]
 
@@ -60,16 +60,19 @@ class BurstDetector(Detector):
 
     def prepare(self, observation: Observation, members: Tensor) -> list[Tensor]:
         """The log-likelihoods of the pairs outside a burst, and in one."""
-        distances, calm = self.distances(observation), observation.disturbance
-        loud = calm + (self.power - 1) * float(observation.noise_variance)
-        return [distances / -calm, distances / -loud - math.log(loud / calm)]
+        calm = observation.disturbance
+        ratio, metrics = (
+            1 + (self.power - 1) * float(observation.noise_variance) / calm,
+            self.metrics(observation, calm),
+        )
+        return [metrics, metrics / ratio - math.log(ratio)]
 
     def refine(
         self, observation: Observation, prepared: list[Tensor], members: Tensor, prior: Tensor | None
     ) -> Tensor:
         options: dict[str, Any] = {"exact": self.exact, "backend": self.backend}
         given = prepared if prior is None else [each + shifted(prior) for each in prepared]
-        of_states = torch.stack([log_sum(each, -1, self.exact) for each in given], -1)
+        of_states = torch.cat([fold(each, members.view(1, -1), **options) for each in given], -1)
         frames, symbols, _ = of_states.shape
         steps = self.log_transitions.to(of_states.dtype).repeat(symbols, 1, 1)
         steps[0] += self.log_stationary[:, None]

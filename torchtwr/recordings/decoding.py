@@ -17,6 +17,7 @@ from torchtwr.config.loading import load_experiment
 from torchtwr.config.schema import Experiment
 from torchtwr.detectors.mmse import MMSEDetector
 from torchtwr.errors import InputError
+from torchtwr.progress import slow_step
 from torchtwr.recordings.reading import Contents, files_of, from_mapping, read_contents
 from torchtwr.recordings.recording import Recording, has_phase
 from torchtwr.recordings.shapes import arranged
@@ -25,6 +26,7 @@ from torchtwr.simulation.decisions import Decisions, content_of, decisions_of
 from torchtwr.simulation.trial import Trial, checked_device
 
 
+@slow_step("Decoding the samples")
 def decode_samples(
     experiment: Experiment | str | Path,
     samples: str | os.PathLike[str] | Mapping[str, Any] | ArrayLike,
