@@ -3,10 +3,12 @@
 import hashlib
 import json
 import shutil
+from pathlib import Path
 
 import numpy as np
 import pytest
 import scipy.io
+from sigmf import SigMFFile
 from support import experiment, seeded, trial
 
 from torchtwr import decode_samples
@@ -153,3 +155,12 @@ def test_both_matched_filters_lose_their_partial_frame():
 def test_frames_of_the_wrong_length_are_refused(shape):
     with pytest.raises(InputError, match="whole frames of 12"):
         decoded(np.resize(STREAM, shape))
+
+
+def test_what_the_sigmf_package_writes_is_read(tmp_path):
+    STREAM.astype("<c8").tofile(tmp_path / "x.sigmf-data")
+    recording = SigMFFile(data_file=tmp_path / "x.sigmf-data", global_info={"core:datatype": "cf32_le"})
+    recording.add_capture(0)
+    recording.tofile(tmp_path / "x.sigmf-meta")
+    for path in (tmp_path / "x.sigmf-meta", recording.archive(str(tmp_path / "packed.sigmf"))):
+        assert np.array_equal(read_contents(Path(path)).values["samples"], STREAM)
