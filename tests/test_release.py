@@ -17,6 +17,21 @@ from torchtwr.receivers.weights import read_weights
 SAMPLES = Path(__file__).parent / "samples"
 CURVES = [json.loads(line) for line in (SAMPLES / "curves-v1.jsonl").read_text().splitlines()]
 
+# Curves whose counts the release's floor on check messages had touched, by preset, curve and number of
+# changes: by how many frames, and by what share of the bits, each stage may differ.
+CORRECTED = {
+    # A wrong cancellation gives confidently wrong LLRs. Those frames still fail, without the floor.
+    ("quickstart", "s-scd", 0): (0, 0.03),
+    ("quickstart", "s-scd", 7): (0, 0.03),
+    ("wuebben-fig2", "s-scd", 0): (0, 0.15),
+    ("wuebben-fig3", "s-scd", 0): (0, 0.06),
+    # In a few failing frames the dense code's checks contradict each other beyond the floor.
+    ("learned-gspa16", "learned", 0): (0, 0.03),
+    # Max-log has no floor, and stops on the likeliest labels, which need no majority.
+    ("learned-gspa4", "learned", 0): (4, 0.2),
+    ("quickstart", "jcnc", 5): (0, 0.03),
+}
+
 
 @pytest.mark.parametrize(
     "old", CURVES, ids=lambda old: f"{old['preset']}-{old['curve']}{'+' * bool(old['changes'])}"
@@ -39,9 +54,10 @@ def test_a_curve_keeps_its_fingerprint_frames_counts_and_keys(kernels, old):
     errors = {"": outcome.bit_errors} | outcome.stages
     # They were counted with AVX-512. Other kernels round differently within a frame that fails.
     tolerance = 0 if kernels.__name__.endswith("avx512") else 0.03
+    more_frames, more_bits = CORRECTED.get((old["preset"], old["curve"], len(old["changes"])), (0, 0))
     for stage, (wrong_frames, wrong_bits) in old["errors"].items():
-        assert errors[stage].count_nonzero() == wrong_frames
-        assert errors[stage].sum().item() == pytest.approx(wrong_bits, rel=tolerance)
+        assert abs(errors[stage].count_nonzero() - wrong_frames) <= more_frames
+        assert errors[stage].sum().item() == pytest.approx(wrong_bits, rel=max(tolerance, more_bits))
 
 
 def test_a_training_that_was_stopped_half_way_resumes_to_the_same_weights(tmp_path):

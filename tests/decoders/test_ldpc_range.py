@@ -11,6 +11,8 @@ from torch.testing import assert_close
 
 import torchtwr
 from torchtwr import JointLDPCDecoder, LDPCCode, LDPCDecoder
+from torchtwr.algorithms import tanner
+from torchtwr.decoders.beliefs import RequestedOutputs
 from torchtwr.errors import InputError
 from torchtwr.labels import LOG_ZERO
 
@@ -103,13 +105,40 @@ def test_ordinary_beliefs_stay_precise_beside_huge_ones(backend, q, size, schedu
 
 @each_rule
 @each_schedule
-@pytest.mark.parametrize(("q", "strength"), [(1, 6), (4, 10)])
-def test_ordinary_positions_outvote_a_huge_wrong_one_in_the_end(backend, q, strength, schedule, algorithm):
-    beliefs, labels = noisy_beliefs(REGULAR, q, 3, strength)
-    beliefs[:, 5] = 1e3 * hard(labels[:, 5] ^ 1, q)
+@pytest.mark.parametrize("q", [1, 4])
+def test_lesser_positions_outvote_a_wrong_one_that_floored_checks_cannot(backend, q, schedule, algorithm):
+    _, labels = noisy_beliefs(REGULAR, q, 3, 1)
+    beliefs = 28 * hard(labels, q)
+    beliefs += randn(*beliefs.shape)
+    beliefs[:, 5] = 70 * hard(labels[:, 5] ^ 1, q)
     beliefs[:, 40] = -LOG_ZERO * hard(labels[:, 40], q)
-    out = decoder_for(q, REGULAR, 40, schedule=schedule, algorithm=algorithm, backend=backend)(beliefs)
+    beliefs[:, 60] = 0
+    out = decoder_for(q, REGULAR, 4, schedule=schedule, algorithm=algorithm, backend=backend)(beliefs)
     assert torch.equal(decisions(out.posterior, q), labels) and out.converged.all()
+
+
+@pytest.mark.parametrize("q", [4, 16])
+def test_the_kernels_agree_with_torch_between_the_floor_and_max_log(backend, q):
+    beliefs = times(torch.tensor([30.0, 50, 80, 200]), hard(noisy_beliefs(CODE, q, 4, 1)[1].roll(1, 1), q))
+    beliefs += 3 * randn(*beliefs.shape)
+    out = JointLDPCDecoder(CODE, 2, backend=backend)(beliefs)
+    expected = JointLDPCDecoder(CODE, 2, backend="torch")(beliefs.double())
+    assert_close(out.extrinsic, expected.extrinsic.float(), atol=2e-3, rtol=0)
+    least = JointLDPCDecoder(CODE, 2, backend=backend)(beliefs, needs=RequestedOutputs(False, False, True))
+    assert torch.equal(least.message, out.message)
+
+
+@pytest.mark.parametrize(("q", "strength"), [(1, 1.5), (4, 2), (16, 3)])
+def test_ordinary_frames_that_fail_are_decoded_only_once(monkeypatch, backend, q, strength):
+    """Though they have known positions, and labels far below the floor."""
+    beliefs, labels = noisy_beliefs(CODE, q, 16, strength)
+    beliefs[:, :9] = -LOG_ZERO * hard(labels[:, :9], q)
+    if q > 1:
+        beliefs -= 100 * torch.eye(q)[labels ^ 1]
+    calls, name = [], "_on_torch" if backend == "torch" else "_on_kernels"
+    run = getattr(tanner, name)
+    monkeypatch.setattr(tanner, name, lambda *arguments: calls.append(1) or run(*arguments))
+    assert not decoder_for(q, CODE, 2, backend=backend)(beliefs).converged.all() and len(calls) == 1
 
 
 @each_rule
@@ -138,11 +167,20 @@ def test_infinity_outvotes_the_largest_float_and_yields_to_nothing(backend, q, s
     assert torch.equal(out.posterior, certain) and out.extrinsic.isfinite().all() and not out.converged.any()
 
 
+@each_rule
+@pytest.mark.parametrize("q", [1, 4])
+def test_messages_that_grow_with_every_iteration_stay_finite(backend, q, algorithm):
+    code = torchtwr.euclidean_code(4)
+    beliefs, labels = one_wrong(code, q)
+    out = decoder_for(q, code, 120, algorithm=algorithm, early_stop=False, backend=backend)(beliefs)
+    assert torch.equal(decisions(out.posterior, q), labels) and out.posterior.isfinite().all()
+
+
 @each_schedule
 @pytest.mark.parametrize(("q", "strength"), [(1, 2), (4, 3.5), (16, 5)])
 def test_min_sum_does_not_depend_on_the_scale(backend, q, strength, schedule):
     noisy, _ = noisy_beliefs(CODE, q, 8, strength)
-    decoder = decoder_for(q, CODE, 6, schedule=schedule, algorithm="max-log", backend=backend)
+    decoder = decoder_for(q, CODE, 4, schedule=schedule, algorithm="max-log", backend=backend)
     for beliefs, sizes in (
         (noisy, [2.0**-90, 1e-4, 49, 2.0**120]),
         (hard(decisions(noisy, q), q), [1e-25, 0.3, 127, 3e38]),
@@ -176,13 +214,15 @@ def test_a_state_keeps_the_range_and_frames_do_not_affect_each_other(backend, q,
 
 @each_rule
 @each_schedule
+@pytest.mark.parametrize("learn", [None, "scalar"])
 @pytest.mark.parametrize("q", [1, 4])
-def test_gradients_stay_finite(q, schedule, algorithm):
-    beliefs, _ = one_wrong(REGULAR, q)
+def test_gradients_stay_finite(q, learn, schedule, algorithm):
+    # A weight's true gradient is as large as the beliefs, so near the largest float it has no room.
+    beliefs, _ = one_wrong(REGULAR, q, SIZES[:-1] if learn else SIZES)
     beliefs[:, 7] = 0
     beliefs[:, 9] = torch.where(beliefs[:, 9] == 0, 0, beliefs[:, 9] * math.inf)
     beliefs[:, 20:30] = randn(*beliefs[:, 20:30].shape)
-    decoder = decoder_for(q, REGULAR, 3, schedule=schedule, algorithm=algorithm, learn="scalar")
+    decoder = decoder_for(q, REGULAR, 3, schedule=schedule, algorithm=algorithm, learn=learn)
     out = decoder(beliefs.requires_grad_(), trace=True)
     (out.posterior.sigmoid().sum() + out.trace.sigmoid().sum()).backward()
     assert all(each.grad.isfinite().all() and each.grad.any() for each in (beliefs, *decoder.parameters()))

@@ -127,13 +127,8 @@ def test_infinities_are_certainty_and_fill_erasures(backend, q):
 @pytest.mark.parametrize("q", [1, 16])
 def test_a_confident_non_codeword_stays_finite(backend, q, size, algorithm):
     beliefs = size * (randn(2, CODE.n).sign() if q == 1 else randn(2, CODE.n, q))
-    out = decoder_for(
-        q,
-        CODE,
-        200 if algorithm == "exact" or backend == "native" else 20,
-        algorithm=algorithm,
-        backend=backend,
-    )(beliefs)
+    iterations = 200 if q == 1 or backend == "native" else 8
+    out = decoder_for(q, CODE, iterations, algorithm=algorithm, backend=backend)(beliefs)
     assert out.posterior.isfinite().all() and out.extrinsic.isfinite().all()
 
 

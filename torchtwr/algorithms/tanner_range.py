@@ -62,7 +62,7 @@ def normalised(beliefs: Tensor) -> Tensor:
 
 
 def chance_to_hold(incoming: Tensor, outgoing: Tensor) -> Tensor:
-    """Of the likeliest check to be broken, from both messages on one edge of each: [checks, q, frames]."""
+    """The least among the checks, [frames], from both messages on one edge of each: [checks, q, frames]."""
     if incoming.shape[-2] == 1:
         return ((1 + torch.tanh(incoming / 2) * torch.tanh(outgoing / 2)) / 2).amin((0, 1))
     return (incoming.softmax(-2) * outgoing.exp()).sum(-2).amin(0)

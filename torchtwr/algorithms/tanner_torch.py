@@ -17,6 +17,7 @@ from torchtwr.algorithms.tanner_rules import (
     likeliest,
     unfloored_messages,
 )
+from torchtwr.algorithms.weighting import WEIGHTED_LIMIT
 
 
 def pass_messages(
@@ -28,6 +29,7 @@ def pass_messages(
     return_state: bool,
     floored: bool,
 ) -> Marginals:
+    """floored: run the fast rule, and say which frames it did not suit."""
     frames, _, q = channel.shape
     channel = _frames_last(channel)
     messages = (
@@ -36,7 +38,9 @@ def pass_messages(
     active = torch.ones(frames, dtype=torch.bool, device=channel.device)
     converged, iterations = ~active, torch.zeros_like(active, dtype=torch.int32)
     unit, unsuited, rule = None, ~active, settings.check_rule or floored_messages
-    if floored or settings.check_rule is not None:
+    if settings.check_rule is not None:
+        channel = ranges.centred(channel if weights is None else ranges.within(channel, WEIGHTED_LIMIT))
+    elif floored:
         channel = ranges.centred(channel)
         if weights is not None:
             channel = ranges.finite(channel, ranges.within(channel, ranges.INPUT_LIMIT))
@@ -56,6 +60,7 @@ def pass_messages(
         return beliefs if unit is None else ranges.from_units(beliefs, unit)
 
     def posterior(totals: Tensor) -> Tensor:
+        """What was certain is infinite again."""
         if unit is None and weights is None:
             return totals
         return torch.where(channel.abs() == ranges.CERTAIN, channel.detach() * math.inf, real(totals))

@@ -5,6 +5,9 @@
 
 #include "tiles.hpp"
 
+// For what runs seldom: inlined, it would slow the loops around it.
+#define APART __attribute__((noinline))
+
 namespace twr {
 
 // These equal their namesakes in algorithms/tanner_rules.py and tanner_range.py, which say why.
@@ -81,6 +84,7 @@ struct Bits {
         return {llr.part[0] - min(max(llr.part[0], -offset), offset)};
     }
 
+    // As is_mostly_large and overrules in algorithms/tanner_range.py, for one position.
     static INLINE Ints is_large(Belief llr) { return abs(llr.part[0]) > LARGE; }
     static INLINE Ints overrules(Belief channel, Belief extrinsic) {
         const Vec own = abs(channel.part[0]), support = channel.part[0] < 0 ? -extrinsic.part[0] : extrinsic.part[0];
@@ -246,7 +250,7 @@ struct Labels {
         return Belief::from([](int r) { return labels_of(r) == 0 ? Vec{} : splat(-MESSAGE_LIMIT); });
     }
 
-    // Folds a[y] + b[x ^ y] into result[x] for every label y, by fold(result, term, part).
+    // Folds a[y] and b[x ^ y] into result[x] for every label y, by fold(result, a, b, part).
     template <class Fold>
     static INLINE Belief convolve(const Belief& a, const Belief& b, Belief result, Fold&& fold) {
         for (int r = 0; r < PARTS; ++r) {
@@ -254,20 +258,31 @@ struct Labels {
             for_constants<RUN>([&](auto lane) {
                 const Vec moved = shuffle<Flip<lane>>(zero_part, zero_part), term = shuffle<LabelZero>(moved, moved);
                 const Belief other = flipped<lane>(b, r);
-                result = Belief::from([&](int s) { return fold(result.part[s], term + other.part[s], s); });
+                result = Belief::from([&](int s) { return fold(result.part[s], term, other.part[s], s); });
             });
         }
         return result;
     }
     static Belief max_log_sum(const Belief& a, const Belief& b) {
-        return convolve(a, b, Belief::all(-MESSAGE_LIMIT), [](Vec best, Vec term, int) { return max(best, term); });
+        auto keep_best = [](Vec best, Vec x, Vec y, int) { return max(best, x + y); };
+        return convolve(a, b, Belief::all(-MESSAGE_LIMIT), keep_best);
     }
-    static __attribute__((noinline)) Belief exact_sum(const Belief& a, const Belief& b, Vec unit) {
+    static APART Belief exact_sum(const Belief& a, const Belief& b, Vec unit) {
+        // Products of probabilities resolve a label down to e^-110. Only below that does each term need an exp.
+        constexpr float ONE = 0x1p112f, RESOLVED = 0x1p-46f;
+        auto scaled = [&](Vec x) { return exp<56>(x * unit); };
+        auto add_product = [](Vec sum, Vec x, Vec y, int) { return sum + x * y; };
+        const Belief products = convolve(a.map(scaled), b.map(scaled), Belief::all(0), add_product);
+        const Belief near = products.map([&](Vec x) { return divide(log_ratio(x, splat(ONE)), unit); });
+        const Ints is_far = largest(products * -1.f) > -RESOLVED;
+        if (!any(is_far)) return shifted(near);
+
         const Belief best = max_log_sum(a, b);
-        const Belief sums = convolve(a, b, Belief::all(0), [&](Vec sum, Vec term, int s) {
-            return sum + bounded_exp((term - best.part[s]) * unit);
+        const Belief sums = convolve(a, b, Belief::all(0), [&](Vec sum, Vec x, Vec y, int s) {
+            return sum + bounded_exp((x + y - best.part[s]) * unit);
         });
-        return shifted(best + sums.map([&](Vec x) { return divide(log(max(x, splat(1))), unit); }));
+        const Belief far = best + sums.map([&](Vec x) { return divide(log(max(x, splat(1))), unit); });
+        return shifted(far.where(is_far, near));
     }
 
     static constexpr int HALF = log2_of(Q) / 2;
@@ -297,7 +312,9 @@ struct Labels {
             });
         }
         Ints winner{};
-        for_parts<PARTS>(0, [&](int r) { winner |= (belief.part[r] > threshold) & (watched(r, xor_only) | UNDECIDED); });
+        for_parts<PARTS>(0, [&](int r) {
+            winner |= (belief.part[r] > threshold) & (watched(r, xor_only) | UNDECIDED);
+        });
         return across_lanes(winner, [](Ints a, Ints b) { return a | b; }) ^ UNDECIDED;
     }
 };

@@ -114,7 +114,7 @@ private:
     }
 
     // Gives the frames that are known not to suit the floor.
-    Ints start(Frames tile) {
+    APART Ints start(Frames tile) {
         Ints unsuited{};
         for (int lane = 0; HAS_FLOOR && lane < WIDTH; ++lane) {
             unsuited[lane] = -job.unsuited[tile.first + std::min(lane / Form::RUN, tile.frames - 1)];
@@ -124,34 +124,40 @@ private:
         for (Index v = 0; HAS_FLOOR && v < graph.variables; ++v) {
             log_channel[v] = Form::shifted(log_channel[v]);
             if constexpr (IS_LINEAR) totals[v] = Form::bounded(channel[v] = Form::linear(log_channel[v]));
-            else log_channel[v] = log_channel[v].map([](Vec x) { return finite(x, clamp(x, -INPUT_LIMIT, INPUT_LIMIT)); });
+            else log_channel[v] = log_channel[v].map([](Vec x) { return weighable(x); });
         }
         if (!job.state) {
             std::fill_n(messages.data(), graph.edges, Belief::all(IS_LINEAR ? 1 : 0));
             if (IS_LINEAR) return unsuited;
         } else {
             in_state(tile).load(job.state, graph.edges * Form::VALUES, vectors(messages));
-            Belief peak = Belief::all(0);
+            Vec peak{};
             for (Index e = 0; (!IS_LINEAR || converts_state()) && e < graph.edges; ++e) {
                 Belief& message = messages[e];
-                if constexpr (HAS_FLOOR) peak = Belief::from([&](int r) { return max(peak.part[r], abs(message.part[r])); });
+                for (const Vec x : message.part) peak = HAS_FLOOR ? max(peak, abs(x)) : peak;
                 if constexpr (IS_LINEAR) message = Form::within(message, -LOG_FLOOR).map([](Vec x) { return exp(x); });
                 if constexpr (!HAS_FLOOR) {
-                    message = Form::within(Form::shifted(message), 0.999f * FLT_MAX);
+                    message = Form::within(Form::shifted(message), 0.999f * FLT_MAX);  // room for `divide`
                     message = Form::within(message.map([&](Vec x) { return divide(x, unit); }), MESSAGE_LIMIT);
                 }
             }
-            unsuited |= Form::largest(peak) > LARGE;
+            unsuited |= of_frame(peak) > LARGE;
         }
         for (Index v = 0; v < graph.variables; ++v) update_variable(v, 0, splat_int(-1));
         return unsuited;
     }
+
+    // The largest in each frame's lanes.
+    static INLINE Vec of_frame(Vec x) { return Form::largest(Belief::from([&](int) { return x; })); }
 
     // `value`, or CERTAIN with the sign of `given` where that is infinite.
     static INLINE Vec finite(Vec given, Vec value) {
         return abs(given) > FLT_MAX ? clamp(given, -CERTAIN, CERTAIN) : value;
     }
 
+    static INLINE Vec weighable(Vec x) { return finite(x, clamp(x, -INPUT_LIMIT, INPUT_LIMIT)); }
+
+    // As in_units in algorithms/tanner_range.py.
     void convert_channel_to_units() {
         Vec peak{}, least = splat(FLT_MAX);
         for (Index v = 0; v < graph.variables; ++v) {
@@ -161,8 +167,8 @@ private:
                 least = x == 0 ? least : min(least, abs(x));
             }
         }
-        peak = Form::largest(Belief::from([&](int) { return peak; }));
-        least = -Form::largest(Belief::from([&](int) { return -least; }));
+        peak = of_frame(peak);
+        least = -of_frame(-least);
         const Vec excess = max(peak * (1 / INPUT_LIMIT), splat(1));
         unit = (least == FLT_MAX ? splat(1) : mantissa_of(least)) * (excess / mantissa_of(excess));
         const Vec half = unit * 0.5f;
@@ -177,7 +183,7 @@ private:
     }
 
     // Of the frames that did not stop early, those that must be decoded again.
-    Ints floor_matters(Ints running) const {
+    APART Ints floor_matters(Ints running) const {
         const Ints contradicted = running & (least_chance < CONTRADICTED);
         Ints overruled{}, weak{};
         for (Index v = 0, end = any(contradicted) ? graph.variables : 0; v < end; ++v) {
@@ -192,7 +198,7 @@ private:
     }
 
     // The results take the place of the channel's beliefs, which are not needed any more.
-    void finish(Frames tile, Ints unsuited) {
+    APART void finish(Frames tile, Ints unsuited) {
         for (Index v = 0; v < graph.variables; ++v) {
             const int32_t place = job.place_of[v];
             if (place < 0 && !job.extrinsic) continue;
@@ -219,7 +225,9 @@ private:
     // What was certain is infinite again.
     INLINE Belief posterior(Index v) const {
         const Belief total = from_units(totals[v]), &own = log_channel[v];
-        return Belief::from([&](int r) { return abs(own.part[r]) == CERTAIN ? own.part[r] * INFINITY : total.part[r]; });
+        return Belief::from([&](int r) {
+            return abs(own.part[r]) == CERTAIN ? own.part[r] * INFINITY : total.part[r];
+        });
     }
 
     // At a low degree the linear domain already has both sums that normalise.
@@ -328,7 +336,9 @@ private:
             in[j] = enter(total[variable[j]], message[j]);
             if (!IS_COSTLY || j + 1 < degree) running = combine<SUM>(running, in[j]);
         }
-        if (HAS_FLOOR && iteration + 1 == job.iterations) least_chance = min(least_chance, Form::chance_of_zero(running));
+        if (HAS_FLOOR && (Form::VALUES == 1 || iteration + 1 == job.iterations)) {
+            least_chance = min(least_chance, Form::chance_of_zero(running));
+        }
         running = HAS_FLOOR ? Belief::all(1) : Form::certain_zero();
         for (int j = degree - 1; j >= 0; --j) {
             Belief fresh = leave<SUM>(IS_COSTLY && j == 0 ? running : combine<SUM>(left[j], running), offset);
