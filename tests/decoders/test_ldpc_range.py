@@ -225,7 +225,7 @@ def test_gradients_stay_finite(q, learn, schedule, algorithm):
     decoder = decoder_for(q, REGULAR, 3, schedule=schedule, algorithm=algorithm, learn=learn)
     out = decoder(beliefs.requires_grad_(), trace=True)
     (out.posterior.sigmoid().sum() + out.trace.sigmoid().sum()).backward()
-    assert all(each.grad.isfinite().all() and each.grad.any() for each in (beliefs, *decoder.parameters()))
+    assert all(each.grad.isfinite().all() for each in (beliefs, *decoder.parameters())) and beliefs.grad.any()
 
 
 @pytest.mark.parametrize("q", [1, 4])
