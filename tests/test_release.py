@@ -28,7 +28,7 @@ CORRECTED = {
     # In a few failing frames the dense code's checks contradict each other beyond the floor.
     ("learned-gspa16", "learned", 0): (0, 0.03),
     # Max-log has no floor, and stops on the likeliest labels, which need no majority.
-    ("learned-gspa4", "learned", 0): (4, 0.2),
+    ("learned-gspa4", "learned", 0): (0, 0.06),
     ("quickstart", "jcnc", 5): (0, 0.03),
 }
 
@@ -37,8 +37,11 @@ CORRECTED = {
     "old", CURVES, ids=lambda old: f"{old['preset']}-{old['curve']}{'+' * bool(old['changes'])}"
 )
 def test_a_curve_keeps_its_fingerprint_frames_counts_and_keys(kernels, old):
+    changes = old["changes"]
+    if old["keys"]:  # with the weights that the release shipped
+        changes = [f"curves.learned.weights={SAMPLES / 'weights-v1' / 'shipped' / old['preset']}.safetensors"]
     new, on_torch = (
-        trial(old["preset"], *old["changes"], curve=old["curve"], backend=each) for each in ("auto", "torch")
+        trial(old["preset"], *changes, curve=old["curve"], backend=each) for each in ("auto", "torch")
     )
     assert (new.fingerprint, on_torch.fingerprint[:12]) == (old["fingerprint"], old["on_torch"])
     assert (new.link.fingerprint[:12], new.block_frames) == (old["link"], old["frames"])

@@ -196,7 +196,7 @@ def test_weights_of_format_1_open_and_still_gain():
     assert outcome.bit_errors.sum() < outcome.stages["unweighted"].sum() / 4
 
 
-@pytest.mark.parametrize("name", ["gspa16", "gspa4", "async", "bicm", "turbo", "mmse"])
+@pytest.mark.parametrize("name", ["gspa16", "gspa4", "async", "bicm", "turbo", "mmse", "bursts"])
 def test_shipped_weights_fit_their_preset_and_hold_their_recipe(name):
     name = f"learned-{name}"
     recipe = torchtwr.load_experiment(Path(__file__).parents[2] / "training" / f"{name}.toml")

@@ -1,6 +1,7 @@
 """Sum-product over 2^m labels, on whichever back end fits."""
 
 import functools
+from collections.abc import Callable
 from types import ModuleType
 
 import numpy as np
@@ -56,7 +57,7 @@ def pass_messages(
         state = state[frames]
     again = run(channel[frames], state, False)
     # The kernels' results are ours to overwrite, and a KernelState has been written already.
-    put = Tensor.index_copy_ if kernels else Tensor.index_copy
+    put: Callable[..., Tensor] = Tensor.index_copy_ if kernels else Tensor.index_copy
     return Marginals._make(
         put(old, 0, frames, new) if isinstance(new, Tensor) else old
         for old, new in zip(result, again, strict=True)

@@ -65,8 +65,6 @@ class DefaultParts:
             layout,
             whole_symbols=strategy == "joint" and ((side_by_side and fits_one_label) or self.memory > 0),
             exact=exact,
-            # The decisions must be those that an LDPC decoder checked, and it sums labels even under max-log.
-            exact_xor=exact or has_checks,
             backend=self.backend,
         )
 
@@ -105,9 +103,7 @@ class DefaultParts:
 
     def decoder(self, codes: list[Any], q: int, check_rule: CheckRule | None) -> nn.Module:
         def options(*keys: str) -> dict[str, Any]:
-            return self.settings.model_dump(include={"algorithm", *keys}, exclude_defaults=True) | {
-                "backend": self.backend
-            }
+            return self.settings.model_dump(include={"algorithm", *keys}) | {"backend": self.backend}
 
         if check_rule is not None and not isinstance(codes[0], LDPCCode):
             raise InputError("check_rule is for LDPC codes.")

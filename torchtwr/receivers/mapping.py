@@ -41,12 +41,9 @@ class LabelMapping(nn.Module):
         *,
         whole_symbols: bool = False,
         exact: bool = True,
-        exact_xor: bool = True,
         backend: str = "auto",
     ) -> None:
-        """whole_symbols: the joint decoder takes the detector's belief about each symbol as it is.
-        exact_xor: an XOR bit's belief is a sum over the decoder's labels, and not their maximum.
-        """
+        """whole_symbols: the joint decoder takes the detector's belief about each symbol as it is."""
         super().__init__()
         self.layout, self.whole_symbols, self.exact, self.backend = (
             own_copy(layout),
@@ -54,7 +51,6 @@ class LabelMapping(nn.Module):
             exact,
             backend,
         )
-        self.exact_xor = exact_xor
         self.separate = users == 2 and strategy in ("parallel", "successive")
         pairs = torch.arange(1 << users * layout.levels)
         if self.separate or self.whole_symbols:
@@ -113,16 +109,19 @@ class LabelMapping(nn.Module):
             else classes.gather(-1, self.class_of_pair.expand(*classes.shape[:-1], -1))
         )
 
-    def xor_llr(self, beliefs: Tensor) -> Tensor:
-        """The decoder's beliefs to LLRs of the XOR bits, [frames, codewords, positions]."""
+    def xor_llr(self, beliefs: Tensor, exact: bool = True) -> Tensor:
+        """The decoder's beliefs to LLRs of the XOR bits, [frames, codewords, positions].
+
+        exact: a bit's belief is a sum over the labels, and not their maximum.
+        """
         if self.q == 2:
             return llr_of_xor(*beliefs.chunk(2, 1)) if self.separate else beliefs
-        return self._bit_llr(beliefs, self.xor_members)
+        return self._bit_llr(beliefs, self.xor_members, exact)
 
-    def llr_of_b(self, beliefs: Tensor) -> Tensor:
+    def llr_of_b(self, beliefs: Tensor, exact: bool = True) -> Tensor:
         """The same for B's own bits, which the xor strategy does not have."""
-        return beliefs.chunk(2, 1)[1] if self.separate else self._bit_llr(beliefs, self.b_members)
+        return beliefs.chunk(2, 1)[1] if self.separate else self._bit_llr(beliefs, self.b_members, exact)
 
-    def _bit_llr(self, beliefs: Tensor, members: Tensor) -> Tensor:
-        sums = fold(beliefs, members, exact=self.exact_xor, backend=self.backend)
+    def _bit_llr(self, beliefs: Tensor, members: Tensor, exact: bool) -> Tensor:
+        sums = fold(beliefs, members, exact=exact, backend=self.backend)
         return to_llr(sums.unflatten(-1, (-1, 2))).transpose(2, 3).flatten(1, 2)

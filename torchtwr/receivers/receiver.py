@@ -15,7 +15,7 @@ from torchtwr.algorithms.tanner_graph import CheckRule
 from torchtwr.algorithms.weighting import Weighted, learned_by, optional_weights, weighted
 from torchtwr.channels.observation import Observation
 from torchtwr.codes.ldpc import LDPCCode
-from torchtwr.decoders.beliefs import Decoded, RequestedOutputs, require_same_device
+from torchtwr.decoders.beliefs import Decoded, Decoder, RequestedOutputs, require_same_device
 from torchtwr.decoders.ldpc import JointLDPCDecoder, LDPCDecoder
 from torchtwr.detectors.base import Detector, require_observation
 from torchtwr.errors import InputError, naming, require_choice, require_type
@@ -209,7 +209,11 @@ class Receiver(Weighted):
             )
             decoded = self.decoding(detect, observation, decoded, goes_on, needs, trace=True)
             beliefs = decoded.message.unsqueeze(2) if decoded.trace is None else decoded.trace
-            steps.append(self.mapping.xor_llr(beliefs.flatten(2, 3)).unflatten(2, beliefs.shape[2:4]))
+            steps.append(
+                self.mapping.xor_llr(beliefs.flatten(2, 3), self._sums_labels).unflatten(
+                    2, beliefs.shape[2:4]
+                )
+            )
         return torch.cat(steps, 2)
 
     def _can_prepare(self) -> bool:
@@ -261,6 +265,12 @@ class Receiver(Weighted):
             mapping.to_decoder(likelihoods, priors, None if weights is None else weights[outer]), self.scale
         )
 
+    @property
+    def _sums_labels(self) -> bool:
+        """The decisions must be those that the decoder checked, and under max-log that is by the maximum."""
+        ours = next((part for part in self.decoding.modules() if isinstance(part, Decoder)), None)
+        return self.mapping.exact if ours is None else ours.purpose["algorithm"] != "max-log"
+
     def _by_digit(self, weights: Tensor | None) -> Tensor | None:
         return weights.repeat(1, 2, 1) if weights is not None and self.mapping.separate else weights
 
@@ -268,9 +278,10 @@ class Receiver(Weighted):
         self, decoded: Decoded, earlier: Tensor | None, codeword: bool, word_of_b: bool
     ) -> list[Tensor]:
         """The fields of Received that follow the history. earlier: the message of the pass before."""
-        message = self.mapping.xor_llr(decoded.message)
+        exact = self._sums_labels
+        message = self.mapping.xor_llr(decoded.message, exact)
         converged = stopping.is_sure(message) if decoded.converged is None else decoded.converged.all(1)
         if decoded.converged is None and earlier is not None:
             converged = converged | stopping.has_settled(earlier, message)
         readers = [self.mapping.xor_llr, self.mapping.llr_of_b][: codeword * (1 + word_of_b)]
-        return [converged, message, *(read(decoded.posterior) for read in readers)]
+        return [converged, message, *(read(decoded.posterior, exact) for read in readers)]

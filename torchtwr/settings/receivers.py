@@ -23,7 +23,7 @@ class ReceiverSettings(Table):
     early_stop: Flag = True
     outer_iterations: Size = 1
     algorithm: Literal["exact", "max-log", "viterbi", "list"] = "exact"
-    scale: Annotated[Positive, Field(le=100)] = 1.0
+    scale: Annotated[Positive, Field(le=16)] = 1.0
     offset: Annotated[Number, Field(ge=0, le=100)] = 0.0
     list_size: Annotated[Size, Field(le=MOST_PATHS)] = 100
     survivors: Size | None = None
