@@ -17,6 +17,8 @@ from torchtwr.receivers.weights import read_weights
 SAMPLES = Path(__file__).parent / "samples"
 CURVES = [json.loads(line) for line in (SAMPLES / "curves-v1.jsonl").read_text().splitlines()]
 
+CONSTANTS = {"gspa16": 0.6, "gspa4": 0.35, "async": 0.85, "bicm": 0.65, "turbo": 0.75, "mmse": 1.2}
+
 # Curves whose counts the release's floor on check messages had touched, by preset, curve and number of
 # changes: by how many frames, and by what share of the bits, each stage may differ.
 CORRECTED = {
@@ -38,8 +40,9 @@ CORRECTED = {
 )
 def test_a_curve_keeps_its_fingerprint_frames_counts_and_keys(kernels, old):
     changes = old["changes"]
-    if old["keys"]:  # with the weights that the release shipped
+    if old["keys"]:  # with the weights and the constant that the release shipped
         changes = [f"curves.learned.weights={SAMPLES / 'weights-v1' / 'shipped' / old['preset']}.safetensors"]
+        changes.append(f"curves.learned.constant={CONSTANTS[old['preset'].removeprefix('learned-')]}")
     new, on_torch = (
         trial(old["preset"], *changes, curve=old["curve"], backend=each) for each in ("auto", "torch")
     )
