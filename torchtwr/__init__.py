@@ -45,6 +45,7 @@ if TYPE_CHECKING:
     from torchtwr.simulation.results import Results as Results
     from torchtwr.simulation.simulate import Curve as Curve
     from torchtwr.simulation.simulate import simulate as simulate
+    from torchtwr.training.constellations import ConstellationTraining as ConstellationTraining
     from torchtwr.training.module import ReceiverTraining as ReceiverTraining
 
 __version__ = "0.1.0"
@@ -88,6 +89,7 @@ _HOMES = {
     "simulate": "simulation.simulate",
     "Results": "simulation.results",
     "load_results": "simulation.pooling",
+    "ConstellationTraining": "training.constellations",
     "ReceiverTraining": "training.module",
     "load_experiment": "config.loading",
     "build_modules": "config.building",

@@ -24,14 +24,13 @@ from torchtwr.analysis.rates import SAMPLES
 from torchtwr.analysis.spectra import log_spectrum, require_spectrum
 from torchtwr.analysis.superposition import superimpose
 from torchtwr.channels.memoryless import FlatChannel
-from torchtwr.config.building import build_link
+from torchtwr.config.building import build_link, build_receiver
 from torchtwr.config.schema import Experiment
 from torchtwr.errors import InputError
 from torchtwr.link.link import Link
 from torchtwr.link.seeds import block_generator
 from torchtwr.receivers.receiver import Receiver
 from torchtwr.receivers.slicing import values_per_frame
-from torchtwr.receivers.variants import from_settings
 from torchtwr.reports.table import csv_table
 
 # An EXIT chart averages over about so many positions, as far as the detector's likelihoods fit the memory.
@@ -85,7 +84,11 @@ class Analysis:
     def _signal(self, name: str) -> Hashable:
         spec = self.experiment.link_of(name)
         points = spec.modulation.model_dump_json(exclude={"interleave", "codewords"})
-        return points, spec.channel.model_dump_json()
+        return (
+            str(self.links[name].named_points and self.links[name].seed_key),
+            points,
+            spec.channel.model_dump_json(),
+        )
 
     def _spectra(self, names: list[str]) -> Part:
         table, spectra = [["curves", "user", "n", "k", "lightest weights: codewords"]], {}
@@ -161,7 +164,7 @@ class Analysis:
         self._receiver(name)
 
     def _receiver(self, name: str) -> Receiver:
-        return from_settings(self.links[name], self.experiment.curve(name), early_stop=False)
+        return build_receiver(self.experiment, name, self.links[name], early_stop=False)
 
     def _exit(self, names: list[str]) -> Part:
         table = [["curve", "dB", "detector: no prior", "full prior", "last pass: detector", "decoder"]]

@@ -41,6 +41,6 @@ def train(
         for name, rates in trained.rates.items()
     ]
     console.print("\n".join(aligned(rows)))
-    console.print(f"Kept the weights of step {trained.step}. Tuned: {trained.tuning or 'no change helps'}.")
+    console.print(f"Kept the weights of step {trained.step}. {trained.remark}")
     files = {"weights": str(trained.weights), "TensorBoard": board_command(folder)}
     print_properties(console, "\nFiles", files)

@@ -37,6 +37,7 @@ from torchtwr.modulation.constellations import Constellation
 from torchtwr.progress import slow_step
 from torchtwr.receivers.receiver import Receiver
 from torchtwr.receivers.variants import from_settings
+from torchtwr.receivers.weights import load_weights, read_weights
 from torchtwr.settings.channels import ChannelSettings
 from torchtwr.settings.receivers import Learn
 from torchtwr.simulation.trial import Trial
@@ -64,10 +65,7 @@ def build_modules(
         experiment = load_experiment(experiment)
     name = next(iter(experiment.curves)) if curve is None else curve
     link, fresh = build_link(experiment, name), {"learn": learn, "weights": None, "early_stop": False}
-    with curve_errors(experiment, name):
-        return link, from_settings(
-            link, experiment.curve(name), backend=backend, **{} if learn is None else fresh
-        )
+    return link, build_receiver(experiment, name, link, backend=backend, **{} if learn is None else fresh)
 
 
 def build_trial(
@@ -77,25 +75,40 @@ def build_trial(
     return Trial(name, *build_modules(experiment, name, backend=backend), device=device, **counting)
 
 
-def build_link(experiment: Experiment, name: str) -> Link:
+def build_link(experiment: Experiment, name: str, learn: str | None = None) -> Link:
+    """learn: "shared" or "per-user" points to train. Otherwise it has the curve's learned points, if any."""
     spec = experiment.link_of(name)
     modulation = spec.modulation
     points, labeling_b = modulation.points or modulation.type, modulation.labeling_b
     with curve_errors(experiment, name):
         codes = build_codes(spec)
-        return Link(
+        labeling_b = labeling_b or (modulation.labeling if learn == "per-user" else None)
+        link = Link(
             codes[0],
-            Constellation(points, modulation.labeling),
+            Constellation(points, modulation.labeling, learn=bool(learn)),
             build_channel(spec.channel),
             users=spec.users,
             code_b=codes[1] if len(codes) > 1 else None,
-            modulation_b=None if labeling_b is None else Constellation(points, labeling_b),
+            modulation_b=None if labeling_b is None else Constellation(points, labeling_b, learn=bool(learn)),
             codewords=modulation.codewords,
             interleave=modulation.interleave,
             spin_deg=modulation.spin_deg,
             axis=experiment.sweep.axis,
             crc=spec.crc,
             interleaver="per-frame" if spec.draws_interleavers else "fixed",
+        )
+        weights = experiment.curve(name).weights
+        return (
+            load_weights(link, weights)
+            if weights and not learn and read_weights(weights).named_points
+            else link
+        )
+
+
+def build_receiver(experiment: Experiment, name: str, link: Link, **changes: Any) -> Receiver:
+    with curve_errors(experiment, name):
+        return from_settings(
+            link, experiment.curve(name), **({"weights": None} if link.named_points else {}) | changes
         )
 
 

@@ -12,14 +12,15 @@ from pytorch_lightning.loggers import TensorBoardLogger
 from pytorch_lightning.utilities.exceptions import MisconfigurationException
 
 from torchtwr.config import documents
-from torchtwr.config.building import build_link
+from torchtwr.config.building import build_link, build_receiver
 from torchtwr.config.loading import dump_experiment, experiment_from, load_experiment
 from torchtwr.config.schema import Experiment
 from torchtwr.errors import InputError, naming
 from torchtwr.io.atomic import write_atomically
 from torchtwr.progress import slow_step
-from torchtwr.receivers.variants import from_settings
 from torchtwr.receivers.weights import SUFFIX, read_weights, save_weights, shipped_names
+from torchtwr.settings.receivers import Learn
+from torchtwr.training.constellations import ConstellationTraining
 from torchtwr.training.module import ReceiverTraining
 from torchtwr.training.validation import Rates
 
@@ -33,7 +34,7 @@ class Trained:
     points: list[float]
     rates: dict[str, Rates]  # on the validation frames
     step: int  # whose weights were kept
-    tuning: str  # in words
+    remark: str
 
 
 def load_recipe(source: str, overrides: Sequence[str] = ()) -> Experiment:
@@ -48,12 +49,15 @@ def training_of(recipe: Experiment) -> ReceiverTraining:
     if (train := recipe.train) is None:
         raise InputError(f"{recipe.source} has no [train] table, so it is no recipe.")
     name = train.curve or next(iter(recipe.curves))
-    link, options = build_link(recipe, name), train.model_dump(exclude={"curve", "learn"})
+    if (train.targets and not train.points) or (train.points and train.learn != Learn()):
+        raise InputError(f"{recipe.source}: train.targets needs train.points, and that takes no train.learn.")
+    link = build_link(recipe, name, train.points)
+    receiver = build_receiver(recipe, name, link, weights=None, learn=train.learn)
+    options = train.model_dump(exclude={"curve", "learn", "points"}, exclude_none=True)
+    options |= {"seed": recipe.seed, "validation_db": recipe.points_of(name), "count": recipe.count}
     with naming(recipe.source):
-        receiver = from_settings(link, recipe.curve(name), weights=None, learn=train.learn)
-        points = recipe.points_of(name)
-        return ReceiverTraining(
-            link, receiver, seed=recipe.seed, validation_db=points, count=recipe.count, select=True, **options
+        return (ConstellationTraining if train.points else ReceiverTraining)(
+            link, receiver, select=True, **options
         )
 
 
@@ -104,21 +108,22 @@ def train_recipe(recipe: Experiment, folder: Path, **trainer_options: Any) -> Tr
         return None
     if selection := module.validation.selection:
         selection.restore()  # Lightning skips the end of a training that had ended already
-    save_weights(module.receiver, folder / WEIGHTS, text)  # now, in case the tuning is cut short
     validation = module.to(trainer.strategy.root_device).validation  # Lightning has moved it to the CPU
+    rates, step = validation.measure(), selection.state["step"] if selection else module.steps
+    if module.link.named_points:
+        save_weights(module.link, folder / WEIGHTS, text)
+        ratios = [
+            each.points.detach().abs().square().max().log10() * 10 for each in module.link.constellations
+        ]
+        remark = f"Peak-to-average power: {', '.join(f'{each:.2f} dB' for each in ratios)}."
+        return Trained(folder / WEIGHTS, validation.points, rates, step, remark)
+    save_weights(module.receiver, folder / WEIGHTS, text)  # now, in case the tuning is cut short
     constant, with_constant = validation.best_constant()
-    rates = validation.measure() | {f"constant {constant:g}": with_constant}
-    rates["tuned"] = validation.tune()
+    rates |= {f"constant {constant:g}": with_constant, "tuned": validation.tune()}
     save_weights(module.receiver, folder / WEIGHTS, text)
     assert module.receiver.tuning is not None
     tuning = ", ".join(f"{key} = {value}" for key, value in module.receiver.tuning.identity().items())
-    return Trained(
-        folder / WEIGHTS,
-        validation.points,
-        rates,
-        selection.state["step"] if selection else module.steps,
-        tuning,
-    )
+    return Trained(folder / WEIGHTS, validation.points, rates, step, f"Tuned: {tuning or 'no change helps'}.")
 
 
 def _claim(folder: Path, text: str) -> None:

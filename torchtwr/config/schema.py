@@ -2,14 +2,14 @@
 
 from collections.abc import Sequence
 from contextlib import AbstractContextManager
-from typing import Annotated, Self
+from typing import Annotated, Literal, Self
 
 from pydantic import Field, PrivateAttr, TypeAdapter, ValidationError, model_validator
 
 from torchtwr.config.link_schema import ChannelSpec, CodeSpec, LinkSpec, ModulationSpec
 from torchtwr.errors import InputError, naming, nearest
 from torchtwr.settings.channels import CHANNELS
-from torchtwr.settings.fields import AXES, DB_LIMIT, Count, Flag, Points, Seed, Table
+from torchtwr.settings.fields import AXES, DB_LIMIT, Count, Decibels, Flag, Points, Seed, Table
 from torchtwr.settings.receivers import Learn, ReceiverSettings, TrainingSettings
 from torchtwr.settings.sweeps import Broadcast, Counted
 
@@ -51,6 +51,8 @@ class CurveSpec(ReceiverSettings):
 class TrainSpec(TrainingSettings):
     curve: str | None = None
     learn: Learn = Learn()
+    points: Literal["shared", "per-user"] | None = None
+    targets: dict[str, Decibels] | None = None
 
 
 class Experiment(Table):

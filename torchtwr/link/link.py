@@ -1,7 +1,7 @@
 """The users' side: random messages, encoded, modulated and heard by the relay."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, Self
 
 import torch
@@ -98,6 +98,12 @@ class Link(nn.Module):
         self.constellations = [as_constellation(each) for each in (modulation, of_b)[:users]]
         if len(points := {each.size for each in self.constellations}) > 1:
             raise InputError(f"Both users need as many points, but they have {sorted(points)}.")
+        name, labeling = self.constellations[0].arguments
+        is_named = isinstance(name, str) and isinstance(labeling, str)
+        # If the points are learned: the named constellation and labeling that they are measured beside.
+        self.named_points: tuple[Any, Any] | None = (
+            (name, labeling) if is_named and self.constellations[0].learn else None
+        )
         self._parts = nn.ModuleList([*self.codes, *self.constellations])
         # The interleaver is part of the link, so runs with other seeds can be pooled.
         shuffling = block_generator("interleaver", 0, "design") if interleave else None
@@ -108,6 +114,12 @@ class Link(nn.Module):
         refuse(link_problems(self.outline))
         if self.frame_offsets:
             self._require_shifts_of_codewords(self.frame_offsets)
+
+    def set_points(self, points: Tensor, named: tuple[str, str]) -> None:
+        """Takes learned points [1 or users, size], complex and by label."""
+        fixed = self.with_points([Constellation(each) for each in points])
+        self.constellations, self.has_modulation_b = fixed.constellations, fixed.has_modulation_b
+        self._parts, self.named_points = nn.ModuleList([*self.codes, *self.constellations]), named
 
     def _require_shifts_of_codewords(self, offsets: tuple[int, int]) -> None:
         if not all(map(is_cyclic, self.codes)):
@@ -261,6 +273,11 @@ class Link(nn.Module):
         }
         arrangement = {"codewords": self.codewords, "interleave": self.layout.interleaved}
         arrangement |= {"spin_deg": self.spin_deg} if self.spin_deg else {}
+        arrangement |= (
+            {"beside": " ".join(self.named_points)}
+            if self.named_points and not self.constellations[0].learn
+            else {}
+        )
         return of_a | (differing if self.has_modulation_b else {}) | arrangement
 
     @property
@@ -291,18 +308,26 @@ class Link(nn.Module):
         return Identity(fingerprint(found.digest, classes.digest), found.unknown + classes.unknown)
 
     def _rebuilt(self) -> "Link":
-        constellations = [Constellation(*each.arguments) for each in self.constellations]
+        given = self.constellations[: 1 + self.has_modulation_b]
+        link = self.with_points([Constellation(*each.arguments) for each in given], rebuild=True)
+        link.named_points = self.named_points
+        return link
+
+    def with_points(
+        self, constellations: Sequence[Constellation], spin_deg: float | None = None, rebuild: bool = False
+    ) -> "Link":
+        """A link like it with one constellation for both users, or one each. rebuild: the channel too."""
         return Link(
             self.codes[0],
             constellations[0],
-            type(self.channel)(**self.channel.options),
+            type(self.channel)(**self.channel.options) if rebuild else self.channel,
             users=self.users,
             code_b=self.codes[-1],
-            modulation_b=constellations[-1] if self.has_modulation_b else None,
+            modulation_b=constellations[1] if len(constellations) > 1 else None,
             codewords=self.codewords,
             interleave=self.layout.interleaved,
-            spin_deg=self.spin_deg,
+            spin_deg=self.spin_deg if spin_deg is None else spin_deg,
             axis=self.axis,
             crc=self.crc is not None,
             interleaver="per-frame" if self.draws_interleavers else "fixed",
-        )
+        ).to(self.device if not rebuild else "cpu")

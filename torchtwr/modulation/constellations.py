@@ -45,6 +45,7 @@ class Constellation(nn.Module):
     """points: "bpsk", "qpsk", "8psk" or "16qam", or 2^m numbers, which are scaled to unit energy.
 
     labeling: a name, or a label for each point. By default "gray", and own points keep their order.
+    learn: the points are parameters, and stay at unit energy.
 
     >>> from torchtwr import Constellation
     >>> Constellation("qpsk", "natural").points.tolist() == [1, 1j, -1, -1j]
@@ -53,7 +54,13 @@ class Constellation(nn.Module):
 
     parts: Tensor
 
-    def __init__(self, points: str | Sequence[complex], labeling: str | Sequence[int] | None = None) -> None:
+    def __init__(
+        self,
+        points: str | Sequence[complex],
+        labeling: str | Sequence[int] | None = None,
+        *,
+        learn: bool = False,
+    ) -> None:
         super().__init__()
         points, labeling = (
             each.lower() if isinstance(each, str) else plain(each) for each in (points, labeling)
@@ -82,12 +89,17 @@ class Constellation(nn.Module):
         ordered = [by_label[label] / scale for label in _in_order(self.size)]
         # Real pairs, since Module.to(float64) would drop the imaginary part of a complex buffer.
         parts = torch.tensor([[point.real, point.imag] for point in ordered], dtype=torch.float32)
-        self.register_buffer("parts", parts, persistent=False)
+        self.learn = bool(learn)
+        if learn:
+            self.parts, self.is_real, self.is_centred = nn.Parameter(parts), False, False
+        else:
+            self.register_buffer("parts", parts, persistent=False)
 
     @property
     def points(self) -> Tensor:
         """Complex [2^m], indexed by the packed bit levels, level 0 lowest."""
-        return torch.view_as_complex(self.parts)
+        parts = self.parts * self.parts.square().sum(1).mean().rsqrt() if self.learn else self.parts
+        return torch.view_as_complex(parts)
 
     @property
     def options(self) -> dict[str, Any]:

@@ -94,6 +94,15 @@ def set_constant(receiver: Receiver, link: Link, constant: float) -> None:
         receiver.state_dict()["detector.variance_weight"].fill_(-math.log(constant))
 
 
+def on_other_points(receiver: Receiver, link: Link) -> Receiver:
+    """The classical receiver of a link with another constellation."""
+    twin = from_settings(link, receiver.settings, weights=None, backend=receiver.backend)
+    for user, decoder in enumerate(receiver.decoding.decoders):
+        if is_ours(type(decoder)):
+            twin.decoding.decoders[user] = _unweighted(decoder, {})
+    return twin.to(link.device)
+
+
 def exact(receiver: Receiver, link: Link, **changes: Any) -> Receiver:
     """The classical receiver with the exact algorithm, where it had max-log."""
     algorithm = receiver.settings.algorithm if receiver.settings.searches else "exact"

@@ -20,6 +20,8 @@ from torchtwr.decoders.beliefs import Decoder
 from torchtwr.detectors.base import Detector
 from torchtwr.errors import InputError, InputTypeError, nearest, require_type
 from torchtwr.io.atomic import write_atomically
+from torchtwr.link.link import Link
+from torchtwr.modulation.constellations import LABELINGS
 from torchtwr.modules import Module, is_ours
 from torchtwr.receivers.receiver import Receiver
 from torchtwr.settings.receivers import Learn, ReceiverSettings, Tuning
@@ -44,6 +46,7 @@ class StoredWeights:
     decoder: dict[str, str]  # the `purpose` of its decoder, if that is ours
     places: dict[str, str]  # the kind of each part of the receiver, by its path
     tuning: Tuning | None
+    named_points: tuple[str, str] | None  # as a Link has them, if the file holds its points
     recipe: str
 
 
@@ -76,6 +79,9 @@ def read_weights(source: str | os.PathLike[str]) -> StoredWeights:
         made_for = header["fingerprint"], header["description"]
         places = dict(json.loads(header["parts"])) if "parts" in header else _USUAL_PLACES
         tuning = Tuning.model_validate_json(header["tuning"]) if "tuning" in header else None
+        named = tuple(header["points"].split()) if "points" in header else None
+        if named is not None and (len(named) != 2 or named[1] not in LABELINGS[named[0]]):
+            raise ValueError(f"{header['points']} is no named constellation")
         decoder = dict(json.loads(header["decoder"])) if "decoder" in header else _decoder_in(made_for[1])
     except InputError:
         raise
@@ -85,7 +91,7 @@ def read_weights(source: str | os.PathLike[str]) -> StoredWeights:
             f"{source} is no readable safetensors file of weights ({cause}). Pickles are never loaded."
         ) from None
     return StoredWeights(
-        str(source), tensors, learn, *made_for, decoder, places, tuning, header.get("recipe", "")
+        str(source), tensors, learn, *made_for, decoder, places, tuning, named, header.get("recipe", "")
     )
 
 
@@ -107,6 +113,7 @@ def save_weights(
     receiver: Receiver | None = None,
 ) -> None:
     """Writes the parameters and buffers of a receiver, or of a decoder or detector alone, ours or your own.
+    Of a link it writes the learned points.
 
     recipe: any text on how they were made. receiver: another name for `module`.
 
@@ -121,7 +128,8 @@ def save_weights(
         raise InputTypeError(
             f"save_weights takes a module and a path, but got {type(module).__name__} and {path!r:.60}."
         )
-    tensors = {name: _storable(values) for name, values in _tensors(module).items()}
+    tensors = _points_of(module) if isinstance(module, Link) else _tensors(module)
+    tensors = {name: _storable(values) for name, values in tensors.items()}
     if not tensors:
         raise InputError(f"This {type(module).__name__} has no weights to save; build it with learn=...")
     decoder = module.decoding.decoders[0] if isinstance(module, Receiver) else module
@@ -138,6 +146,8 @@ def save_weights(
     )
     if isinstance(module, Receiver) and module.tuning is not None:
         header["tuning"] = module.tuning.model_dump_json()
+    if isinstance(module, Link) and module.named_points:
+        header["points"] = " ".join(module.named_points)
     write_atomically(Path(path), safetensors.torch.save(tensors, header))
 
 
@@ -154,6 +164,9 @@ def load_weights(module: Module, source: str | os.PathLike[str]) -> Module:
     """
     require_type("The first argument of load_weights", module, nn.Module)
     stored = read_weights(source)
+    if isinstance(module, Link) or stored.named_points:
+        _load_points(module, stored)
+        return module
     target, tensors = _matched(module, stored)
     parts = [target, *target.parts] if isinstance(target, Receiver) else [target]
     # Parts that have weights keep those very parameters, which an optimiser may hold.
@@ -170,6 +183,28 @@ def load_weights(module: Module, source: str | os.PathLike[str]) -> Module:
     if isinstance(target, Receiver):
         target.tuning = stored.tuning
     return module
+
+
+def _points_of(link: Link) -> dict[str, Tensor]:
+    points = [each.points.detach() for each in link.constellations[: 1 + link.has_modulation_b]]
+    return {"points": torch.view_as_real(torch.stack(points))} if link.named_points else {}
+
+
+def _load_points(link: nn.Module, stored: StoredWeights) -> None:
+    if not isinstance(link, Link) or not stored.named_points:
+        what = (
+            "points. Load them into a Link, and then build its Receiver"
+            if stored.named_points
+            else "no points"
+        )
+        raise InputError(f"The weights {stored.source} are {what}.")
+    points, size = stored.tensors.get("points", torch.empty(0)), link.constellations[0].size
+    if points.shape not in ((1, size, 2), (link.users, size, 2)):
+        raise InputError(
+            f"The points {stored.source} have the shape {list(points.shape)}, "
+            f"but this link needs [1 or {link.users}, {size}, 2]."
+        )
+    link.set_points(torch.view_as_complex(points.float()), stored.named_points)
 
 
 def _matched(module: nn.Module, stored: StoredWeights) -> tuple[nn.Module, dict[str, Tensor]]:

@@ -6,15 +6,17 @@ import torch
 
 from torchtwr.errors import InputError
 from torchtwr.link.link import Link
+from torchtwr.modulation.constellations import Constellation
 from torchtwr.receivers.own_parts import has_our_forward
 from torchtwr.receivers.receiver import Receiver
 from torchtwr.receivers.variants import classical, exact, tuned, with_constant
+from torchtwr.settings.combinations import CHANNELS_WITH_MEMORY
 
 
 def baselines_of(receiver: Receiver, link: Link) -> dict[str, Receiver]:
     """By the name that their series gets in brackets."""
     found, constant = {}, receiver.settings.constant
-    is_learned = next(receiver.parameters(), None) is not None
+    is_learned = any(not name.endswith(".parts") for name, _ in receiver.named_parameters())
     is_max_log = any(
         getattr(part, "algorithm", None) == "max-log"
         for part in (*receiver.parts, *receiver.detector.modules())
@@ -32,6 +34,16 @@ def baselines_of(receiver: Receiver, link: Link) -> dict[str, Receiver]:
     if receiver.settings.detector == "neural" and link.channel.settings.burst_share:
         found["known"] = exact(receiver, link, noise_model="known")
     return found
+
+
+def named_links(link: Link) -> dict[str, Link]:
+    """For learned points: the best named labeling, without and with spin."""
+    if link.named_points is None:
+        return {}
+    kind, labeling = link.named_points
+    can_spin = link.users == 2 and link.channel.type_name not in CHANNELS_WITH_MEMORY
+    spins = {labeling: 0.0} | ({f"{labeling}, spin": link.spin_deg or 45.0} if can_spin else {})
+    return {name: link.with_points([Constellation(kind, labeling)], spin) for name, spin in spins.items()}
 
 
 def classical_baseline(receiver: Receiver, link: Link) -> Receiver | None:

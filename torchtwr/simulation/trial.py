@@ -4,7 +4,6 @@ import time
 import warnings
 from collections.abc import Mapping
 from contextlib import nullcontext
-from itertools import pairwise
 from typing import Any
 
 import torch
@@ -21,9 +20,9 @@ from torchtwr.modules import is_ours, placed
 from torchtwr.progress import slow_step
 from torchtwr.receivers.fitting import require_same_transmission
 from torchtwr.receivers.receiver import Receiver
-from torchtwr.receivers.variants import identify_receiver
+from torchtwr.receivers.variants import identify_receiver, on_other_points
 from torchtwr.settings.combinations import counting_problems, refuse
-from torchtwr.simulation.baselines import baselines_of
+from torchtwr.simulation.baselines import baselines_of, named_links
 from torchtwr.simulation.exchange import Exchange, OffsetExchange, Outcome
 
 # Stored counts are sums over blocks, so these are part of their format.
@@ -68,6 +67,9 @@ class Trial:
             label: kind(self.link, placed(each, device), count, broadcast)
             for label, each in (baselines_of(receiver, link) | given).items()
         }
+        for label, other in named_links(link).items():
+            twin = on_other_points(receiver, other)
+            self.baselines[label] = kind(placed(other, device), placed(twin, device), count, broadcast)
 
         words = link.layout.words
         self.bits_per_frame = words * {"message": link.k, "codeword": link.n, "end-to-end": 2 * link.k}[count]
@@ -133,16 +135,16 @@ class Trial:
         early, late = (slice(None), wanted) if self.exchange.end_to_end else (wanted, slice(None))
         frames, state = frames.select(early), generator.get_state()
         with self._steps():
-            times = [self._clock()]
-            outcome = self.exchange(frames, generator)
+            began, outcome = self._clock(), self.exchange(frames, generator)
+            if self.baselines:
+                outcome.timings[""] = len(frames.messages), self._clock() - began
             for label, baseline in self.baselines.items():
-                times.append(self._clock())
-                outcome.stages[label] = baseline(frames, generator.set_state(state)).bit_errors
-        if self.baselines:
-            spans = zip(["", *self.baselines], pairwise([*times, self._clock()]), strict=True)
-            outcome.timings.update(
-                {label: (len(frames.messages), end - start) for label, (start, end) in spans}
-            )
+                heard = frames
+                if baseline.link is not self.link:  # the same messages, gains and noise, on other points
+                    heard = baseline.link(self.block_frames, db, self.generator(db, block)).select(early)
+                began = self._clock()
+                outcome.stages[label] = baseline(heard, generator.set_state(state)).bit_errors
+                outcome.timings[label] = len(frames.messages), self._clock() - began
         return outcome.select(late)
 
     def _clock(self) -> float:

@@ -96,9 +96,9 @@ class ReceiverTraining(pl.LightningModule):
         follows_trainer = not self._has_steps and self._trainer is not None and self.trainer.max_steps > 0
         return self.trainer.max_steps if follows_trainer else self.settings.steps
 
-    def draw(self, frames: int, db: float, block: int, purpose: str) -> Frames:
+    def draw(self, frames: int, db: float, block: int, purpose: str, link: Link | None = None) -> Frames:
         generator = block_generator([self.sweep.seed, self.link.seed_key], block, purpose, self.link.device)
-        return self.link(frames, db, generator)
+        return (link or self.link)(frames, db, generator)
 
     def training_frames(self, block: int) -> Frames:
         low, high = self.settings.db[0], self.settings.db[-1]

@@ -8,6 +8,7 @@ from matplotlib.figure import Figure
 from pytorch_lightning.loggers import TensorBoardLogger
 from torch import Tensor
 
+from torchtwr.link.link import Link
 from torchtwr.modules import switched_off
 from torchtwr.progress import slow_step
 from torchtwr.receivers.receiver import Receiver
@@ -39,7 +40,8 @@ class Validation:
         self.selection = Selection(module.receiver, module.settings.metric) if select else None
 
     @torch.no_grad()
-    def rates(self, receiver: Receiver) -> Rates:
+    def rates(self, receiver: Receiver, link: Link | None = None) -> Rates:
+        """link: one with other points than the training's."""
         module, rates = self.module, []
         # With frame offsets the relay's messages depend on the resolution, which has no weights.
         codeword = module.sweep.count == "codeword" or module.link.frame_offsets is not None
@@ -48,7 +50,7 @@ class Validation:
             for start in range(0, module.settings.validation_frames, BLOCK_FRAMES):
                 count = min(BLOCK_FRAMES, module.settings.validation_frames - start)
                 block = point + len(self.points) * start // BLOCK_FRAMES
-                frames = module.draw(count, db, block, "validation")
+                frames = module.draw(count, db, block, "validation", link)
                 truth = frames.xor_codeword if codeword else frames.xor_message
                 llr = InSlices(receiver)(frames.observation, codeword=codeword).final
                 errors.append(bit_errors(decisions(llr), truth))
@@ -61,11 +63,12 @@ class Validation:
         link, receiver = self.module.link, self.module.receiver
         with switched_off("training", [self.module]):
             if link.device not in self._classical:
-                baseline = classical_baseline(receiver, link)
-                self._classical[link.device] = (
-                    {} if baseline is None else {"unweighted": self.rates(baseline)}
-                )
+                self._classical[link.device] = self.classical_rates()
             return {"weighted": self.rates(receiver)} | self._classical[link.device]
+
+    def classical_rates(self) -> dict[str, Rates]:
+        baseline = classical_baseline(self.module.receiver, self.module.link)
+        return {} if baseline is None else {"unweighted": self.rates(baseline)}
 
     @slow_step("Searching for the best constant")
     def best_constant(self) -> tuple[float, Rates]:
@@ -109,9 +112,9 @@ class Validation:
         if self.selection:
             self.selection.offer(step, curves["weighted"])
         if is_shown:
-            self._show(loggers[0].experiment, step, curves)
+            self.show(loggers[0].experiment, step, curves)
 
-    def _show(self, board: Any, step: int, curves: dict[str, Rates]) -> None:
+    def show(self, board: Any, step: int, curves: dict[str, Rates]) -> None:
         metric = self.module.settings.metric
         for name, rates in curves.items():
             for db, rate in zip(self.points, rates[:, METRICS.index(metric)].tolist(), strict=True):
