@@ -18,6 +18,7 @@ from torchtwr.config.schema import Experiment
 from torchtwr.errors import InputError, naming
 from torchtwr.io.atomic import write_atomically
 from torchtwr.progress import slow_step
+from torchtwr.receivers.variants import has_constant_weights
 from torchtwr.receivers.weights import SUFFIX, read_weights, save_weights, shipped_names
 from torchtwr.settings.receivers import Learn
 from torchtwr.training.constellations import ConstellationTraining
@@ -118,8 +119,10 @@ def train_recipe(recipe: Experiment, folder: Path, **trainer_options: Any) -> Tr
         remark = f"Peak-to-average power: {', '.join(f'{each:.2f} dB' for each in ratios)}."
         return Trained(folder / WEIGHTS, validation.points, rates, step, remark)
     save_weights(module.receiver, folder / WEIGHTS, text)  # now, in case the tuning is cut short
-    constant, with_constant = validation.best_constant()
-    rates |= {f"constant {constant:g}": with_constant, "tuned": validation.tune()}
+    if has_constant_weights(module.receiver, module.link):
+        constant, with_constant = validation.best_constant()
+        rates[f"constant {constant:g}"] = with_constant
+    rates["tuned"] = validation.tune()
     save_weights(module.receiver, folder / WEIGHTS, text)
     assert module.receiver.tuning is not None
     tuning = ", ".join(f"{key} = {value}" for key, value in module.receiver.tuning.identity().items())
