@@ -22,6 +22,7 @@ TRELLIS = {
     "edge_kind": np.array([[0, 1], [2, 3]]),
     "kind_labels": np.array([[0, 0], [1, 1], [0, 1], [1, 0]]),
     "steps_to_end": np.array([0, 1]),
+    "is_circular": False,
     "priors": zeros(3, 5, 2),
     "beliefs": zeros(3, 5, 1, 2),
     "survivors": 1,

@@ -27,7 +27,7 @@ def counted(code):
 
 @pytest.mark.parametrize("terminate", [True, False])
 @pytest.mark.parametrize("feedback", [None, "13"])
-@pytest.mark.parametrize("puncture", [None, [1, 1, 0, 1, 0], [0, 0, 0, 1]])
+@pytest.mark.parametrize("puncture", [None, [1, 1, 0, 1, 0], [0, 0, 1, 1]])
 def test_convolutional_spectrum_equals_enumeration(terminate, feedback, puncture):
     code = ConvolutionalCode(["15", "17"], 8, terminate, feedback=feedback, puncture=puncture)
     np.testing.assert_allclose(np.exp(log_spectrum(code)), counted(code), rtol=1e-12)

@@ -154,7 +154,7 @@ def test_precision_and_device_moves_do_no_harm():
         (lambda: regular_code(101), "100 or 102"),
         (lambda: regular_code(4), "cannot exceed n"),
         (lambda: regular_code(96, 6, 3), "must exceed"),
-        (lambda: regular_code(96.0), "integer"),
+        (lambda: regular_code(96.5), "integer"),
         (lambda: regular_code(96, seed=-1), "seed"),
         (lambda: irregular_code(100, 1, DEGREES), "between 0 and 1"),
         (lambda: irregular_code(100, 0.001, DEGREES), "no message bits"),

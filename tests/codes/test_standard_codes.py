@@ -166,7 +166,7 @@ def test_a_shortened_bch_code_leaves_out_leading_zeros():
         (("5g-nr", 20000, 10000), "nearest is 8448"),
         (("5g-nr", 40, 5), "nearest is 12"),
         (("5g-nr", 20000, 4000), "nearest is 15999"),
-        (("5g-nr", 10**9, 100), "nearest is 4000"),
+        (("5g-nr", 10**6, 100), "nearest is 4000"),
         (("lte-turbo", None, 1000), "nearest is 992 or 1008"),
         (("lte-turbo", 3072, None), "nearest is 3036 or 3084"),
         (("lte-turbo", 3072, 1024), "nearest is 3084"),

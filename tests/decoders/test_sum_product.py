@@ -189,7 +189,7 @@ def test_gradients(q, schedule):
             lambda: LDPCDecoder(CODE)(torch.zeros(120, dtype=torch.int64)),
             "floating-point tensor, but got torch.int64",
         ),
-        (lambda: LDPCDecoder(CODE)(np.zeros(120)), "torch.Tensor, but got ndarray"),
+        (lambda: LDPCDecoder(CODE)([0.0] * 120), "torch.Tensor or a NumPy array, but got list"),
         (lambda: LDPCDecoder(CODE)(torch.zeros(2, 119)), r"\[..., 120\], but got \[2, 119\]"),
         (lambda: LDPCDecoder(CODE)(torch.zeros(120), torch.zeros(5)), "state must have shape"),
         (lambda: JointLDPCDecoder(CODE)(torch.zeros(120, 3)), "power of two"),

@@ -201,4 +201,4 @@ def test_shipped_weights_fit_their_preset_and_hold_their_recipe(name):
     name = f"learned-{name}"
     recipe = torchtwr.load_experiment(Path(__file__).parents[2] / "training" / f"{name}.toml")
     assert load_recipe(name).model_dump() == recipe.model_dump()
-    assert "unweighted" in trial(name).run(experiment(name).sweep.points[0], 0, 0, 4).stages
+    assert {"unweighted", "tuned"} <= trial(name).run(experiment(name).sweep.points[0], 0, 0, 4).stages.keys()

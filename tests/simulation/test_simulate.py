@@ -36,7 +36,7 @@ def test_python_and_a_file_give_one_curve_and_resume_each_other():
     assert errors(twr.simulate(link, {"learned": receiver}, torch.tensor([3]), frames=100)) == errors(
         from_file
     )
-    assert len(from_file) == 4 and twr.load_results("run") == from_file == pickle.loads(
+    assert len(from_file) == 5 and twr.load_results("run") == from_file == pickle.loads(
         pickle.dumps(from_file)
     )
 

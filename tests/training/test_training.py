@@ -265,12 +265,12 @@ def test_the_tuned_baseline_is_exact_and_beats_the_plain_exact_algorithm(recipe)
 
 def test_hard_frames_are_those_that_the_receiver_gets_wrong(recipe):
     def wrong(*changes):
-        module = training_of(load_recipe(recipe, ["train.db=5.5", *changes]))
+        module = training_of(load_recipe(recipe, ["train.db=4", *changes]))
         frames = module.training_frames(0)
         assert len(frames.messages) == 32
         return ((module.receiver(frames.observation).message < 0) != frames.xor_message).any(2).sum()
 
-    assert wrong() < 8 and wrong("train.hard_frames=64") > 24
+    assert wrong() < 10 and wrong("train.hard_frames=32") > 28
 
 
 def test_the_neural_detector_learns_bursts_on_its_own_loss():

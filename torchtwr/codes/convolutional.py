@@ -48,9 +48,9 @@ class ConvolutionalCode(nn.Module):
         memory: int | None = None,
     ) -> None:
         super().__init__()
-        if not isinstance(generators, list | tuple) or not 0 < len(generators) <= 16:
+        if not isinstance(generators, list | tuple) or not 0 < len(generators) <= 1000:
             raise InputError(
-                f'generators must be a list of octal strings like ["5", "7"], 16 at most, '
+                f'generators must be a list of octal strings like ["5", "7"], 1,000 at most, '
                 f"but got {generators!r}."
             )
         self.k = require_count("message_bits", message_bits)

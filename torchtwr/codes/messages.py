@@ -34,19 +34,19 @@ def encode_batch(
     return words.to(bits.dtype).reshape(shape)
 
 
-def numeric_array(values: Any, name: str) -> np.ndarray:
+def numeric_array(values: Any, name: str, content: str = "zeros and ones") -> np.ndarray:
     try:
         array = np.asarray(values)
     except ValueError as error:
         raise InputError(f"{name} must be an array whose rows have equal lengths") from error
     if array.dtype.kind not in "biufc":
-        raise InputError(f"{name} must be an array of numbers, got {values!r:.60}")
+        raise InputError(f"{name} must be an array of {content}, got {values!r:.60}")
     return array
 
 
-def numeric_tensor(values: Any, name: str) -> torch.Tensor:
+def numeric_tensor(values: Any, name: str, content: str = "zeros and ones") -> torch.Tensor:
     """A copy, since torch takes no array that is reversed or in the other byte order."""
-    array = numeric_array(values, name)
+    array = numeric_array(values, name, content)
     return torch.from_numpy(array.astype(array.dtype.newbyteorder("="), order="C"))
 
 

@@ -68,7 +68,9 @@ class TurboCode(nn.Module):
         if permutation is None:
             return self.permutation
         given = (
-            permutation if isinstance(permutation, Tensor) else numeric_tensor(permutation, "the permutation")
+            permutation
+            if isinstance(permutation, Tensor)
+            else numeric_tensor(permutation, "the permutation", "positions")
         )
         fits = given.shape[-1:] == (self.k,) and not given.is_complex() and given.dtype != torch.bool
         order = given.real.long()

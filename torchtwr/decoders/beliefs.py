@@ -63,7 +63,7 @@ class Decoder(Weighted):
 
 def _floats(name: str, values: object) -> Tensor:
     if isinstance(values, np.ndarray):
-        values = numeric_tensor(values, name)
+        values = numeric_tensor(values, name, "numbers")
     if not isinstance(values, Tensor):
         raise InputTypeError(
             f"{name} must be a torch.Tensor or a NumPy array, but got {type(values).__name__}."

@@ -98,12 +98,10 @@ class Link(nn.Module):
         self.constellations = [as_constellation(each) for each in (modulation, of_b)[:users]]
         if len(points := {each.size for each in self.constellations}) > 1:
             raise InputError(f"Both users need as many points, but they have {sorted(points)}.")
-        name, labeling = self.constellations[0].arguments
-        is_named = isinstance(name, str) and isinstance(labeling, str)
+        of_a = self.constellations[0]
+        is_named = all(isinstance(each, str) for each in of_a.arguments)
         # If the points are learned: the named constellation and labeling that they are measured beside.
-        self.named_points: tuple[Any, Any] | None = (
-            (name, labeling) if is_named and self.constellations[0].learn else None
-        )
+        self.named_points: tuple[Any, Any] | None = of_a.arguments if is_named and of_a.learn else None
         self._parts = nn.ModuleList([*self.codes, *self.constellations])
         # The interleaver is part of the link, so runs with other seeds can be pooled.
         shuffling = block_generator("interleaver", 0, "design") if interleave else None
