@@ -62,7 +62,7 @@ def example(name):
     text = path.read_text(encoding="utf-8")
     assert len(text.splitlines()) < 25 and "torchtwr." not in text
     assert set(re.findall(r"\btwr\.(\w+)", text)) <= set(torchtwr.__all__)
-    return runpy.run_path(path)
+    return runpy.run_path(str(path))
 
 
 def test_the_example_of_own_tensors_decodes_them(workplace):

@@ -153,7 +153,7 @@ def test_a_bad_recipe_is_refused_and_leaves_no_folder(recipe, tmp_path, changes,
 
 def test_the_example_of_an_own_loop_learns_something(tmp_path, monkeypatch):
     monkeypatch.setattr(sys, "argv", ["", str(tmp_path / "own.safetensors")])
-    changes = runpy.run_path(ROOT / "examples" / "own_training_loop.py")["CHANGES"]
+    changes = runpy.run_path(str(ROOT / "examples" / "own_training_loop.py"))["CHANGES"]
     weighted = trial(
         "quickstart", *changes, f"curves.jcnc.weights={tmp_path / 'own.safetensors'}", curve="jcnc"
     )
