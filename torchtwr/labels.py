@@ -87,6 +87,8 @@ def take(values: Tensor, positions: Tensor) -> Tensor:
     width = values.shape[2:].numel()
     if width > 4:
         return values.index_select(1, positions)
+    if width == 1 and values.is_cpu and values.dtype == torch.float32 and not values.requires_grad:
+        return values.flatten(1).index_select(1, positions).unflatten(1, (len(positions), *values.shape[2:]))
     if width > 1 and values.is_cpu and torch.is_inference_mode_enabled():
         return torch.from_numpy(values.numpy(force=True).take(positions.numpy(), 1))
     if width > 1:

@@ -16,6 +16,7 @@ class BitLayout(nn.Module):
     bit_of_slot: Tensor
     slot_of_bit: Tensor
     slot_of_either_bit: Tensor
+    either_bit_of_slot: Tensor
 
     def __init__(
         self, n: int, levels: int, per_bit: bool = False, interleaver: torch.Generator | None = None
@@ -36,6 +37,9 @@ class BitLayout(nn.Module):
         self.register_buffer("slot_of_bit", table.flatten().argsort()[: self.words * n], persistent=False)
         of_a = self.slot_of_bit + self.slot_of_bit // levels * levels
         self.register_buffer("slot_of_either_bit", torch.cat([of_a, of_a + levels]), persistent=False)
+        either_bit = torch.full((2 * len(bits),), 2 * len(of_a))  # beyond the last bit stands the padding
+        either_bit[self.slot_of_either_bit] = torch.arange(2 * len(of_a))
+        self.register_buffer("either_bit_of_slot", either_bit, persistent=False)
 
     def to_symbols(self, values: Tensor, pad: Tensor | None = None) -> Tensor:
         """[frames, words, n, ...] to [frames, symbols, levels, ...]. Padding gets pad [...], or zero."""
@@ -46,6 +50,12 @@ class BitLayout(nn.Module):
         if not self._in_order:
             flat = take(flat, self.bit_of_slot)
         return flat.unflatten(1, (self.symbols, self.levels))
+
+    def to_symbols_of_both(self, values: Tensor, pad: float) -> Tensor:
+        """The inverse of `to_words_of_both`."""
+        flat = values.flatten(1)
+        flat = nn.functional.pad(flat, (0, 1), value=pad) if self.padding else flat
+        return take(flat, self.either_bit_of_slot).unflatten(1, (self.symbols, 2 * self.levels))
 
     def to_words_of_both(self, values: Tensor) -> Tensor:
         """[frames, symbols, 2 * levels], with A's levels first, to [frames, 2 * words, n]."""

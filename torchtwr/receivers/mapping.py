@@ -87,11 +87,9 @@ class LabelMapping(nn.Module):
         if self.q > 2:
             certain_zero = LOG_ZERO * torch.arange(self.q, device=beliefs.device).clamp(max=1)
             return self.layout.to_symbols(beliefs, certain_zero)
-        users = [
-            self.layout.to_symbols(user, beliefs.new_full((), -LOG_ZERO))
-            for user in beliefs.chunk(1 + self.separate, 1)
-        ]
-        return (torch.cat(users, 2) if self.separate else users[0]).unsqueeze(-1)
+        if self.separate:
+            return self.layout.to_symbols_of_both(beliefs, -LOG_ZERO).unsqueeze(-1)
+        return self.layout.to_symbols(beliefs, beliefs.new_full((), -LOG_ZERO)).unsqueeze(-1)
 
     def first_priors(self, like: Tensor) -> Tensor | None:
         """What is known before any decoding: the padding, if there is any. like: [frames, ...]."""

@@ -105,7 +105,10 @@ def _certain(llr: Tensor) -> Tensor:
 
 
 def _by_user(b_first: Tensor, first: Tensor, second: Tensor) -> Tensor:
-    return _halves(torch.cat([first, second], 1), torch.stack([b_first, ~b_first], 1))
+    words = torch.cat([first, second], 1)
+    # Looking costs a GPU a wait. A CPU saves a copy wherever A is never the weaker.
+    is_in_order = b_first.is_cpu and not b_first.any()
+    return words if is_in_order else _halves(words, torch.stack([b_first, ~b_first], 1))
 
 
 def _halves(words: Tensor, upper: Tensor) -> Tensor:

@@ -80,9 +80,6 @@ struct Bits {
     static INLINE Belief normalised(Belief llr) { return llr; }
     static INLINE Belief within(Belief llr, float limit) { return {clamp(llr.part[0], -limit, limit)}; }
     static INLINE Vec largest(Belief belief) { return belief.part[0]; }
-    static INLINE Belief reduced(Belief llr, Vec offset) {
-        return {llr.part[0] - min(max(llr.part[0], -offset), offset)};
-    }
 
     // As is_mostly_large and overrules in algorithms/tanner_range.py, for one position.
     static INLINE Ints is_large(Belief llr) { return abs(llr.part[0]) > LARGE; }
@@ -109,17 +106,6 @@ struct Bits {
     }
 
     static INLINE Vec chance_of_zero(Belief spectrum) { return (1 + spectrum.part[0]) * 0.5f; }
-
-    static INLINE Belief certain_zero() { return Belief::all(MESSAGE_LIMIT); }
-    static INLINE Belief max_log_sum(Belief a, Belief b) {
-        const Ints sign = (Ints(a.part[0]) ^ Ints(b.part[0])) & INT32_MIN;
-        return {Vec(Ints(min(abs(a.part[0]), abs(b.part[0]))) | sign)};
-    }
-    static INLINE Belief exact_sum(Belief a, Belief b, Vec unit) {
-        const Vec x = abs(a.part[0]), y = abs(b.part[0]);
-        const Vec loss = log_add(Vec{}, -abs(x - y) * unit) - log_add(Vec{}, -(x + y) * unit);
-        return reduced(max_log_sum(a, b), divide(max(loss, Vec{}), unit));
-    }
 
     static INLINE Ints likeliest(Belief llr, bool) {
         return llr.part[0] > 0 ? Ints{} : llr.part[0] < 0 ? splat_int(1) : splat_int(UNDECIDED);

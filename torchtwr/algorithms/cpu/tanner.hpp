@@ -90,7 +90,8 @@ public:
 private:
     using Belief = typename Form::Belief;
     static constexpr bool IS_LINEAR = RULE == Rule::LINEAR, HAS_FLOOR = RULE != Rule::UNFLOORED;
-    static constexpr bool IS_COSTLY = !HAS_FLOOR && Form::VALUES > 1;  // so that a needless sum is worth a branch
+    static constexpr bool IS_COSTLY = !HAS_FLOOR;  // so that a needless sum is worth a branch
+    static constexpr float NEGLIGIBLE = 17;  // e^-17 is lost beside 1, and five such factors still fit float32
     static constexpr int MESSAGES_PER_PRODUCT = 5;  // that many at the floor still fit float32
 
     const TannerJob& job;
@@ -289,6 +290,10 @@ private:
         else if constexpr (RULE == Rule::LOG) return Form::spectrum_of_log(total - message);
         else return Form::shifted(total - message);
     }
+    static INLINE Belief neutral(float scale) {
+        if constexpr (HAS_FLOOR) return Belief::all(scale);
+        else return Form::certain_zero();
+    }
     template <Sum SUM>
     INLINE Belief combine(const Belief& a, const Belief& b) const {
         if constexpr (HAS_FLOOR) return a * b;
@@ -306,14 +311,64 @@ private:
     INLINE void update_check(Index check, int iteration, Ints active) {
         const int begin = graph.check_start[check], degree = graph.check_start[check + 1] - begin;
         constexpr int LOWEST = 4, COMPILED = Form::VALUES == 1 && HAS_FLOOR ? 5 : 0;
-        if constexpr (!HAS_FLOOR) {
+        if constexpr (!HAS_FLOOR && Form::VALUES == 1) {
+            if (job.max_log) return update_by_minima<false>(begin, degree, iteration, active);
+            return update_by_minima<true>(begin, degree, iteration, active);
+        } else if constexpr (!HAS_FLOOR) {
             if (job.offset > 0) return update_edges<0, Sum::OFFSET>(begin, degree, iteration, active);
             if (job.max_log) return update_edges<0, Sum::MAX_LOG>(begin, degree, iteration, active);
         }
-        if (degree < LOWEST || degree >= LOWEST + COMPILED) return update_edges<0>(begin, degree, iteration, active);
+        if constexpr (HAS_FLOOR || Form::VALUES > 1) {
+            if (degree < LOWEST || degree >= LOWEST + COMPILED) return update_edges<0>(begin, degree, iteration, active);
+        }
         for_constants<COMPILED>([&](auto more) {
             if (degree == LOWEST + more) update_edges<LOWEST + more>(begin, degree, iteration, active);
         });
+    }
+
+    // A bit hears the weakest of the others. The exact rule is weaker still, by the log of the odds of a broken
+    // check over those of that one bit. Those lie between 1 and the degree, so no LLR is too large for them.
+    template <bool EXACT>
+    INLINE void update_by_minima(int begin, int degree, int iteration, Ints active) {
+        const int32_t* variable = graph.edge_variable.data() + begin;
+        const Vec* __restrict total = vectors(totals);
+        Vec *__restrict message = vectors(messages) + begin, *__restrict in = vectors(incoming);
+        Vec least = splat(MESSAGE_LIMIT), second = least;
+        Ints signs{};
+        for (int j = 0; j < degree; ++j) {
+            in[j] = total[variable[j]] - message[j];
+            second = min(second, max(least, abs(in[j])));
+            least = min(least, abs(in[j]));
+            signs ^= Ints(in[j]);
+        }
+        // Each edge's odds, over those of the second weakest. On a tie all edges count as the others do.
+        auto is_weakest = [&](int j) { return abs(in[j]) < second; };
+        auto ratio = [&](Vec gap) { return bounded_exp(clamp(gap * unit, -NEGLIGIBLE, 0)); };
+        auto odds = [&](int j) { return ratio(second - abs(in[j])); };
+        const Vec step = ratio(least - second), both_wrong = ratio(-2 * least), both_of_rest = ratio(-2 * second);
+        auto either = [](Vec a, Vec b, Vec both) { return divide(a + b, 1 + a * b * both); };
+        Vec *__restrict left = vectors(from_left), running{}, without_weakest{};
+        for (int j = 0; EXACT && j < degree; ++j) {
+            const Vec own = odds(j);
+            left[j] = running;
+            running = either(running, is_weakest(j) ? splat(1) : own * step, both_wrong);
+            without_weakest = either(without_weakest, is_weakest(j) ? Vec{} : own, both_of_rest);
+        }
+        const Weights weights = job.edge_weights.from(iteration, begin), dampings = job.damping.from(iteration, begin);
+        const Vec offset = divide(splat(job.offset), unit);
+        running = Vec{};
+        for (int j = degree - 1; j >= 0; --j) {
+            Vec loss = offset;
+            if constexpr (EXACT) {
+                const Vec others = is_weakest(j) ? without_weakest : either(left[j], running, both_wrong);
+                loss = divide(log(max(others, splat(1))), unit);
+                running = either(running, is_weakest(j) ? splat(1) : odds(j) * step, both_wrong);
+            }
+            const Vec size = max((is_weakest(j) ? second : least) - loss, Vec{});
+            const Vec fresh = Vec(Ints(size) | ((signs ^ Ints(in[j])) & INT32_MIN));
+            const float damping = dampings.at(0, j);
+            message[j] = active ? fresh * (weights.at(0, j) * (1 - damping)) + message[j] * damping : message[j];
+        }
     }
 
     // Each edge hears all the others: products from the left and from the right need no division.
@@ -328,7 +383,7 @@ private:
         Belief* __restrict left = DEGREE ? own_left : from_left.data();
         const Weights weights = job.edge_weights.from(iteration, begin), dampings = job.damping.from(iteration, begin);
         const Vec offset = SUM == Sum::OFFSET ? divide(splat(job.offset), unit) : Vec{};
-        Belief running = HAS_FLOOR ? Belief::all(Form::SPECTRUM_SCALE) : Form::certain_zero();
+        Belief running = neutral(Form::SPECTRUM_SCALE);
         for (int j = 0; j < degree; ++j) {
             left[j] = running;
             prefetch(total + variable[j + LOOK_AHEAD / 2]);
@@ -339,7 +394,7 @@ private:
         if (HAS_FLOOR && (Form::VALUES == 1 || iteration + 1 == job.iterations)) {
             least_chance = min(least_chance, Form::chance_of_zero(running));
         }
-        running = HAS_FLOOR ? Belief::all(1) : Form::certain_zero();
+        running = neutral(1);
         for (int j = degree - 1; j >= 0; --j) {
             Belief fresh = leave<SUM>(IS_COSTLY && j == 0 ? running : combine<SUM>(left[j], running), offset);
             if constexpr (!IS_LINEAR) {
