@@ -1,5 +1,7 @@
 """The command line. A command imports torch and other slow modules only when it runs."""
 
+import atexit
+import gc
 import io
 import re
 import sys
@@ -62,6 +64,9 @@ def main(arguments: Sequence[str] | None = None) -> None:
             stream.reconfigure(errors="backslashreplace")  # a console may lack the characters of a name
     if arguments is None:
         arm_watchdog()
+        # Imports make many objects and no garbage. Searching them, then and at exit, takes a second.
+        gc.set_threshold(50_000)
+        atexit.register(gc.freeze)
     with warnings.catch_warnings():
         warnings.showwarning = _print_warning
         try:
