@@ -1,21 +1,29 @@
 #!/usr/bin/env bash
-# The runs behind results.md: docs/reproduce.sh NAME...
+# The runs behind results.md: docs/reproduce.sh [--figure] NAME...
 # Each name leaves a plot and a table, runs/results/NAME.png and NAME.csv. A stopped run goes on where it was.
+# The tables come from the whole runs. --figure gives the manual's figure, whose points stop at `cap` frames.
 set -euo pipefail
+
+figure=false
+if [[ ${1-} == --figure ]]; then figure=true; shift; fi
 
 # sweep FOLDER FRAME_ERRORS MAX_FRAMES PRESET [OPTION]...
 sweep() {
-  torchtwr run "${@:4}" --set sweep.frame_errors="$2" --set sweep.max_frames="$3" --out "runs/results/$name/$1"
+  local frames=$3
+  if $figure && ((cap < frames)); then frames=$cap; fi
+  torchtwr run "${@:4}" --set sweep.frame_errors="$2" --set sweep.max_frames="$frames" --out "runs/results/$name/$1"
 }
 
 for name in "$@"; do
-  metric=ber
+  metric=ber cap=10000
   case $name in
     wuebben-fig2)
+      cap=50000
       sweep all 100 200000 wuebben-fig2
-      sweep deep 20 10000000 wuebben-fig2 --curve g-jcnc --db 5.5,6,6.25,6.75
+      $figure || sweep deep 20 10000000 wuebben-fig2 --curve g-jcnc --db 5.5,6,6.25,6.75
       ;;
     wuebben-fig3)
+      cap=20000
       sweep all 100 400000 wuebben-fig3 --set sweep.ebn0_db=[4,6,8,10,12,14,15,16] \
         --set curves.s-scd.db=[4,6,8,10,12,13,14] --set curves.g-jcnc.db=[2,4,6,8,10,11,12,13]
       ;;
@@ -27,11 +35,11 @@ for name in "$@"; do
       sweep all 50 150000 wuebben-fig3 --set count=end-to-end --curve g-jcnc --curve s-scd \
         --set curves.g-jcnc.db=[10,12,13] --set curves.s-scd.db=[12,13,14]
       ;;
-    bhat-fig2) sweep all 20000 20000 bhat-fig2 --db 4,5,6,6.5,7,8,9 ;;
-    bhat-fig3) sweep all 30000 30000 bhat-fig3 --db 2,3,3.5,4,4.5,5,6 ;;
-    bhat-fig4) metric=fer; sweep all 200 200000 bhat-fig4 --db 3,4,4.5,5,5.5,6,6.5,7,8 ;;
-    bhat-fig5) metric=fer; sweep all 200 200000 bhat-fig5 ;;
-    bhat-fig6) metric=fer; sweep all 200 2000000 bhat-fig6 ;;
+    bhat-fig2) cap=20000; sweep all 20000 20000 bhat-fig2 --db 4,5,6,6.5,7,8,9 ;;
+    bhat-fig3) cap=5000; sweep all 30000 30000 bhat-fig3 --db 2,3,3.5,4,4.5,5,6 ;;
+    bhat-fig4) metric=fer cap=20000; sweep all 200 200000 bhat-fig4 --db 3,4,4.5,5,5.5,6,6.5,7,8 ;;
+    bhat-fig5) metric=fer cap=20000; sweep all 200 200000 bhat-fig5 ;;
+    bhat-fig6) metric=fer cap=500000; sweep all 200 2000000 bhat-fig6 ;;
     bhat-links)
       sweep equal-powers 2000 100000 bhat-fig6 --db 6,7,8,9
       sweep unequal-powers 2000 100000 bhat-fig6 --db 6,7,8,9 --set channel.powers=[1,0.5]
@@ -52,15 +60,15 @@ for name in "$@"; do
       sweep deep 30 150000 chen-fig4 --set curves.msew.db=[18.5,19,19.25,19.5] --set curves.msp.db=[18.5,19.5]
       ;;
     bicm-joint)
-      metric=fer
+      metric=fer cap=2000
       sweep xor 40 60000 bicm-joint --curve xor-msew --db 16,17,17.5,18,18.5,19,19.4
       sweep msew 100 3000 bicm-joint --curve joint-msew
       sweep gray 40 30000 bicm-joint --curve joint-gray --db 12,13,14,15,16,17,18
       sweep ldpc 40 30000 bicm-joint --curve joint-gray-ldpc --db 13,13.5,14,14.5,15,15.25,15.6,16
       ;;
     wu-fig3) sweep all 100 50000 wu-fig3 ;;
-    wu-fig4) sweep all 100 20000 wu-fig4 ;;
-    wu-fig5) sweep all 100 20000 wu-fig5 ;;
+    wu-fig4) cap=5000; sweep all 100 20000 wu-fig4 ;;
+    wu-fig5) cap=5000; sweep all 100 20000 wu-fig5 ;;
     wu-offsets) metric=fer; sweep all 512 512 wu-offsets ;;
     *) echo "results.md has no run named $name." >&2; exit 2 ;;
   esac

@@ -14,6 +14,7 @@ from torchtwr.reports import plots
 from torchtwr.reports.board import write_board
 from torchtwr.reports.contents import Line, Mark
 from torchtwr.reports.plots import draw_plot, render_plot
+from torchtwr.reports.styles import styles
 from torchtwr.reports.table import results_csv
 from torchtwr.simulation.results import read_results
 
@@ -131,3 +132,17 @@ def test_a_failed_write_leaves_the_old_file(tmp_path, monkeypatch):
     with pytest.raises(OSError, match=r"results\.csv"):
         write_atomically(path, b"new")
     assert {file: file.read_text() for file in tmp_path.iterdir()} == {path: "old"}
+
+
+def test_a_receiver_has_one_colour_and_a_variant_one_line():
+    labels = ["Viterbi", "List", "List, M = 4", "Viterbi, M = 4", "Viterbi (iteration 2)", r"$\frac$ (1, 2)"]
+    report = named("abcdef", ROWS[:2])
+    series = [replace(each, label=label) for each, label in zip(report.series, labels, strict=True)]
+    (legend,) = draw_plot(replace(report, series=series), "ber").legends
+    assert [text.get_text() for text in legend.get_texts()] == [labels[i] for i in (0, 3, 4, 1, 2, 5)]
+    colours, dashes, markers = zip(*styles(labels), strict=True)
+    assert [colours.index(each) for each in colours] == [0, 1, 1, 0, 0, 5]
+    assert [dashes.index(each) for each in dashes] == [0, 0, 2, 2, 4, 0]
+    assert len(set(markers)) == 6
+    assert [line.get_color() for line in legend.get_lines()] == [colours[i] for i in (0, 3, 4, 1, 2, 5)]
+    assert len({style.colour for style in styles(["a, 1", "a, 2"])}) == 2

@@ -16,7 +16,8 @@ from matplotlib.lines import Line2D
 
 from torchtwr.analysis.exit import Transfer
 from torchtwr.analysis.superposition import SumPoint
-from torchtwr.reports.plots import AXIS_LABELS, COLOURS, STYLE, add_legend
+from torchtwr.reports.plots import AXIS_LABELS, STYLE, add_legend
+from torchtwr.reports.styles import COLOURS
 
 Legend = list[tuple[str, Line2D]]
 Data = ParamSpec("Data")

@@ -58,7 +58,9 @@ def run_experiment(
         if name in chosen.curves or (folder / COUNTS).exists():
             link, receiver = build_modules(experiment, name, backend=backend)
             points = chosen.points_of(name) if name in chosen.curves else []
-            built[name] = Curve(receiver, link, points, curve.union_bound, curve.capacity_bounds)
+            built[name] = Curve(
+                receiver, link, points, curve.union_bound, curve.capacity_bounds, curve.label or ""
+            )
     text = ("" if frames is None else f"# Run with --frames {frames}\n") + dump_experiment(chosen)
     return simulate(
         None,

@@ -39,6 +39,7 @@ class Sweep(Table):
 
 
 class CurveSpec(ReceiverSettings):
+    label: str | None = None
     union_bound: Flag = False
     capacity_bounds: Flag = False
     db: Points | None = None

@@ -38,6 +38,12 @@ class Series:
     stage: str | None
     rows: list[Row]
     revision: int = 1  # tells apart the definitions that one name has had in a folder
+    label: str = ""
+
+    @property
+    def legend(self) -> str:
+        """What plots call it. `styles` takes its colour and line from this."""
+        return self.label or self.name
 
 
 class Gain(NamedTuple):

@@ -3,7 +3,8 @@
 import io
 import math
 import textwrap
-from itertools import cycle, islice
+from collections.abc import Sequence
+from itertools import cycle
 from typing import Any
 
 import matplotlib.style
@@ -14,16 +15,10 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import LogLocator, NullFormatter
 
 from torchtwr.reports.contents import Report, Series
+from torchtwr.reports.styles import DASHES, MARKERS, receiver_and_variant, styles
 
 AXIS_LABELS = {"ebn0_db": "$E_b/N_0$ (dB)", "esn0_db": "$E_s/N_0$ (dB)", "snr_db": "SNR (dB)"}
 _COUNT_LABELS = {"message": "Message", "codeword": "Codeword", "end-to-end": "End-to-end"}
-# Each series has its own marker too, for print in grey and for colour-blind readers. The two lists have
-# different lengths, so that no pair comes twice when they wrap round.
-COLOURS = [
-    *("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#332288"),
-    *("#56B4E9", "#882255", "#999933", "#222222", "#8C564B", "#888888"),
-]
-_MARKERS = "osD^PX*<>phdH"
 _DPI = 300
 STYLE = {
     "font.size": 10,
@@ -32,10 +27,11 @@ STYLE = {
     "xtick.top": True,
     "ytick.right": True,
     "lines.linewidth": 1.3,
-    "lines.markersize": 5,
+    "lines.markersize": 6,
+    "legend.handlelength": 3.6,
     "pdf.fonttype": 42,
 }
-_BOUND: dict[str, Any] = {"marker": "v", "markerfacecolor": "white", "markersize": 7, "linestyle": "none"}
+_BOUND: dict[str, Any] = {"marker": "v", "markersize": 6, "linestyle": "none"}
 
 
 def render_plot(report: Report, metric: str, file_format: str = "png") -> bytes:
@@ -70,9 +66,10 @@ def _draw(axes: Axes, report: Report, metric: str) -> list[tuple[str, Line2D]]:
     lines = [line for line in report.lines if line.metric == metric]
     marks = report.marks if metric == "fer" else []  # capacity bounds the FER only
     axes.set_yscale("log")
-    legend, styles = [], islice(zip(cycle(COLOURS), cycle(_MARKERS)), len(axes.containers), None)
-    for series, (colour, marker) in zip(report.series, styles, strict=False):
-        legend.append((series.name, _draw_series(axes, series, metric, colour, marker)))
+    legend = [
+        (report.series[index].legend, _draw_series(axes, report.series[index], metric, look))
+        for index, look in _looks(axes, [series.legend for series in report.series])
+    ]
     for line, dashes in zip(lines, cycle(["-.", ":", "--"])):
         values = [value if value > 0 else math.nan for value in line.values]
         legend.append((line.name, axes.plot(line.db, values, color="black", linestyle=dashes, lw=1)[0]))
@@ -87,7 +84,18 @@ def _draw(axes: Axes, report: Report, metric: str) -> list[tuple[str, Line2D]]:
     return legend
 
 
-def _draw_series(axes: Axes, series: Series, metric: str, colour: str, marker: str) -> Line2D:
+def _looks(axes: Axes, labels: Sequence[str]) -> list[tuple[int, dict[str, Any]]]:
+    """The index of each label and the arguments of its line, with a receiver's variants together."""
+    looks = [
+        # Hollow markers show through each other where curves overlap.
+        {"color": colour, "dashes": DASHES[dash], "marker": MARKERS[marker], "markerfacecolor": "none"}
+        for colour, dash, marker in styles(labels, len(axes.containers))
+    ]
+    receivers = [receiver_and_variant(label)[0] for label in labels]
+    return sorted(enumerate(looks), key=lambda each: receivers.index(receivers[each[0]]))
+
+
+def _draw_series(axes: Axes, series: Series, metric: str, look: dict[str, Any]) -> Line2D:
     def column(name: str) -> list[float]:
         # NaN breaks the line at a point with no errors.
         return [getattr(row, name) if row.frame_errors else math.nan for row in series.rows]
@@ -95,13 +103,11 @@ def _draw_series(axes: Axes, series: Series, metric: str, colour: str, marker: s
     db, rates = [row.db for row in series.rows], column(metric)
     below = [max(rate - low, 0) for rate, low in zip(rates, column(f"{metric}_low"), strict=True)]
     above = [max(high - rate, 0) for rate, high in zip(rates, column(f"{metric}_high"), strict=True)]
-    axes.errorbar(db, rates, [below, above], fmt="none", color=colour, elinewidth=0.8, capsize=2)
-    (handle,) = axes.plot(
-        db, rates, color=colour, marker=marker, linestyle="--" if series.stage else "-", label=series.name
-    )
+    axes.errorbar(db, rates, [below, above], fmt="none", color=look["color"], elinewidth=0.8, capsize=2)
+    (handle,) = axes.plot(db, rates, label=series.legend, **look)
     if clean := [row for row in series.rows if row.frame_errors == 0]:
         bounds = [getattr(row, f"{metric}_high") for row in clean]
-        axes.plot([row.db for row in clean], bounds, color=colour, **_BOUND)
+        axes.plot([row.db for row in clean], bounds, color=look["color"], **_BOUND)
     return handle
 
 
@@ -140,7 +146,7 @@ def _frame(axes: Axes, report: Report, metric: str) -> None:
 def add_legend(figure: Figure, entries: list[tuple[str, Line2D]]) -> None:
     """Below the axes, where it hides no point. The figure grows to hold it."""
     names = [textwrap.fill(name, 76) for name, _ in entries]
-    columns = max(1, min(4, len(names), 86 // (max(map(len, names), default=0) + 8)))
+    columns = max(1, min(4, len(names), 86 // (max(map(len, names), default=0) + 11)))
     text_lines = math.ceil(sum(name.count("\n") + 1 for name in names) / columns)
     figure.set_size_inches(6.4, 4.6 + 0.2 * text_lines)
     if not entries:

@@ -37,6 +37,7 @@ class PlannedCurve:
     revision: int = 1  # tells apart the definitions that one name has had in a folder
     lines: list[Line] = field(default_factory=list)
     marks: list[Mark] = field(default_factory=list)
+    label: str = ""
 
     def key(self, db: float) -> PointKey:
         return PointKey(self.fingerprint, self.seed, db)

@@ -43,7 +43,8 @@ class _Pool:
             parts = [point for _, point in by_seed.values()]
             sums[db] = sum((part.counts for part in parts), Counts())
             stops[db] = Stop(None, sum((p.counts.frames if p.finished else p.stop.max_frames) for p in parts))
-        curve = replace(self.curve, name=name, fingerprint=name, stops=stops)
+        label = self.curve.label and self.curve.label + name.removeprefix(self.curve.name)
+        curve = replace(self.curve, name=name, fingerprint=name, stops=stops, label=label)
         return [Point(curve, db, counts) for db, counts in sums.items()]
 
 

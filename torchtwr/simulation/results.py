@@ -106,7 +106,9 @@ def summarise(plan: Plan, points: Mapping[PointKey, Point]) -> Results:
                 events = {} if stage else point.counts.events
                 name = series_name(curve.name, stage)
                 rows.setdefault(stage, []).append(_row(name, plan.axis, point, errors, events))
-        series += [Series(found[0].curve, stage, found, curve.revision) for stage, found in rows.items()]
+        for stage, found in rows.items():
+            label = curve.label and series_name(curve.label, stage)
+            series.append(Series(found[0].curve, stage, found, curve.revision, label))
     return Results(plan, series, gains(plan, points))
 
 

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import torch
 
 from torchtwr import __version__
-from torchtwr.errors import InputError, InputTypeError, naming, require_choice
+from torchtwr.errors import InputError, InputTypeError, naming, require_choice, require_type
 from torchtwr.link.link import Link
 from torchtwr.modules import switched_off
 from torchtwr.progress import slow_step
@@ -29,7 +29,7 @@ from torchtwr.simulation.trial import Trial, checked_device
 
 @dataclass(frozen=True)
 class Curve:
-    """For `simulate`: a receiver with a link or points of its own, or with bounds on its plot.
+    """For `simulate`: a receiver with its own link, points or label, or with bounds on its plot.
 
     With db=[] nothing is simulated, and the reports keep what the folder has of this curve.
 
@@ -44,6 +44,7 @@ class Curve:
     db: float | Sequence[float] | None = None
     union_bound: bool = False
     capacity_bounds: bool = False
+    label: str = ""
 
 
 class Source(NamedTuple):
@@ -130,7 +131,7 @@ def simulate(
             with naming(f"{source.label}: curve {name!r}" if source else f"curve {name!r}"):
                 trials.append(trial := build(name, curve.link, curve.receiver))  # type: ignore[arg-type]
                 _require_fit(trial, trials[0], curves)
-                planned.append(_planned(trial, SweepSettings.checked(db=curve.db).db, stop))
+                planned.append(_planned(trial, curve, stop))
                 bounds[name] = AskedBounds(trial.link, trial.count, curve.union_bound, curve.capacity_bounds)
         name = source.name if source else folder.resolve().name if folder else ""
         plan = Plan(name, sweep.title, trials[0].link.axis, sweep.count, "", planned)
@@ -208,10 +209,13 @@ def _require_fit(trial: Trial, first: Trial, names: Mapping[str, Curve]) -> None
             )
 
 
-def _planned(trial: Trial, points: Sequence[float], stop: Stop) -> PlannedCurve:
-    stops = {db + 0.0: stop for db in points}  # the sum turns −0.0 into 0.0
+def _planned(trial: Trial, curve: Curve, stop: Stop) -> PlannedCurve:
+    require_type("label", curve.label, str)
+    stops = {db + 0.0: stop for db in SweepSettings.checked(db=curve.db).db}  # the sum turns −0.0 into 0.0
     sizes = trial.block_frames, trial.bits_per_frame
-    return PlannedCurve(trial.name, trial.fingerprint, trial.seed, *sizes, trial.settings, stops)
+    return PlannedCurve(
+        trial.name, trial.fingerprint, trial.seed, *sizes, trial.settings, stops, label=curve.label
+    )
 
 
 @slow_step("Saving frames")

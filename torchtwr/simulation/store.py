@@ -181,4 +181,5 @@ def decode_plan(record: Record) -> Plan:
 
 
 def _fields_of(cls: type, record: Record) -> Record:
-    return {field.name: record[field.name] for field in fields(cls)}
+    """Those that an earlier version did not write keep their defaults."""
+    return {field.name: record[field.name] for field in fields(cls) if field.name in record}
