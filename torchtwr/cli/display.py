@@ -44,8 +44,8 @@ class RunDisplay(Observer):
         self._stop_bars()
 
     def started(self, plan: Plan, points: Sequence[Point], threads: int) -> None:
-        self._print_settings(plan, points, threads)
-        self._points = points
+        self._print_settings(plan, threads)
+        self._points, self._grows = points, plan.target is not None
         self._done = sum(point.finished for point in points)
         if stored := sum(point.counts.frames for point in points):
             self._console.print(f"Resuming: {stored:,} frames are stored; {self._overall()} finished.")
@@ -56,14 +56,18 @@ class RunDisplay(Observer):
             self._bars.start()
 
     def advanced(self, point: Point) -> None:
-        self._done += point.finished
+        self._done = (
+            sum(each.finished for each in self._points) if self._grows else self._done + point.finished
+        )
         name = f"{point.curve.name} at {point.db:g} dB"
         status = f"{point.counts.errors.frames:,} of {point.counts.frames:,} frames wrong"
         if self._console.is_interactive:
             if point not in self._tasks:
                 self._tasks[point] = self._bars.add_task(name, total=1, status=status)
             self._bars.update(self._tasks[point], completed=point.progress, status=status)
-            self._bars.update(self._total, completed=self._done, status=self._overall())
+            self._bars.update(
+                self._total, total=len(self._points), completed=self._done, status=self._overall()
+            )
             if point.finished:
                 self._bars.remove_task(self._tasks.pop(point))
         elif point.finished or time.monotonic() - self._logged > _LOG_SECONDS:
@@ -78,9 +82,12 @@ class RunDisplay(Observer):
         print_results(self._console, results)
         if not all(point.finished for point in self._points):
             self._console.print("\nStopped early. The same command goes on from here.")
+        needed = [self._folder / name for name in ("required.csv", "required.png")]
+        needed = needed if results.report.is_swept else needed[:1] if results.plan.target else []
         files = {
             "table": str(self._folder / "results.csv"),
             "plots": f"{self._folder / 'ber.png'}  {self._folder / 'fer.png'}",
+            **({"SNR needed": "  ".join(map(str, needed))} if needed else {}),
             "TensorBoard": board_command(self._folder),
             "": "then open http://localhost:6006/?smoothing=0",
         }
@@ -93,16 +100,18 @@ class RunDisplay(Observer):
         if self._bars.live.is_started:
             self._bars.stop()
 
-    def _print_settings(self, plan: Plan, points: Sequence[Point], threads: int) -> None:
+    def _print_settings(self, plan: Plan, threads: int) -> None:
         """What all curves share stands once; then each curve's own settings."""
         curves = [curve for curve in plan.curves if curve.stops]
         axis = f"{_AXIS_NAMES.get(plan.axis, plan.axis)} (dB)"
+        placed = plan.target and f"placed down to {plan.target}"
         settings = [
-            curve.settings | {"seed": str(curve.seed), axis: ", ".join(f"{db:g}" for db in curve.stops)}
+            curve.settings
+            | {"seed": str(curve.seed), axis: placed or ", ".join(f"{db:g}" for db in curve.stops)}
             for curve in curves
         ]
         shared = {k: value for k, value in settings[0].items() if all(s.get(k) == value for s in settings)}
-        frame_errors, max_frames = points[0].stop
+        frame_errors, max_frames = next(iter(curves[0].stops.values()))
         stop = f"{max_frames:,} frames"
         if frame_errors is not None:
             stop = f"{frame_errors:,} frame errors or {stop}"

@@ -8,7 +8,8 @@ from torchtwr.io.atomic import write_atomically
 from torchtwr.progress import slow_step
 from torchtwr.reports.contents import REPORTS
 from torchtwr.reports.plots import render_plot
-from torchtwr.reports.table import gains_csv, results_csv
+from torchtwr.reports.table import gains_csv, is_required_csv, results_csv
+from torchtwr.reports.writing import write_required
 from torchtwr.simulation.folder import COUNTS
 from torchtwr.simulation.pooling import pool_runs
 from torchtwr.simulation.results import Results
@@ -37,11 +38,20 @@ def plot_runs(
                 f"{path} is no table of torchtwr's, and would be replaced. Choose another --out."
             )
 
+    report, needed = results.report, out.with_name(f"{out.stem}-required{out.suffix}")
+    table = needed.with_suffix(".csv")
+    if (report.is_swept or report.target) and table.exists() and not is_required_csv(table):
+        raise InputError(f"{table} is no table of torchtwr's, and would be replaced. Choose another --out.")
+
     out.parent.mkdir(parents=True, exist_ok=True)
-    write_atomically(out, render_plot(results.report, metric, file_format))
+    write_atomically(out, render_plot(report, metric, file_format))
     write_atomically(files["table"], results_csv(results.rows))
     if results.gains:
         write_atomically(files["gains"], gains_csv(results.gains))
     else:
         files.pop("gains").unlink(missing_ok=True)
+    if write_required(needed, report, metric):
+        files["plot of the SNR needed"] = needed
+    if report.is_swept or report.target:
+        files["SNR needed"] = table
     return results, files

@@ -23,5 +23,5 @@ def plot(
 
     results, files = plot_runs(folders, out, metric, curves or ())
     console = make_console()
-    print_results(console, results)
+    print_results(console, results, metric)
     print_properties(console, "\nFiles", {kind: str(path) for kind, path in files.items()})

@@ -5,14 +5,18 @@ from collections.abc import Sequence
 from rich.console import Console
 
 from torchtwr.cli.output import aligned
-from torchtwr.reports.contents import Gain, Row
+from torchtwr.reports.contents import Gain, Report, Row, Target
+from torchtwr.reports.required import not_crossed, shown_level
+from torchtwr.simulation.gains import LEVELS
 from torchtwr.simulation.results import Results
 
 
-def print_results(console: Console, results: Results) -> None:
+def print_results(console: Console, results: Results, metric: str | None = None) -> None:
     _print_table(console, results.rows)
     if results.gains:
         _print_gains(console, results.gains)
+    if (report := results.report).is_swept or report.target:
+        _print_required(console, report, metric)
 
 
 def _print_table(console: Console, rows: Sequence[Row]) -> None:
@@ -36,6 +40,20 @@ def _print_gains(console: Console, gains: Sequence[Gain]) -> None:
         spent = ["" if each is None else f"{each:.3g}" for each in times]
         lines.append((curve, over, at, f"{gain:.2f}", f"{low:.2f} .. {high:.2f}", *spent))
     console.print("\n" + "\n".join(aligned(lines)))
+
+
+def _print_required(console: Console, report: Report, metric: str | None) -> None:
+    level = shown_level(report, metric)
+    if needs := [need for need in report.required if (need.metric, need.level) == level]:
+        lines = [(need.curve, f"{need.db:.2f}", f"{need.db_low:.2f} .. {need.db_high:.2f}") for need in needs]
+        console.print("\n" + "\n".join(aligned([("curve", f"dB for {level}", "95% interval"), *lines])))
+    console.print("\nA level has no row unless two points with errors enclose it. Not crossed:")
+    for each, names in not_crossed(report).items():
+        console.print(f"  {each}: {', '.join(names)}")
+    for name in ("ber", "fer"):
+        crossed = {need.level for need in report.required if need.metric == name}
+        if uncrossed := [str(Target(name, each)).split()[1] for each in LEVELS if each not in crossed]:
+            console.print(f"  {name.upper()} {', '.join(uncrossed)}: all curves")
 
 
 def _cells(row: Row) -> tuple[str, ...]:

@@ -1,6 +1,7 @@
 """`torchtwr run`."""
 
 import os
+import re
 import warnings
 from pathlib import Path
 from typing import Annotated
@@ -8,6 +9,7 @@ from typing import Annotated
 from typer import Option
 
 from torchtwr.cli.options import Backend, Curves, Device, Overrides, Source, points_of, whole_number
+from torchtwr.errors import InputError
 
 
 def run(
@@ -22,6 +24,13 @@ def run(
     ] = None,
     seed: Annotated[int | None, Option(metavar="N", help="In place of the experiment's seed.")] = None,
     overrides: Overrides = None,
+    over: Annotated[
+        list[str] | None,
+        Option(metavar="KEY=A,B,C", help="A curve for each value of a key. Repeatable, for a grid."),
+    ] = None,
+    target: Annotated[
+        str | None, Option(metavar="fer=1e-4|ber=1e-6", help="Place the points, down to this rate.")
+    ] = None,
     device: Device = "cpu",
     backend: Backend = "auto",
     threads: Annotated[
@@ -34,12 +43,17 @@ def run(
     ] = None,
 ) -> None:
     """Simulate an experiment, or go on with it. Under torchrun, the processes share the work."""
+    from torchtwr.config.documents import over_as_override
     from torchtwr.config.loading import load_experiment
     from torchtwr.config.schema import Experiment
 
     def read() -> tuple[list[float] | None, Experiment]:
-        changes = [*(overrides or []), *([] if seed is None else [f"seed={seed}"])]
-        return None if db is None else points_of(db), load_experiment(source, changes)
+        changes = [*_target_as_overrides(target), *(overrides or []), *map(over_as_override, over or [])]
+        points = None if db is None else points_of(db)
+        experiment = load_experiment(source, changes + ([] if seed is None else [f"seed={seed}"]))
+        if target and points:  # the search starts there
+            return None, experiment.with_points(points, keep_target=True)
+        return points, experiment
 
     # Alone, a mistake shows before the slow imports. Under torchrun the ranks meet first, to print it once.
     known = None if "RANK" in os.environ else read()
@@ -68,3 +82,14 @@ def run(
                 observer=display,
                 team=team,
             )
+
+
+def _target_as_overrides(target: str | None) -> list[str]:
+    """The file's max_frames was chosen for its own points, so it gives way."""
+    from torchtwr.settings.sweeps import MAX_FRAMES_WITH_TARGET
+
+    if target is None:
+        return []
+    if not re.fullmatch(r"\s*[bf]er\s*=.+", target.lower()):
+        raise InputError(f"--target takes fer=LEVEL or ber=LEVEL, such as fer=1e-4, but got {target!r}.")
+    return [f"sweep.target.{target.lower().strip()}", f"sweep.max_frames={MAX_FRAMES_WITH_TARGET}"]

@@ -1,6 +1,7 @@
 """TOML documents before they are checked: reading, `--set`, and tables laid over each other."""
 
 import contextlib
+import json
 import re
 import tomllib
 from collections.abc import Sequence
@@ -115,6 +116,43 @@ def parse_overrides(settings: Sequence[str]) -> Document:
     return document
 
 
+def over_as_override(setting: str) -> str:
+    """`--over KEY=A,B,C` as the `--set` that means the same."""
+    key, _, text = (part.strip() for part in setting.partition("="))
+    if not key or not text:
+        raise InputError(f"--over takes KEY=A,B,C, such as channel.phase_deg=0,45,90, but got {setting!r}.")
+    if re.fullmatch(r"[-+\d.e ]+(:[-+\d.e ]+)+", text):
+        return f"sweep.over.{key}={json.dumps(text)}"
+    refuse_decimal_commas(text)
+    try:
+        _loads(f"values = [{text}]")
+    except ValueError:  # some are text without quotes
+        values = (parse_overrides([f"value={each}"])["value"] for each in text.split(","))
+        text = ", ".join(json.dumps(value, default=str, ensure_ascii=False) for value in values)
+    return f"sweep.over.{key}=[{text}]"
+
+
+def flattened(table: Document) -> Document:
+    """By dotted key."""
+    result: Document = {}
+    for key, value in table.items():
+        inner = flattened(value) if isinstance(value, dict) else {"": value}
+        result |= {f"{key}.{rest}".rstrip("."): each for rest, each in inner.items()}
+    return result
+
+
+def nested(values: Document) -> Document:
+    """From dotted keys."""
+    result: Document = {}
+    for key, value in sorted(values.items(), key=lambda each: each[0].count(".")):
+        *parents, last = key.split(".")
+        table = result
+        for parent in parents:
+            table[parent] = table = dict(table[parent]) if isinstance(table.get(parent), dict) else {}
+        table[last] = value
+    return result
+
+
 def _split_key(key: str) -> list[str]:
     try:
         nested: Any = tomllib.loads(f"{key} = 0")
@@ -171,6 +209,8 @@ def overlaid(base: Document, changes: Document) -> Document:
         outdated |= {"rolloff", "samples_per_symbol"}
     if changes.keys() & AXES:
         outdated.update(AXES)
+    if changes.keys() & {"ber", "fer"}:
+        outdated |= {"ber", "fer"}
     result = {key: value for key, value in base.items() if key not in outdated}
     for key, value in changes.items():
         result[key] = _merged(result.get(key), value)
@@ -188,11 +228,18 @@ def _keys_of(construction: object) -> set[str]:
 def anchor_paths(document: Document, folder: Path) -> None:
     """Makes every path absolute, in place. Windows' separators count as separators."""
     for key, value in document.items():
-        if isinstance(value, dict):
-            anchor_paths(value, folder)
-        elif isinstance(value, str) and value and key in ("file", "weights"):
-            is_name = key == "weights" and not re.search(r"[./\\]", value) and not is_file(folder / value)
-            document[key] = value.strip().lower() if is_name else _located(value, folder)
+        document[key] = _anchored(key.rpartition(".")[2], value, folder)
+
+
+def _anchored(key: str, value: Any, folder: Path) -> Any:
+    if isinstance(value, list):  # the values of a swept key
+        return [_anchored(key, each, folder) for each in value]
+    if isinstance(value, dict):
+        anchor_paths(value, folder)
+    elif isinstance(value, str) and value and key in ("file", "weights"):
+        is_name = key == "weights" and not re.search(r"[./\\]", value) and not is_file(folder / value)
+        return value.strip().lower() if is_name else _located(value, folder)
+    return value
 
 
 def _located(written: str, folder: Path) -> str:

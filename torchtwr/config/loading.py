@@ -9,9 +9,10 @@ from pydantic import ValidationError
 
 from torchtwr.config import documents
 from torchtwr.config.documents import Document
+from torchtwr.config.expanding import expanded, take_over
 from torchtwr.config.link_schema import LinkSpec
 from torchtwr.config.schema import LINK_TABLES, CurveSpec, Experiment, curve_errors
-from torchtwr.errors import InputError, nearest
+from torchtwr.errors import InputError, naming, nearest
 from torchtwr.io.text import exists, is_file, read_text
 from torchtwr.settings.combinations import counting_problems, link_problems, receiver_problems, refuse
 from torchtwr.settings.messages import explain
@@ -62,14 +63,11 @@ def load_experiment(source: str | os.PathLike[str], overrides: Sequence[str] = (
 def experiment_from(document: Document, overrides: Sequence[str], name: str, source: str) -> Experiment:
     changes = documents.parse_overrides(overrides)
     documents.anchor_paths(changes, Path.cwd())
-    known = document.get("curves", {"joint": {}})
-    if isinstance(changes.get("curves"), dict) and isinstance(known, dict):
-        for curve in changes["curves"].keys() - known.keys():
-            raise InputError(f"--set: {source} has no curve {curve!r}. {nearest(curve, known)}")
     if isinstance(changes.get("code"), dict) and changes["code"].keys() & {"file", "standard"}:
         documents.drop_constructions(document)
+    document = _changed_and_swept(dict(document), changes, source)
     try:
-        experiment = Experiment.model_validate(_with_whole_tables(documents.with_changes(document, changes)))
+        experiment = Experiment.model_validate(_with_whole_tables(document))
     except ValidationError as error:
         raise InputError(f"{source}: {explain(error, Experiment)}") from None
     experiment._name, experiment._source = name, source
@@ -77,6 +75,24 @@ def experiment_from(document: Document, overrides: Sequence[str], name: str, sou
         with curve_errors(experiment, curve):
             _refuse_impossible(experiment, experiment.link_of(curve), settings)
     return experiment
+
+
+def _changed_and_swept(document: Document, changes: Document, source: str) -> Document:
+    """`--set` reaches a curve before it is swept, or one of its values afterwards."""
+    with naming(source):
+        over = take_over(document) | take_over(changes)
+    known, later = document.get("curves", {"joint": {}}), {}
+    if isinstance(changes.get("curves"), dict) and isinstance(known, dict):
+        later = {name: changes["curves"].pop(name) for name in changes["curves"].keys() - known.keys()}
+    document = documents.with_changes(document, changes)
+    if isinstance(curves := document.get("curves") or known, dict):
+        with naming(source):
+            curves = expanded(curves, over) if over else curves
+        for name in later.keys() - curves.keys():
+            raise InputError(f"--set: {source} has no curve {name!r}. {nearest(name, curves)}")
+        if over:
+            document = documents.with_changes(document | {"curves": curves}, {"curves": later})
+    return document
 
 
 def _refuse_impossible(experiment: Experiment, link: LinkSpec, curve: CurveSpec) -> None:

@@ -52,14 +52,21 @@ def run_experiment(
     chosen = experiment.with_curves([curves] if isinstance(curves, str) else curves) if curves else experiment
     if db is not None:
         chosen = chosen.with_points(_numbers(db))
-    built = {}
+    built, values = {}, experiment.swept_values()
     for name, curve in experiment.curves.items():
         # Only their fingerprints tell whether the stored curves that were not chosen still belong here.
         if name in chosen.curves or (folder / COUNTS).exists():
             link, receiver = build_modules(experiment, name, backend=backend)
             points = chosen.points_of(name) if name in chosen.curves else []
             built[name] = Curve(
-                receiver, link, points, curve.union_bound, curve.capacity_bounds, curve.label or ""
+                receiver,
+                link,
+                points,
+                curve.union_bound,
+                curve.capacity_bounds,
+                curve.label or "",
+                curve.family or "",
+                values[name],
             )
     text = ("" if frames is None else f"# Run with --frames {frames}\n") + dump_experiment(chosen)
     return simulate(
@@ -69,7 +76,8 @@ def run_experiment(
         folder,
         frames=frames,
         frame_errors=experiment.sweep.frame_errors,
-        max_frames=experiment.sweep.max_frames,
+        max_frames=chosen.sweep.max_frames,
+        target=chosen.sweep.target.identity() if chosen.sweep.target else None,
         seed=experiment.seed,
         device=device,
         threads=threads,

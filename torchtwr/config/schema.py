@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from contextlib import AbstractContextManager
-from typing import Annotated, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, PrivateAttr, TypeAdapter, ValidationError, model_validator
 
@@ -10,10 +10,12 @@ from torchtwr.config.link_schema import ChannelSpec, CodeSpec, LinkSpec, Modulat
 from torchtwr.errors import InputError, naming, nearest
 from torchtwr.settings.channels import CHANNELS
 from torchtwr.settings.fields import AXES, DB_LIMIT, Count, Decibels, Flag, Points, Seed, Table
+from torchtwr.settings.grids import Shown, shown_values
 from torchtwr.settings.receivers import Learn, ReceiverSettings, TrainingSettings
-from torchtwr.settings.sweeps import Broadcast, Counted
+from torchtwr.settings.sweeps import MAX_FRAMES, MAX_FRAMES_WITH_TARGET, Broadcast, Counted, TargetSettings
 
 LINK_TABLES = ("code", "code_b", "modulation", "channel")
+Users = Annotated[int, Field(strict=True, ge=1, le=2)]
 
 
 class Sweep(Table):
@@ -21,7 +23,15 @@ class Sweep(Table):
     esn0_db: Points | None = None
     snr_db: Points | None = None
     frame_errors: Count = 100
-    max_frames: Count = 100_000
+    max_frames: Count = MAX_FRAMES
+    target: TargetSettings | None = None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _with_defaults_of_a_target(cls, table: Any) -> Any:
+        if not isinstance(table, dict) or "target" not in table:
+            return table
+        return {"max_frames": MAX_FRAMES_WITH_TARGET} | ({} if table.keys() & AXES else {AXES[0]: 0}) | table
 
     @model_validator(mode="after")
     def _has_one_axis(self) -> Self:
@@ -43,6 +53,9 @@ class CurveSpec(ReceiverSettings):
     union_bound: Flag = False
     capacity_bounds: Flag = False
     db: Points | None = None
+    family: str | None = None
+    swept_keys: list[str] | None = None
+    users: Users | None = None
     code: CodeSpec | None = None
     code_b: CodeSpec | None = None
     modulation: ModulationSpec | None = None
@@ -58,7 +71,7 @@ class TrainSpec(TrainingSettings):
 
 class Experiment(Table):
     title: str = ""
-    users: Annotated[int, Field(strict=True, ge=1, le=2)] = 2
+    users: Users = 2
     seed: Seed = 0
     count: Counted = "message"
     broadcast: Broadcast = "re-encoded"
@@ -92,22 +105,49 @@ class Experiment(Table):
     def link_of(self, name: str) -> LinkSpec:
         curve = self.curve(name)
         tables = {key: getattr(curve, key) or getattr(self, key) for key in LINK_TABLES}
-        return LinkSpec(users=self.users, **tables)
+        return LinkSpec(users=curve.users or self.users, **tables)
 
     def points_of(self, name: str) -> list[float]:
         return self.curve(name).db or self.sweep.points
 
-    def with_points(self, points: Sequence[float]) -> Self:
+    def swept_values(self) -> dict[str, dict[str, Shown]]:
+        """By curve and key. They are read from the curve itself, so they hold after any change to it."""
+        found: dict[str, dict[str, Any]] = {}
+        for name, curve in self.curves.items():
+            whole = curve.model_dump(mode="json") | self.link_of(name).model_dump(mode="json")
+            found[name] = {key: _looked_up(whole, key) for key in curve.swept_keys or ()}
+        for key in {key for values in found.values() for key in values}:
+            owners = [values for values in found.values() if key in values]
+            for values, shown in zip(owners, shown_values(key, [each[key] for each in owners]), strict=True):
+                values[key] = shown
+        return found
+
+    def with_points(self, points: Sequence[float], keep_target: bool = False) -> Self:
         try:
             points = TypeAdapter(Points).validate_python(list(points))
         except ValidationError:
             raise InputError(f"The points must lie within ±{DB_LIMIT} dB, but got {list(points)}.") from None
         curves = {name: curve.model_copy(update={"db": None}) for name, curve in self.curves.items()}
-        sweep = self.sweep.model_copy(update={self.sweep.axis: points})
+        changes: dict[str, Any] = {self.sweep.axis: points}
+        if self.sweep.target and not keep_target:
+            is_unlimited = self.sweep.max_frames == MAX_FRAMES_WITH_TARGET
+            changes |= {"target": None} | ({"max_frames": MAX_FRAMES} if is_unlimited else {})
+        sweep = self.sweep.model_copy(update=changes)
         return self.model_copy(update={"sweep": sweep, "curves": curves})
 
     def with_curves(self, names: Sequence[str]) -> Self:
-        return self.model_copy(update={"curves": {name: self.curve(name) for name in names}})
+        """A family's name stands for all its values."""
+        curves: dict[str, CurveSpec] = {}
+        for name in names:
+            family = {each: curve for each, curve in self.curves.items() if curve.family == name}
+            curves |= {name: self.curve(name)} if name in self.curves or not family else family
+        return self.model_copy(update={"curves": curves})
+
+
+def _looked_up(table: Any, key: str) -> Any:
+    for part in key.split("."):
+        table = table.get(part) if isinstance(table, dict) else None
+    return table
 
 
 def curve_errors(experiment: Experiment, name: str) -> AbstractContextManager[None]:

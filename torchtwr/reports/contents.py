@@ -2,10 +2,12 @@
 
 import re
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
-REPORTS = ("results.csv", "gains.csv", "ber.png", "fer.png", "tensorboard")
+from torchtwr.settings.grids import Shown
+
+REPORTS = ("results.csv", "gains.csv", "required.csv", "ber.png", "fer.png", "required.png", "tensorboard")
 
 
 @dataclass(frozen=True)
@@ -39,6 +41,8 @@ class Series:
     rows: list[Row]
     revision: int = 1  # tells apart the definitions that one name has had in a folder
     label: str = ""
+    family: str = ""  # of a swept curve: the label without the values
+    values: Mapping[str, Shown] = field(default_factory=dict)  # of the swept keys
 
     @property
     def legend(self) -> str:
@@ -58,6 +62,28 @@ class Gain(NamedTuple):
     gain_high: float
     ms_per_frame: float | None = None  # the mean over all points, on one thread
     over_ms_per_frame: float | None = None
+
+
+class Target(NamedTuple):
+    """A level of "ber" or "fer"."""
+
+    metric: str
+    level: float
+
+    def __str__(self) -> str:
+        return f"{self.metric.upper()} " + re.sub(r"\.?0*e-0?", "e-", f"{self.level:e}")
+
+
+class Need(NamedTuple):
+    """A line of required.csv: the SNR at which a series reaches a level, and its 95% interval."""
+
+    curve: str
+    values: Mapping[str, Shown]
+    metric: str
+    level: float
+    db: float
+    db_low: float
+    db_high: float
 
 
 class Line(NamedTuple):
@@ -86,6 +112,12 @@ class Report:
     lines: Sequence[Line]
     marks: Sequence[Mark]
     settings: Mapping[str, Mapping[str, str]]  # of each curve, in words
+    target: Target | None = None
+    required: Sequence[Need] = ()
+
+    @property
+    def is_swept(self) -> bool:
+        return any(series.values for series in self.series)
 
     @property
     def rows(self) -> list[Row]:

@@ -3,23 +3,26 @@
 import io
 import math
 import textwrap
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from itertools import cycle
 from typing import Any
 
 import matplotlib.style
+import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.legend import Legend
 from matplotlib.lines import Line2D
 from matplotlib.ticker import LogLocator, NullFormatter
 
-from torchtwr.reports.contents import Report, Series
+from torchtwr.reports.contents import Report, Series, Target
+from torchtwr.reports.required import name_and_unit, shown_level, trends
 from torchtwr.reports.styles import DASHES, MARKERS, receiver_and_variant, styles
 
 AXIS_LABELS = {"ebn0_db": "$E_b/N_0$ (dB)", "esn0_db": "$E_s/N_0$ (dB)", "snr_db": "SNR (dB)"}
 _COUNT_LABELS = {"message": "Message", "codeword": "Codeword", "end-to-end": "End-to-end"}
 _DPI = 300
+_MOST_TICKS = 10
 STYLE = {
     "font.size": 10,
     "xtick.direction": "in",
@@ -35,20 +38,29 @@ _BOUND: dict[str, Any] = {"marker": "v", "markersize": 6, "linestyle": "none"}
 
 
 def render_plot(report: Report, metric: str, file_format: str = "png") -> bytes:
+    return _rendered(lambda: draw_plot(report, metric), file_format)
+
+
+def render_required(report: Report, metric: str | None, file_format: str = "png") -> bytes:
+    return _rendered(lambda: draw_plot(report, shown_level(report, metric)), file_format)
+
+
+def _rendered(draw: Callable[[], Figure], file_format: str) -> bytes:
     """The content of an image file, whatever the user's matplotlib settings are."""
     content = io.BytesIO()
     with matplotlib.style.context(["default", STYLE]):
-        draw_plot(report, metric).savefig(content, format=file_format, dpi=_DPI)
+        draw().savefig(content, format=file_format, dpi=_DPI)
     return content.getvalue()
 
 
-def draw_plot(report: Report, metric: str, figure: Figure | None = None) -> Figure:
+def draw_plot(report: Report, metric: str | Target, figure: Figure | None = None) -> Figure:
+    """The rates of a metric against the SNR, or for a level the SNR needed against the swept key."""
     figure = figure or Figure(layout="constrained")
     add_legend(figure, _draw(figure.add_subplot(), report, metric))
     return figure
 
 
-def draw_on(axes: Axes, report: Report, metric: str) -> Axes:
+def draw_on(axes: Axes, report: Report, metric: str | Target) -> Axes:
     """On someone else's axes. The legend and the limits keep what those hold already."""
     handles, names = axes.get_legend_handles_labels()
     limits = axes.get_ylim() if axes.has_data() and axes.get_yscale() == "log" else None
@@ -61,8 +73,12 @@ def draw_on(axes: Axes, report: Report, metric: str) -> Axes:
     return axes
 
 
-def _draw(axes: Axes, report: Report, metric: str) -> list[tuple[str, Line2D]]:
+def _draw(axes: Axes, report: Report, metric: str | Target) -> list[tuple[str, Line2D]]:
     """Gives the entries of the legend."""
+    axes.set_axisbelow(True)
+    axes.set_title(textwrap.fill(report.title, 72), fontsize=10, parse_math=False)
+    if isinstance(metric, Target):
+        return _draw_required(axes, report, metric)
     lines = [line for line in report.lines if line.metric == metric]
     marks = report.marks if metric == "fer" else []  # capacity bounds the FER only
     axes.set_yscale("log")
@@ -81,6 +97,34 @@ def _draw(axes: Axes, report: Report, metric: str) -> list[tuple[str, Line2D]]:
     if any(row.frame_errors == 0 for row in report.rows):
         legend.append(("no errors: upper bound", Line2D([], [], color="0.3", **_BOUND)))
     _frame(axes, report, metric)
+    return legend
+
+
+def _draw_required(axes: Axes, report: Report, level: Target) -> list[tuple[str, Line2D]]:
+    key, lines = trends(report, level)
+    values: list[Any] = list(dict.fromkeys(value for line in lines for value in line.needs))
+    are_names = any(isinstance(value, str) for value in values)
+    places = dict(zip(values, range(len(values)) if are_names else values, strict=True))
+    legend = []
+    for index, look in _looks(axes, [line.label for line in lines]):
+        label, needs = lines[index]
+        x, found = zip(*sorted((places[value], need) for value, need in needs.items()), strict=True)
+        db, low, high = np.array([need[-3:] if need else [math.nan] * 3 for need in found]).T
+        axes.errorbar(
+            x, db, [db - low, high - db], fmt="none", color=look["color"], elinewidth=0.8, capsize=2
+        )
+        legend.append((label, axes.plot(x, db, label=label, **look)[0]))
+    if are_names or len(values) <= _MOST_TICKS:
+        axes.set_xticks(
+            list(places.values()), [textwrap.fill(str(each), 16) for each in values], parse_math=False
+        )
+    name, unit = name_and_unit(key)
+    axes.set_xlabel(
+        f"{name} ({unit.strip()})".capitalize().replace("db", "dB") if unit else key, parse_math=False
+    )
+    rate = f"{_COUNT_LABELS.get(report.count, report.count).lower()} {level}".strip()
+    axes.set_ylabel(f"{AXIS_LABELS.get(report.axis, report.axis)} for {rate}")
+    axes.grid(color="0.88", linewidth=0.6)
     return legend
 
 
@@ -137,10 +181,8 @@ def _frame(axes: Axes, report: Report, metric: str) -> None:
     axes.yaxis.set_minor_formatter(NullFormatter())
     axes.grid(which="major", color="0.8", linewidth=0.6)
     axes.grid(which="minor", color="0.92", linewidth=0.4)
-    axes.set_axisbelow(True)
     axes.set_xlabel(AXIS_LABELS.get(report.axis, report.axis))
     axes.set_ylabel(f"{_COUNT_LABELS.get(report.count, report.count)} {metric.upper()}".strip())
-    axes.set_title(textwrap.fill(report.title, 72), fontsize=10, parse_math=False)
 
 
 def add_legend(figure: Figure, entries: list[tuple[str, Line2D]]) -> None:

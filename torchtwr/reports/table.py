@@ -1,11 +1,13 @@
-"""CSV files: results.csv, gains.csv and the tables of `torchtwr analyse`."""
+"""CSV files: results.csv, gains.csv, required.csv and the tables of `torchtwr analyse`."""
 
 import csv
 import io
 from collections.abc import Iterable, Sequence
 from dataclasses import fields
+from pathlib import Path
 
-from torchtwr.reports.contents import Gain, Row
+from torchtwr.reports.contents import Gain, Need, Report, Row
+from torchtwr.reports.required import swept_keys
 
 _COLUMNS = [field.name for field in fields(Row) if field.name != "events"]
 
@@ -33,6 +35,20 @@ def results_csv(rows: Sequence[Row]) -> bytes:
 
 def gains_csv(gains: Sequence[Gain]) -> bytes:
     return csv_table(Gain._fields, gains)
+
+
+def required_csv(report: Report) -> bytes:
+    keys = swept_keys(report)
+    columns = ["curve", *map(_as_text, keys), *Need._fields[2:]]
+    return csv_table(
+        columns, ([curve, *map(values.get, keys), *rest] for curve, values, *rest in report.required)
+    )
+
+
+def is_required_csv(path: Path) -> bool:
+    return path.is_file() and path.read_bytes().partition(b"\n")[0].endswith(
+        ",".join(Need._fields[2:]).encode()
+    )
 
 
 def _as_text(name: str) -> str:

@@ -5,8 +5,8 @@ from pathlib import Path
 from torchtwr.io.atomic import write_atomically
 from torchtwr.reports.board import write_board
 from torchtwr.reports.contents import Report, is_baseline
-from torchtwr.reports.plots import render_plot
-from torchtwr.reports.table import gains_csv, results_csv
+from torchtwr.reports.plots import render_plot, render_required
+from torchtwr.reports.table import gains_csv, is_required_csv, required_csv, results_csv
 
 
 def write_reports(folder: Path, report: Report, source: str) -> None:
@@ -20,4 +20,19 @@ def write_reports(folder: Path, report: Report, source: str) -> None:
     for metric in ("ber", "fer"):
         images[metric.upper()] = png = render_plot(report, metric)
         write_atomically(folder / f"{metric}.png", png)
+    if picture := write_required(folder / "required.png", report):
+        images["SNR needed"] = picture
     write_board(folder / "tensorboard", report, images, source)
+
+
+def write_required(plot: Path, report: Report, metric: str | None = None) -> bytes | None:
+    """Gives the picture, if a key is swept. The table goes beside it, and outdated ones are removed."""
+    table, picture = plot.with_suffix(".csv"), None
+    if is_required_csv(table) and not report.is_swept:
+        plot.unlink(missing_ok=True)
+        table.unlink()
+    if report.is_swept or report.target:
+        write_atomically(table, required_csv(report))
+    if report.is_swept:
+        write_atomically(plot, picture := render_required(report, metric, plot.suffix[1:].lower()))
+    return picture

@@ -15,7 +15,7 @@ from torchtwr.simulation.counts import Counts, Errors
 from torchtwr.simulation.plan import Plan, PointKey
 from torchtwr.simulation.points import Point
 
-LEVELS = [10.0**-power for power in range(1, 10)]
+LEVELS = [float(f"1e-{power}") for power in range(1, 10)]
 # With fewer the logarithm of a rate is far from Gaussian.
 FEWEST_FRAME_ERRORS = 10
 Z_95 = 1.959964

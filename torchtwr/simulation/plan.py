@@ -4,7 +4,8 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple, TypeVar
 
-from torchtwr.reports.contents import Line, Mark
+from torchtwr.reports.contents import Line, Mark, Target
+from torchtwr.settings.grids import Shown
 
 
 class PointKey(NamedTuple):
@@ -38,6 +39,8 @@ class PlannedCurve:
     lines: list[Line] = field(default_factory=list)
     marks: list[Mark] = field(default_factory=list)
     label: str = ""
+    family: str = ""  # the curve that this is one value of
+    values: dict[str, Shown] = field(default_factory=dict)  # of the swept keys
 
     def key(self, db: float) -> PointKey:
         return PointKey(self.fingerprint, self.seed, db)
@@ -51,6 +54,7 @@ class Plan:
     count: str
     experiment_file: str  # what the run was built from, relative to its folder; or empty
     curves: list[PlannedCurve]
+    target: Target | None = None
 
     @property
     def lines(self) -> list[Line]:

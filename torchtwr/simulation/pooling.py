@@ -36,15 +36,18 @@ class _Pool:
         points = [point for by_seed in self.parts.values() for _, point in by_seed.values()]
         return {series_name(name, stage) for point in points for stage in (None, *point.counts.stages)}
 
-    def points(self, name: str) -> list[Point]:
-        """Under a curve of their own, whose rule a point has met if all its parts have met theirs."""
+    def points(self, name: str, ending: str) -> list[Point]:
+        """Under a curve of their own, whose rule a point has met if all its parts have met theirs.
+
+        ending: what its label and family get, to differ from those in other folders.
+        """
         stops, sums = {}, {}
         for db, by_seed in self.parts.items():
             parts = [point for _, point in by_seed.values()]
             sums[db] = sum((part.counts for part in parts), Counts())
             stops[db] = Stop(None, sum((p.counts.frames if p.finished else p.stop.max_frames) for p in parts))
-        label = self.curve.label and self.curve.label + name.removeprefix(self.curve.name)
-        curve = replace(self.curve, name=name, fingerprint=name, stops=stops, label=label)
+        label, family = (each and each + ending for each in (self.curve.label, self.curve.family))
+        curve = replace(self.curve, name=name, fingerprint=name, stops=stops, label=label, family=family)
         return [Point(curve, db, counts) for db, counts in sums.items()]
 
 
@@ -68,7 +71,9 @@ def pool_runs(folders: Sequence[Path], curves: Sequence[str] = ()) -> Results:
     """The latest run of each folder. Curves with one name and fingerprint are pooled, the rest overlaid."""
     runs = [(folder, *read_run(folder)) for folder in folders]
     plans = [plan for _, plan, _ in runs]
-    known = dict.fromkeys(curve.name for plan in plans for curve in plan.curves)
+    known = dict.fromkeys(
+        name for plan in plans for curve in plan.curves for name in (curve.family, curve.name) if name
+    )
     for name in curves:
         if name not in known:
             raise InputError(f"No folder has a curve {name!r}. {nearest(name, known)}")
@@ -78,7 +83,9 @@ def pool_runs(folders: Sequence[Path], curves: Sequence[str] = ()) -> Results:
             raise InputError(
                 f"{folders[0]} is on the axis {plans[0].axis} and {folder} on {plan.axis}. Plot them apart."
             )
-        for curve in (curve for curve in plan.curves if not curves or curve.name in curves):
+        for curve in (
+            curve for curve in plan.curves if not curves or {curve.name, curve.family} & set(curves)
+        ):
             for point in (points[key] for key in map(curve.key, curve.stops) if points[key].counts.frames):
                 pool = pools.setdefault((curve.name, curve.fingerprint), _Pool(curve, plan.count, folder))
                 pool.add(folder, point)
@@ -87,12 +94,24 @@ def pool_runs(folders: Sequence[Path], curves: Sequence[str] = ()) -> Results:
         raise InputError(f"No frames are counted yet in {', '.join(map(str, folders))}.")
 
     found = list(pools.values())
-    pooled = [pool.points(name) for pool, name in zip(found, _distinct_names(found), strict=True)]
+    names = _distinct_names(found)
+    pooled = [pool.points(name, _ending(pool, name, found)) for pool, name in zip(found, names, strict=True)]
     titles = {plan.title or plan.name for plan in plans}
     title = titles.pop() if len(titles) == 1 else ", ".join(dict.fromkeys(plan.name for plan in plans))
     count = found[0].count if len({pool.count for pool in found}) == 1 else ""
-    whole = Plan(title, title, plans[0].axis, count, "", [each[0].curve for each in pooled])
+    target = plans[0].target if len({plan.target for plan in plans}) == 1 else None
+    whole = Plan(title, title, plans[0].axis, count, "", [each[0].curve for each in pooled], target)
     return summarise(whole, {point.key: point for each in pooled for point in each})
+
+
+def _ending(pool: _Pool, name: str, pools: Sequence[_Pool]) -> str:
+    """The values of a family that come from different folders may differ in more, so no line joins them."""
+    folders = {each.folder for each in pools if pool.curve.family and each.curve.family == pool.curve.family}
+    if len(folders) < 2:
+        return name.removeprefix(pool.curve.name)
+    count = f", {pool.count}" if len({each.count for each in pools}) > 1 else ""
+    are_distinct = len({folder.resolve().name for folder in folders}) == len(folders)
+    return f"{count} [{pool.folder.resolve().name if are_distinct else pool.folder}]"
 
 
 def _reach_of_bounds(curve: PlannedCurve) -> tuple[float, int]:

@@ -1,7 +1,7 @@
 """Finishing the points of a plan. In a folder every block is stored as it comes, and the reports follow."""
 
 import time
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import nullcontext
 from dataclasses import replace
 from pathlib import Path
@@ -9,11 +9,13 @@ from pathlib import Path
 from torchtwr.interrupts import Interrupts
 from torchtwr.progress import Step, slow_step
 from torchtwr.reports.contents import REPORTS
+from torchtwr.reports.freshness import are_fresh, mark_fresh
 from torchtwr.simulation.folder import COUNTS, claim_folder
 from torchtwr.simulation.plan import Plan, PointKey
 from torchtwr.simulation.points import Point, replay
 from torchtwr.simulation.results import Results, summarise
-from torchtwr.simulation.store import read_blocks, read_plans
+from torchtwr.simulation.search import Search
+from torchtwr.simulation.store import Block, read_blocks, read_plans
 from torchtwr.simulation.sweep import missing_blocks
 from torchtwr.simulation.team import Team
 from torchtwr.simulation.trial import Trial
@@ -28,7 +30,10 @@ class Observer:
     shows_progress = False
 
     def started(self, plan: Plan, points: Sequence[Point], threads: int) -> None:
-        """`plan` is what was asked for, and `points` hold the counts that were stored already."""
+        """`plan` is what was asked for, and `points` hold the counts that were stored already.
+
+        With a target, `points` grows as they are placed.
+        """
 
     def advanced(self, point: Point) -> None:
         """The point has counted one more block."""
@@ -47,16 +52,20 @@ def record_sweep(
     *,
     keep_source: Callable[[Path], str] | None = None,
     add_bounds: Callable[[Plan, Sequence[Plan]], Plan] = lambda plan, _: plan,
-    when_finished: Callable[[Mapping[PointKey, Point]], None] = lambda _: None,
+    when_finished: Callable[[Sequence[Point]], None] = lambda _: None,
 ) -> Results:
     """Finish the points of `asked`, with `trials` keyed by fingerprint.
 
     The reports also keep the points that the folder has from earlier runs of the same curves, so `asked`
     lists a curve without points to keep it in view. `add_bounds` gets the whole plan and the earlier ones.
-    `when_finished` is called with the folder still locked and no block running.
+    `when_finished` gets the points that were asked for, with the folder still locked and no block running.
     """
     team = team or Team()
     all_threads = threads + team.remote_threads
+
+    def stored() -> Iterable[Block]:
+        return read_blocks(folder / COUNTS) if folder else []
+
     with (
         claim_folder(folder, REPORTS) if folder else nullcontext() as store,
         working_on(team.queue, trials, threads),
@@ -67,42 +76,61 @@ def record_sweep(
     ):
         earlier = list(read_plans(folder / COUNTS)) if folder else []
         kept = keep_source(folder) if folder and keep_source else ""
-        plan = add_bounds(replace(asked, experiment_file=kept).continuing(earlier), earlier)
-        points = replay(plan, read_blocks(folder / COUNTS) if folder else [])
-        keys = dict.fromkeys(curve.key(db) for curve in asked.curves for db in curve.stops)
-        # The quick points of every curve come first, so a run that is cut short still gives a plot.
-        wanted = [points[key] for key in sorted(keys, key=lambda key: key.db)]
+        asked = replace(asked, experiment_file=kept)
+        search = Search(asked, stored()) if asked.target else None
+        plan: Plan | None = None
+        points: dict[PointKey, Point] = {}
+        wanted: list[Point] = []
+
+        def next_round() -> list[Point]:
+            """Brings the plan up to date, and gives the points to work on. A search takes many rounds."""
+            nonlocal plan, points
+            waiting, placed = (search.next_points(), search.plan) if search else (None, asked)
+            past = [*earlier, *([plan] if plan else [])]
+            latest = add_bounds(placed.continuing(earlier), past)
+            if store and latest.curves and past[-1:] != [latest]:
+                store.add_plan(latest)
+            points = (points if plan else replay(latest, stored())) | (search.points if search else {})
+            plan, keys = latest, dict.fromkeys(curve.key(db) for curve in placed.curves for db in curve.stops)
+            # The quick points of every curve come first, so a run that is cut short still gives a plot.
+            wanted[:] = [points[key] for key in sorted(keys, key=lambda key: key.db)]
+            return wanted if waiting is None else waiting
 
         def report() -> Results:
+            assert plan is not None
             results = summarise(plan, points)
-            if folder:
+            if folder and not are_fresh(folder / COUNTS):
                 from torchtwr.reports.writing import write_reports  # slow to import
 
                 write_reports(
                     folder, results.report, (folder / kept).read_text(encoding="utf-8") if kept else ""
                 )
+                mark_fresh(folder / COUNTS)
             return results
 
-        if store and earlier[-1:] != [plan]:
-            store.add_plan(plan)
+        working = next_round()
         try:
             observer.started(asked, wanted, all_threads)
             reported = measured = time.monotonic()
-            for point, block in missing_blocks(wanted, team.queue, all_threads):
-                with signals.held():
-                    if store:
-                        store.add_block(block)
-                    point.offer(block)
-                    if time.monotonic() - reported > _REPORT_SECONDS:
-                        report()
-                        reported = time.monotonic()
-                observer.advanced(point)
-                if point.finished or time.monotonic() - measured > 1:
-                    step.share, measured = (
-                        sum(each.progress for each in wanted) / len(wanted),
-                        time.monotonic(),
-                    )
-            when_finished(points)
+            while working:
+                for point, block in missing_blocks(working, team.queue, all_threads):
+                    with signals.held():
+                        if store:
+                            store.add_block(block)
+                        if search:
+                            search.remember(block)
+                        point.offer(block)
+                        if time.monotonic() - reported > _REPORT_SECONDS:
+                            report()
+                            reported = time.monotonic()
+                    if points.get(point.key) is point:  # and not a probe
+                        observer.advanced(point)
+                    if not search and (point.finished or time.monotonic() - measured > 1):
+                        step.share = sum(each.progress for each in wanted) / len(wanted)
+                        measured = time.monotonic()
+                working = next_round() if search else []
+            assert plan is not None
+            when_finished(wanted)
             team.share(plan, points)
         finally:
             with signals.held():

@@ -1,17 +1,20 @@
 """Rates and intervals, a row per series and point."""
 
+from collections import Counter
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from numbers import Real
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from torchtwr.errors import InputError, require_choice
-from torchtwr.reports.contents import Gain, Report, Row, Series
+from torchtwr.reports.contents import Gain, Need, Report, Row, Series, Target
+from torchtwr.reports.required import shown_level, with_values
 from torchtwr.reports.table import result_records
 from torchtwr.simulation.counts import Errors
 from torchtwr.simulation.folder import COUNTS
-from torchtwr.simulation.gains import Required, gains, required
-from torchtwr.simulation.plan import Plan, PointKey
+from torchtwr.simulation.gains import LEVELS, Required, gains, required
+from torchtwr.simulation.plan import Plan, PlannedCurve, PointKey
 from torchtwr.simulation.points import Point, replay
 from torchtwr.simulation.statistics import ber_interval, fer_interval
 from torchtwr.simulation.store import read_blocks, read_plans
@@ -45,18 +48,34 @@ class Results(list[Row]):
     def report(self) -> Report:
         plan, settings = self.plan, {curve.name: curve.settings for curve in self.plan.curves}
         title = plan.title or plan.name
-        return Report(title, plan.axis, plan.count, self.series, self.gains, plan.lines, plan.marks, settings)
+        drawn = self.series, self.gains, plan.lines, plan.marks
+        return Report(title, plan.axis, plan.count, *drawn, settings, plan.target, self.required)
+
+    @property
+    def required(self) -> list[Need]:
+        """The rows of required.csv: the SNR for the target and each power of ten that a series crosses."""
+        levels = {Target(metric, level) for metric in ("ber", "fer") for level in LEVELS}
+        levels |= {self.plan.target} if self.plan.target else set()
+        return self._needs(sorted(levels, key=lambda each: (each.metric, -each.level)))
+
+    def _needs(self, levels: Sequence[Target]) -> list[Need]:
+        found = ((each, level, required(each.rows, *level)) for each in self.series for level in levels)
+        return [Need(each.name, each.values, *level, *db) for each, level, db in found if db]
 
     def plot(self, metric: str = "ber", ax: "Axes | None" = None) -> "Axes":
         """Draws "ber" or "fer" with 95% error bars, by default in a new pyplot figure. Gives the axes."""
-        from torchtwr.reports.plots import draw_on, draw_plot
-
         require_choice("metric", metric, ("ber", "fer"))
-        if ax is None:
-            from matplotlib import pyplot
+        return _plot(self.report, metric, ax)
 
-            return draw_plot(self.report, metric, pyplot.figure(layout="constrained")).axes[0]
-        return draw_on(ax, self.report, metric)
+    def plot_required(
+        self, metric: str | None = None, level: float | None = None, ax: "Axes | None" = None
+    ) -> "Axes":
+        """Draws the SNR needed against the swept key, by default at the level of required.png."""
+        if not (report := self.report).is_swept:
+            raise InputError("These results have no swept key. Give `over` to simulate, or [sweep.over].")
+        usual = shown_level(report, metric)
+        shown = _checked_level(usual.metric, usual.level if level is None else level)
+        return _plot(replace(report, required=self._needs([shown])), shown, ax)
 
     def to_pandas(self) -> "pd.DataFrame":
         """With the columns of results.csv."""
@@ -70,10 +89,25 @@ class Results(list[Row]):
 
         The log rate is interpolated between two points with errors. None if no two enclose the level.
         """
-        require_choice("metric", metric, ("ber", "fer"))
-        if not isinstance(level, Real) or not 0 < level < 1:
-            raise InputError(f"level must be a rate between 0 and 1, such as 1e-2, but got {level!r}.")
-        return {series.name: required(series.rows, metric, level) for series in self.series}
+        checked = _checked_level(metric, level)
+        return {series.name: required(series.rows, *checked) for series in self.series}
+
+
+def _checked_level(metric: str, level: float) -> Target:
+    require_choice("metric", metric, ("ber", "fer"))
+    if not isinstance(level, Real) or not 0 < level < 1:
+        raise InputError(f"level must be a rate between 0 and 1, such as 1e-2, but got {level!r}.")
+    return Target(metric, float(level))
+
+
+def _plot(report: Report, shown: str | Target, ax: "Axes | None") -> "Axes":
+    from torchtwr.reports.plots import draw_on, draw_plot
+
+    if ax is None:
+        from matplotlib import pyplot
+
+        return draw_plot(report, shown, pyplot.figure(layout="constrained")).axes[0]
+    return draw_on(ax, report, shown)
 
 
 def read_results(folder: Path) -> Results:
@@ -96,7 +130,7 @@ def series_name(curve: str, stage: str | None) -> str:
 
 def summarise(plan: Plan, points: Mapping[PointKey, Point]) -> Results:
     series = []
-    for curve in plan.curves:
+    for curve, label in zip(plan.curves, _labels(plan.curves), strict=True):
         rows: dict[str | None, list[Row]] = {}
         for db in sorted(curve.stops):
             point = points[curve.key(db)]
@@ -107,9 +141,17 @@ def summarise(plan: Plan, points: Mapping[PointKey, Point]) -> Results:
                 name = series_name(curve.name, stage)
                 rows.setdefault(stage, []).append(_row(name, plan.axis, point, errors, events))
         for stage, found in rows.items():
-            label = curve.label and series_name(curve.label, stage)
-            series.append(Series(found[0].curve, stage, found, curve.revision, label))
+            family = label and series_name(label, stage)
+            legend = with_values(family, curve.values)
+            series.append(Series(found[0].curve, stage, found, curve.revision, legend, family, curve.values))
     return Results(plan, series, gains(plan, points))
+
+
+def _labels(curves: Sequence[PlannedCurve]) -> list[str]:
+    """Without the swept values. Different curves with one label get their names too."""
+    owned = [(curve.label or curve.family, curve.family or curve.name) for curve in curves]
+    uses = Counter(label for label, _ in set(owned))
+    return [f"{label} [{owner}]" if label and uses[label] > 1 else label for label, owner in owned]
 
 
 def _row(name: str, axis: str, point: Point, errors: Errors, events: dict[str, int]) -> Row:

@@ -2,6 +2,7 @@
 
 import functools
 import os
+import warnings
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass, replace
@@ -16,15 +17,20 @@ from torchtwr.link.link import Link
 from torchtwr.modules import switched_off
 from torchtwr.progress import slow_step
 from torchtwr.receivers.receiver import Receiver
-from torchtwr.settings.sweeps import SweepSettings
+from torchtwr.reports.contents import Target
+from torchtwr.settings.grids import combinations, shown_values
+from torchtwr.settings.sweeps import MAX_FRAMES, MAX_FRAMES_WITH_TARGET, SweepSettings
 from torchtwr.simulation.bounds import AskedBounds, add_bounds
-from torchtwr.simulation.plan import Plan, PlannedCurve, PointKey, Stop
+from torchtwr.simulation.gains import FEWEST_FRAME_ERRORS
+from torchtwr.simulation.plan import Plan, PlannedCurve, Stop
 from torchtwr.simulation.points import Point
 from torchtwr.simulation.recording import Observer, record_sweep
 from torchtwr.simulation.results import Results, series_name
 from torchtwr.simulation.saving import SavingTrial, fill_missing_frames
+from torchtwr.simulation.search import target_stop
 from torchtwr.simulation.team import Follower, Team, joined_team
 from torchtwr.simulation.trial import Trial, checked_device
+from torchtwr.simulation.varying import split_keys, varied_link, varied_receiver
 
 
 @dataclass(frozen=True)
@@ -32,6 +38,7 @@ class Curve:
     """For `simulate`: a receiver with its own link, points or label, or with bounds on its plot.
 
     With db=[] nothing is simulated, and the reports keep what the folder has of this curve.
+    Curves of one `family` with different `values`, such as {"K": 3}, are reported as those of `over` are.
 
     >>> from torchtwr import Curve, Link, Receiver, regular_code, simulate
     >>> link = Link(regular_code(96))
@@ -45,6 +52,8 @@ class Curve:
     union_bound: bool = False
     capacity_bounds: bool = False
     label: str = ""
+    family: str = ""
+    values: Mapping[str, Any] | None = None
 
 
 class Source(NamedTuple):
@@ -58,12 +67,14 @@ class Source(NamedTuple):
 def simulate(
     link: Link | None,
     receivers: Mapping[str, Receiver | Curve] | Receiver,
-    db: float | Sequence[float] | None,
+    db: float | Sequence[float] | None = None,
     out: str | os.PathLike[str] | None = None,
     *,
     frames: int | None = None,
     frame_errors: int = 100,
-    max_frames: int = 100_000,
+    max_frames: int | None = None,
+    over: Mapping[str, Any] | None = None,
+    target: Mapping[str, float] | None = None,
     seed: int = 0,
     device: str | torch.device = "cpu",
     threads: int | None = None,
@@ -82,7 +93,10 @@ def simulate(
 
     Args:
         out: a folder for the counts, tables, plots and TensorBoard files. A run goes on from what it holds.
-        frames: exactly so many at each point. Otherwise a point stops at frame_errors or at max_frames.
+        frames: exactly so many at each point. Otherwise a point stops at frame_errors or at max_frames,
+            which is 100,000 by default, or what the target needs.
+        over: values for keys of the link or receiver, as {"channel.phase_deg": [0, 45]}. Each is a curve.
+        target: as {"fer": 1e-4}. The sweep places its own points down to there, searching from `db`.
         threads: blocks that are simulated at once, so they call a module at the same time.
         count: the XOR "message" or "codeword" at the relay, or "end-to-end" after the `broadcast`.
         baselines: receivers to run beside each curve, for its paired gains. A learned one brings its own.
@@ -101,7 +115,10 @@ def simulate(
         limits = {
             "frames": frames,
             "frame_errors": frame_errors,
-            "max_frames": max_frames,
+            "max_frames": (MAX_FRAMES_WITH_TARGET if target else MAX_FRAMES)
+            if max_frames is None
+            else max_frames,
+            "target": target,
             "threads": threads,
         }
         sweep = SweepSettings.checked(**limits, seed=seed, count=count, broadcast=broadcast, title=title)
@@ -119,22 +136,23 @@ def simulate(
             broadcast=sweep.broadcast,
             device=place,
             compile=compile,
-            baselines=_by_name("baselines", baselines) if baselines else None,
             token=team.token if folder else "",
         )
-        stop = (
-            Stop(sweep.frame_errors, sweep.max_frames) if sweep.frames is None else Stop(None, sweep.frames)
-        )
+        stop, level = _stop_and_target(sweep)
         trials, planned, bounds = [], [], {}
-        curves = _curves(link, receivers, db)
+        curves = _curves(link, receivers, 0 if db is None and level else db)
+        given = _by_name("baselines", baselines) if baselines else {}
+        beside = dict.fromkeys(curves, given)
+        if over is not None:
+            curves, beside = _swept(curves, given, over)
         for name, curve in curves.items():
             with naming(f"{source.label}: curve {name!r}" if source else f"curve {name!r}"):
-                trials.append(trial := build(name, curve.link, curve.receiver))  # type: ignore[arg-type]
+                trials.append(trial := build(name, curve.link, curve.receiver, baselines=beside[name]))  # type: ignore[arg-type]
                 _require_fit(trial, trials[0], curves)
                 planned.append(_planned(trial, curve, stop))
                 bounds[name] = AskedBounds(trial.link, trial.count, curve.union_bound, curve.capacity_bounds)
         name = source.name if source else folder.resolve().name if folder else ""
-        plan = Plan(name, sweep.title, trials[0].link.axis, sweep.count, "", planned)
+        plan = Plan(name, sweep.title, trials[0].link.axis, sweep.count, "", planned, level)
         if not (trials := [trial for trial, curve in zip(trials, planned, strict=True) if curve.stops]):
             raise InputError("db must hold at least one point.")
 
@@ -163,7 +181,7 @@ def simulate(
                 team,
                 keep_source=source.keep if source else None,
                 add_bounds=functools.partial(add_bounds, bounds),
-                when_finished=functools.partial(_fill_frames, savers, planned),
+                when_finished=functools.partial(_fill_frames, savers),
             )
 
 
@@ -196,6 +214,46 @@ def _curves(
     }
 
 
+def _swept(
+    curves: Mapping[str, Curve], baselines: Mapping[str, Receiver], over: Mapping[str, Any]
+) -> tuple[dict[str, Curve], dict[str, Mapping[str, Receiver]]]:
+    """A curve for each combination of values, and its baselines, which follow the link's values."""
+    if not isinstance(over, Mapping) or not all(isinstance(key, str) for key in over):
+        raise InputTypeError(f'over must be like {{"channel.phase_deg": [0, 45]}}, but got {over!r:.60}.')
+    swept: dict[str, Curve] = {}
+    beside: dict[str, Mapping[str, Receiver]] = {}
+    for combination in combinations(over):
+        of_link, of_receiver = split_keys(combination.values)
+        for family, curve in curves.items():
+            if (name := combination.name(family)) in swept:
+                raise InputError(f"over gives two curves the name {name!r}. Rename {family!r}.")
+            with naming(f"curve {name!r}"):
+                require_type("link", old := curve.link, Link)
+                assert old is not None
+                link = varied_link(old, of_link)
+                receiver = varied_receiver(curve.receiver, old, link, of_receiver)
+                beside[name] = {key: varied_receiver(each, old, link, {}) for key, each in baselines.items()}
+            values = {**(curve.values or {}), **combination.shown}
+            swept[name] = replace(
+                curve, receiver=receiver, link=link, family=curve.family or family, values=values
+            )
+    return swept, beside
+
+
+def _stop_and_target(sweep: SweepSettings) -> tuple[Stop, Target | None]:
+    stop = Stop(sweep.frame_errors, sweep.max_frames) if sweep.frames is None else Stop(None, sweep.frames)
+    if sweep.target is None:
+        return stop, None
+    target = Target(*sweep.target.identity().popitem())
+    if target.metric == "fer" and stop.max_frames * target.level < FEWEST_FRAME_ERRORS:
+        warnings.warn(
+            f"At {target}, {stop.max_frames:,} frames have fewer than {FEWEST_FRAME_ERRORS} errors, "
+            "so a curve may end above the target. Allow more frames.",
+            stacklevel=3,
+        )
+    return target_stop(stop, target), target
+
+
 def _require_fit(trial: Trial, first: Trial, names: Mapping[str, Curve]) -> None:
     if trial.link.axis != first.link.axis:
         raise InputError(
@@ -211,18 +269,19 @@ def _require_fit(trial: Trial, first: Trial, names: Mapping[str, Curve]) -> None
 
 def _planned(trial: Trial, curve: Curve, stop: Stop) -> PlannedCurve:
     require_type("label", curve.label, str)
+    require_type("family", curve.family, str)
+    require_type("values", given := curve.values or {}, Mapping)
+    values = {str(key): shown_values("", [value])[0] for key, value in given.items()}
+    family = curve.family or trial.name if values else ""
     stops = {db + 0.0: stop for db in SweepSettings.checked(db=curve.db).db}  # the sum turns −0.0 into 0.0
     sizes = trial.block_frames, trial.bits_per_frame
-    return PlannedCurve(
-        trial.name, trial.fingerprint, trial.seed, *sizes, trial.settings, stops, label=curve.label
-    )
+    planned = PlannedCurve(trial.name, trial.fingerprint, trial.seed, *sizes, trial.settings, stops)
+    return replace(planned, label=curve.label, family=family, values=values)
 
 
 @slow_step("Saving frames")
-def _fill_frames(
-    savers: Sequence[SavingTrial], curves: Sequence[PlannedCurve], points: Mapping[PointKey, Point]
-) -> None:
-    by_name = {curve.name: curve for curve in curves}
+def _fill_frames(savers: Sequence[SavingTrial], points: Sequence[Point]) -> None:
     for saver in savers:
-        for db in (curve := by_name[saver.name]).stops:
-            fill_missing_frames(saver, db, points[curve.key(db)].counts.frames)
+        for point in points:
+            if point.key.fingerprint == saver.fingerprint:
+                fill_missing_frames(saver, point.db, point.counts.frames)

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple, TypeVar
 from torchtwr import __version__
 from torchtwr.errors import InputError
 from torchtwr.io.atomic import write_atomically
-from torchtwr.reports.contents import Line, Mark
+from torchtwr.reports.contents import Line, Mark, Target
 from torchtwr.simulation.counts import Counts, Errors
 from torchtwr.simulation.plan import Plan, PlannedCurve, PointKey, Stop
 
@@ -165,7 +165,8 @@ def encode_plan(plan: Plan) -> Record:
             if bounds:
                 entry[key] = [bound._asdict() for bound in bounds]
         curves.append(entry)
-    return {"type": "plan", "torchtwr": __version__, **asdict(plan), "curves": curves}
+    target = plan.target and plan.target._asdict()
+    return {"type": "plan", "torchtwr": __version__, **asdict(plan), "curves": curves, "target": target}
 
 
 def decode_plan(record: Record) -> Plan:
@@ -177,7 +178,8 @@ def decode_plan(record: Record) -> Plan:
         curves.append(
             PlannedCurve(**_fields_of(PlannedCurve, entry | {"stops": stops, "lines": lines, "marks": marks}))
         )
-    return Plan(**_fields_of(Plan, record | {"curves": curves}))
+    target = record.get("target") and Target._make(record["target"][key] for key in Target._fields)
+    return Plan(**_fields_of(Plan, record | {"curves": curves, "target": target}))
 
 
 def _fields_of(cls: type, record: Record) -> Record:

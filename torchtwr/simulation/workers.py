@@ -35,6 +35,7 @@ class JobQueue:
         self._closed = False
 
     def submit(self, job: Job) -> None:
+        self._dropped.discard(job.key)  # a search comes back to the places that it probed
         self._jobs.put(job)
 
     def drop(self, key: PointKey) -> None:
