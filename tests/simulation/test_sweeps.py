@@ -28,6 +28,8 @@ BLOCK = 16
 class FakeTrial:
     """Bursts of 1 to 9 bit errors, with FER = 10^(−dB/10) / 2."""
 
+    gpu_model = ""
+
     def __init__(self, name="a", variant=0, seed=0):
         self.name, self.variant, self.seed = name, variant, seed
         self.fingerprint = f"{variant:016x}"

@@ -30,6 +30,8 @@ class Counts:
     overlaps: dict[str, tuple[int, int]] = field(default_factory=dict)
     # By baseline, and under "" for the curve: the frames that were timed, and the seconds of their decoding.
     timings: dict[str, tuple[int, float]] = field(default_factory=dict)
+    # By GPU model, the frames that it drew. Each model draws other frames from one seed.
+    gpus: dict[str, int] = field(default_factory=dict)
 
     def __add__(self, other: "Counts") -> "Counts":
         stages = dict(self.stages)
@@ -45,6 +47,7 @@ class Counts:
             self.seconds + other.seconds,
             _summed(self.overlaps, other.overlaps),
             _summed(self.timings, other.timings),
+            dict(Counter(self.gpus) + Counter(other.gpus)),
         )
 
 

@@ -8,6 +8,8 @@ import copy
 import hashlib
 import itertools
 import re
+import warnings
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -35,7 +37,8 @@ class SavingTrial(Trial):
     def __init__(self, trial: Trial, folder: Path, which: str) -> None:
         vars(self).update(vars(trial))
         self._plain, self._which = trial, which
-        self._folder = folder / "frames" / f"{_safe(trial.name)}-{trial.fingerprint[:12]}-seed{trial.seed}"
+        name = f"{_safe(trial.name)}-{trial.fingerprint[:12]}-seed{trial.seed}"
+        self._folder = folder / "frames" / (f"{name}-{_safe(trial.gpu_model)}" if trial.gpu_model else name)
 
     def folder_of(self, db: float) -> Path:
         # repr keeps any two points apart, and the sum turns −0.0 into 0.0.
@@ -98,11 +101,22 @@ class _Piece(NamedTuple):
     path: Path
 
 
-def fill_missing_frames(trial: SavingTrial, db: float, frames_counted: int) -> None:
+def fill_missing_frames(
+    trial: SavingTrial, db: float, frames_counted: int, gpus: Mapping[str, int] | None = None
+) -> None:
     """Makes a point's saved frames those among the first frames_counted, each once.
 
-    No block of the point may still be running.
+    gpus: as in Counts. No block of the point may still be running.
     """
+    if trial.gpu_model and (others := frames_counted - (gpus or {}).get(trial.gpu_model, 0)):
+        warnings.warn(
+            f"Curve {trial.name!r} at {db:g} dB: {others} of the {frames_counted} counted frames were not "
+            f"drawn on this {trial.gpu_model}, and each GPU model draws its own. So none is simulated again, "
+            "and the saved frames are those that each model saved as it ran. For exactly the counted frames, "
+            "run on one model in a new folder.",
+            stacklevel=2,
+        )
+        return
     folder, done = trial.folder_of(db), 0
     for draft in folder.glob(".*.draft"):
         draft.unlink()

@@ -284,4 +284,4 @@ def _fill_frames(savers: Sequence[SavingTrial], points: Sequence[Point]) -> None
     for saver in savers:
         for point in points:
             if point.key.fingerprint == saver.fingerprint:
-                fill_missing_frames(saver, point.db, point.counts.frames)
+                fill_missing_frames(saver, point.db, point.counts.frames, point.counts.gpus)

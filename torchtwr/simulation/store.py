@@ -137,6 +137,7 @@ def encode_block(block: Block) -> Record:
         "seconds": round(counts.seconds, 6),
     }
     optional: Record = {"stages": counts.stages, "events": counts.events, "overlaps": counts.overlaps}
+    optional["gpus"] = counts.gpus
     optional["timings"] = {
         name: (frames, round(seconds, 6)) for name, (frames, seconds) in counts.timings.items()
     }
@@ -152,6 +153,7 @@ def decode_block(record: Record) -> Block:
         record["seconds"],
         {name: (frames, products) for name, (frames, products) in record.get("overlaps", {}).items()},
         {name: (frames, seconds) for name, (frames, seconds) in record.get("timings", {}).items()},
+        record.get("gpus", {}),
     )
     return Block(PointKey(record["fingerprint"], record["seed"], record["db"]), record["block"], counts)
 

@@ -76,6 +76,7 @@ class Trial:
         fitting = 1 << max(1, BLOCK_BITS // (words * link.n)).bit_length() - 1
         self.block_frames = min(max(fitting, FEWEST_BLOCK_FRAMES), MOST_BLOCK_FRAMES)
         self.block_frames *= CUDA_BLOCK_FACTOR if device.type == "cuda" else 1
+        self.gpu_model = _gpu_model(device) if device.type == "cuda" else ""
 
         runs_on = "native" if cpu.select(receiver.backend, self.link.channel.amplitudes) else "torch"
         if compile and runs_on == "native":
@@ -151,6 +152,12 @@ class Trial:
         if self.baselines and self.link.device.type == "cuda":
             torch.cuda.synchronize(self.link.device)
         return time.perf_counter()
+
+
+def _gpu_model(device: torch.device) -> str:
+    """torch spreads its random numbers over the multiprocessors, so their number decides the frames."""
+    properties = torch.cuda.get_device_properties(device)
+    return f"{properties.name} ({properties.multi_processor_count} SMs)"
 
 
 def _in_words(link: Link, receiver: Receiver) -> dict[str, str]:

@@ -124,7 +124,9 @@ def _simulate(trial: Trial, job: Job) -> Counts:
     overlaps = {name: (int(each.count_nonzero()), int(each.sum())) for name, each in products.items()}
     # Read last: the sums above wait for the device.
     seconds = time.perf_counter() - began
-    return Counts(len(outcome.bit_errors), errors, stages, events, seconds, overlaps, outcome.timings)
+    frames = len(outcome.bit_errors)
+    gpus = {trial.gpu_model: frames} if trial.gpu_model else {}
+    return Counts(frames, errors, stages, events, seconds, overlaps, outcome.timings, gpus)
 
 
 def _sum_errors(bit_errors: Tensor) -> Errors:
