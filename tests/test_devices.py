@@ -4,14 +4,13 @@ from dataclasses import replace
 
 import pytest
 import torch
-from support import randn, seeded, trial
+from support import randn, trial
 from torch.testing import assert_close
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 from weighted_cases import CASES, each_case, modules, observation_of
 
 import torchtwr
-from torchtwr.algorithms import stopping
 from torchtwr.algorithms.compiling import compiled_steps
 from torchtwr.errors import InputError
 
@@ -96,15 +95,6 @@ def test_autocast_and_loose_matmuls_change_nothing(case):
             assert torch.equal(receiver(observation_of(case, link)).message, expected)
     finally:
         torch.set_float32_matmul_precision("highest")
-
-
-@pytest.mark.parametrize(("preset", "curve", "db"), [("chen-fig4", "msew", 20), ("bhat-fig4", "joint", 6)])
-def test_looking_only_every_few_iterations_changes_no_result(monkeypatch, preset, curve, db):
-    setup = trial(preset, "code.message_bits=40", curve=curve)
-    heard = setup.link(30, db, seeded()).observation
-    expected = setup.receiver(heard).message
-    monkeypatch.setattr(stopping, "may_look", lambda _, iteration: iteration % 4 == 3)
-    assert_close(setup.receiver(heard).message, expected)
 
 
 def test_slices_shrink_when_memory_runs_out_and_the_counts_stay():

@@ -11,16 +11,6 @@ SURE_LLR = -math.log(1e-7)
 # Or when a pass moves no bit's probability by more than this: the loop is at its fixed point.
 SETTLED_CHANGE = 1e-3
 
-# Asking which frames have stopped makes an accelerator wait, so it is asked only this often.
-ACCELERATOR_LOOK_EVERY = 4
-
-
-def may_look(values: Tensor, iteration: int) -> bool:
-    """Whether to read values on the host after this iteration."""
-    return values.device.type == "cpu" or (
-        not values.is_meta and (iteration + 1) % ACCELERATOR_LOOK_EVERY == 0
-    )
-
 
 def is_sure(llr: Tensor) -> Tensor:
     """[frames, ...] to bool [frames]."""
@@ -36,33 +26,32 @@ class EarlyStop:
     """The results of all frames, while only those that have not converged are worked on.
 
     history: the caller keeps the values of earlier updates, so they must not be overwritten.
+    axis: of the frames.
     """
 
-    def __init__(self, history: bool) -> None:
+    def __init__(self, history: bool, axis: int = 0) -> None:
         self._may_overwrite, self._owns_values = not history and not torch.is_grad_enabled(), False
         self.values: list[Tensor] = []
+        self._axis = axis
         self._active: Tensor | None = None
-        self._done: Tensor | None = None  # of the active frames, those that converged since the last look
+        self._converged: Tensor | None = None
 
     def update(self, values: list[Tensor], converged: Tensor | None = None) -> None:
-        """Takes values [active frames, ...]. A frame keeps those with which it first converged."""
-        if self._done is not None:
-            kept = [old if self._active is None else old[self._active] for old in self.values]
-            values = [where(self._done, old, new) for old, new in zip(kept, values, strict=True)]
+        """Takes the values of the active frames, and which of those have converged."""
         if self._active is not None:
             merge = Tensor.index_copy_ if self._owns_values else Tensor.index_copy
-            values = [merge(old, 0, self._active, new) for old, new in zip(self.values, values, strict=True)]
+            pairs = zip(self.values, values, strict=True)
+            values = [merge(old, self._axis, self._active, new) for old, new in pairs]
             self._owns_values = self._may_overwrite
-        self.values = values
-        if converged is not None:
-            self._done = converged if self._done is None else self._done | converged
+        self.values, self._converged = values, converged
 
-    def remaining(self, iteration: int) -> Tensor | None:
-        """Which of the active frames go on, or None if the batch stays as it is."""
-        if self._done is None or not may_look(self._done, iteration):
+    def remaining(self) -> Tensor | None:
+        """Which of the active frames go on, or None if all do. The host waits for the device here."""
+        converged, self._converged = self._converged, None
+        if converged is None or converged.is_meta:
             return None
-        remaining, frames, self._done = (~self._done).nonzero()[:, 0], len(self._done), None
-        if len(remaining) == frames:
+        remaining = (~converged).nonzero()[:, 0]
+        if len(remaining) == len(converged):
             return None
         self._active = remaining if self._active is None else self._active[remaining]
         return remaining

@@ -2,12 +2,14 @@
 
 import functools
 import math
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchtwr.algorithms import tanner_range as ranges
-from torchtwr.algorithms.stopping import may_look
+from torchtwr.algorithms.stopping import EarlyStop
 from torchtwr.algorithms.tanner_graph import CheckRule, Marginals, Settings, TannerGraph, Weights
 from torchtwr.algorithms.tanner_rules import (
     MESSAGE_LIMIT,
@@ -18,6 +20,20 @@ from torchtwr.algorithms.tanner_rules import (
     unfloored_messages,
 )
 from torchtwr.algorithms.weighting import WEIGHTED_LIMIT
+
+# A CPU is slower on 15 frames than on 16, so those that go on are padded to whole vectors.
+LANES = 16
+
+
+class _Progress(NamedTuple):
+    """Where each frame stands after its latest iteration. Frames are the last axis."""
+
+    totals: Tensor
+    extrinsic: Tensor
+    messages: Tensor  # without edges unless the state was asked for
+    iterations: Tensor
+    converged: Tensor
+    chance: Tensor  # of the least likely check to hold; 1 but in the floored rule's last iteration
 
 
 def pass_messages(
@@ -35,9 +51,7 @@ def pass_messages(
     messages = (
         channel.new_zeros(graph.edges, q, frames) if state is None else _frames_last(state)[graph.order]
     )
-    active = torch.ones(frames, dtype=torch.bool, device=channel.device)
-    converged, iterations = ~active, torch.zeros_like(active, dtype=torch.int32)
-    unit, unsuited, rule = None, ~active, settings.check_rule or floored_messages
+    unit, unsuited = None, torch.zeros(frames, dtype=torch.bool, device=channel.device)
     if settings.check_rule is not None:
         channel = ranges.centred(channel if weights is None else ranges.within(channel, WEIGHTED_LIMIT))
     elif floored:
@@ -46,18 +60,18 @@ def pass_messages(
             channel = ranges.finite(channel, ranges.within(channel, ranges.INPUT_LIMIT))
     else:
         channel, unit = ranges.in_units(channel)
-        offset = settings.offset / unit if settings.offset else None
-        rule = functools.partial(unfloored_messages, unit=unit if settings.exact else None, offset=offset)
         if state is not None:
             messages = ranges.within(ranges.centred(messages) / unit, MESSAGE_LIMIT)
     if floored and state is not None and graph.edges:
         unsuited = messages.detach().abs().amax((0, 1)) > ranges.LARGE
         messages = messages.masked_fill(unsuited, 0)
-    extrinsic = torch.zeros_like(channel) if state is None else _sum_at_variables(graph, messages)
-    totals = _weighted(channel, weights, 0) + extrinsic
+    totals = _weighted(channel, weights, 0)
+    totals = totals if state is None else totals + _sum_at_variables(graph, messages)
+    steps = _iterations(graph, settings, weights, channel, unit, totals, messages, return_state, floored)
+    totals, extrinsic, messages, iterations, converged, chance = steps[-1]
 
     def real(beliefs: Tensor) -> Tensor:
-        return beliefs if unit is None else ranges.from_units(beliefs, unit)
+        return _real(beliefs, unit)
 
     def posterior(totals: Tensor) -> Tensor:
         """What was certain is infinite again."""
@@ -65,37 +79,11 @@ def pass_messages(
             return totals
         return torch.where(channel.abs() == ranges.CERTAIN, channel.detach() * math.inf, real(totals))
 
-    chances = [channel.new_ones(frames)]
-
-    def watched_rule(incoming: Tensor) -> Tensor:
-        outgoing = rule(incoming)
-        chances.append(ranges.chance_to_hold(incoming[0].detach(), outgoing[0].detach()))
-        return outgoing
-
-    trace: list[Tensor] = []
-    for iteration in range(settings.iterations):
-        is_last = iteration + 1 == settings.iterations
-        factors = None if weights is None else _message_factors(graph, weights, iteration)
-        fresh = iterate(graph, totals, messages, watched_rule if floored and is_last else rule, factors)
-        messages = torch.where(active, fresh, messages) if settings.early_stop else fresh
-        extrinsic = _sum_at_variables(graph, messages)
-        fresh = _weighted(channel, weights, iteration + 1) + extrinsic
-        totals = torch.where(active, fresh, totals) if settings.early_stop else fresh
-        iterations = iterations + active
-        trace += [_frames_first(posterior(totals))] if settings.trace else []
-        if settings.early_stop or is_last:
-            if unit is None or settings.exact:
-                converged = _is_codeword(graph, decide(real(totals.detach()), settings.xor_only))
-            else:
-                converged = _is_codeword(graph, likeliest(totals.detach(), settings.xor_only))
-        if settings.early_stop:
-            active = ~converged
-            if not settings.trace and may_look(active, iteration) and not active.any():
-                break
-
+    trace = [_frames_first(posterior(step.totals)) for step in steps] if settings.trace else []
+    active = ~converged if settings.early_stop else torch.ones_like(converged)
     if floored and not channel.is_meta and active.any():
         spoilt = ranges.is_mostly_large(channel)
-        contradicted = active & (torch.stack(chances).amin(0) < ranges.CONTRADICTED)
+        contradicted = active & (chance < ranges.CONTRADICTED)
         if contradicted.any():
             spoilt |= contradicted & ranges.overrules(_weighted(channel, weights, -1), extrinsic)
         unsuited = unsuited | active & spoilt
@@ -115,6 +103,62 @@ def pass_messages(
     )
 
 
+def _iterations(
+    graph: TannerGraph,
+    settings: Settings,
+    weights: Weights | None,
+    channel: Tensor,
+    unit: Tensor | None,
+    totals: Tensor,
+    messages: Tensor,
+    return_state: bool,
+    floored: bool,
+) -> list[_Progress]:
+    """After each iteration for a trace, or else after the last. Frames that converge leave the loop."""
+    results, steps = EarlyStop(settings.trace, axis=-1), []
+    chances: list[Tensor] = []
+    active = slice(None)  # without the padding
+
+    def rule(incoming: Tensor) -> Tensor:
+        if unit is not None:
+            offset = settings.offset / unit if settings.offset else None
+            return unfloored_messages(incoming, unit if settings.exact else None, offset)
+        outgoing = (settings.check_rule or floored_messages)(incoming)
+        if floored and is_last:
+            chances.append(ranges.chance_to_hold(incoming[0].detach(), outgoing[0].detach()))
+        return outgoing
+
+    for iteration in range(settings.iterations):
+        is_last = iteration + 1 == settings.iterations
+        factors = None if weights is None else _message_factors(graph, weights, iteration)
+        messages = iterate(graph, totals, messages, rule, factors)
+        extrinsic = _sum_at_variables(graph, messages)
+        totals = _weighted(channel, weights, iteration + 1) + extrinsic
+        if not (settings.early_stop or is_last):
+            converged = torch.zeros_like(totals[0, 0], dtype=torch.bool)
+        elif unit is None or settings.exact:
+            converged = _is_codeword(graph, decide(_real(totals.detach(), unit), settings.xor_only))
+        else:
+            converged = _is_codeword(graph, likeliest(totals.detach(), settings.xor_only))
+        may_stop = settings.early_stop and not is_last and not converged.is_meta
+        if not (is_last or settings.trace or (may_stop and converged[active].any())):
+            continue
+        count = torch.full_like(converged, iteration + 1, dtype=torch.int32)
+        chance = torch.stack([channel.new_ones(len(count)), *chances]).amin(0)
+        kept = messages if return_state else messages[:0]
+        values = [each[..., active] for each in (totals, extrinsic, kept, count, converged, chance)]
+        results.update(values, converged[active] if may_stop else None)
+        steps += [results.values] if settings.trace else []
+        if (remaining := results.remaining()) is not None:
+            if len(remaining) == 0:
+                break
+            active, remaining = slice(len(remaining)), pad(remaining, (0, -len(remaining) % LANES))
+            channel, totals, messages = (_of_frames(each, remaining) for each in (channel, totals, messages))
+            unit = None if unit is None else unit[remaining]
+    steps += [results.values] * (settings.iterations - len(steps) if settings.trace else 1)
+    return list(map(_Progress._make, steps))
+
+
 def iterate(
     graph: TannerGraph,
     totals: Tensor,
@@ -123,19 +167,31 @@ def iterate(
     factors: tuple[Tensor, Tensor] | None,
 ) -> Tensor:
     """Updates every check once: [variables, q, frames] and [edges, q, frames] to new messages."""
-    updated = []
-    for layer in graph.layers:
-        for group in layer:
-            variables, old = graph.ordered_variable[group.span], messages[group.span]
-            incoming = (totals.index_select(0, variables) - old).unflatten(0, (group.degree, group.checks))
-            new = rule(incoming).flatten(0, 1)
-            if factors is not None:
-                new = factors[0][group.span] * new + factors[1][group.span] * old
-            if graph.layered:
-                # Not by adding new - old: where those are huge, that would leave their rounding error.
-                totals = totals.index_copy(0, variables, incoming.flatten(0, 1) + new)
-            updated.append(new)
+    groups, updated = [group for layer in graph.layers for group in layer], []
+    totals = totals.clone() if graph.layered else totals
+    # The gradient of one split is one copy, where that of each slice would be as large as all messages.
+    for group, old in zip(
+        groups, messages.split([each.degree * each.checks for each in groups]), strict=True
+    ):
+        variables = graph.ordered_variable[group.span]
+        incoming = totals.index_select(0, variables) - old
+        new = rule(incoming.unflatten(0, (group.degree, group.checks))).flatten(0, 1)
+        if factors is not None:
+            new = factors[0][group.span] * new + factors[1][group.span] * old
+        if graph.layered:
+            # Not by adding new - old: where those are huge, that would leave their rounding error.
+            totals.index_copy_(0, variables, incoming + new)
+        updated.append(new)
     return updated[0] if len(updated) == 1 else torch.cat([messages[:0], *updated])
+
+
+def _real(beliefs: Tensor, unit: Tensor | None) -> Tensor:
+    return beliefs if unit is None else ranges.from_units(beliefs, unit)
+
+
+def _of_frames(beliefs: Tensor, frames: Tensor) -> Tensor:
+    """On a CPU index_select is several times slower along the last axis."""
+    return beliefs.gather(2, frames.expand(*beliefs.shape[:2], -1))
 
 
 def _sum_at_variables(graph: TannerGraph, messages: Tensor) -> Tensor:

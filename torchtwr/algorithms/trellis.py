@@ -13,13 +13,15 @@ import torch
 from torch import Tensor
 
 from torchtwr.algorithms import cpu, trellis_torch
+from torchtwr.algorithms.memory import values_that_fit
 from torchtwr.algorithms.tanner_rules import LOG_FLOOR
 from torchtwr.algorithms.trellis_tables import TrellisTables
 from torchtwr.labels import from_llr, to_llr
 
-# The torch back end takes so many edge metrics at a time, and holds about ten tensors of that size.
+# The torch back end takes so many edge metrics at a time, or on a GPU what fits: it holds about twelve
+# tensors of that size.
 CHUNK_VALUES = {"cpu": 1 << 23}
-ACCELERATOR_CHUNK_VALUES = 1 << 26
+BYTES_PER_METRIC = 64
 
 # The probability of a label that is on no path of a list.
 UNLISTED = 1e-30
@@ -111,10 +113,9 @@ def list_marginals(paths: Paths, edge_labels: Tensor, q: int, backend: str = "au
         sums = cpu.empty(*shape)
         cpu.call(kernels.list_sums, paths.edges, weights, edge_labels, sums)
     else:
-        labels = edge_labels[paths.edges].movedim(1, -1)
-        sums = weights.new_zeros(shape).scatter_add(
-            3, labels, weights[:, None, None].expand(*shape[:3], size)
-        )
+        sums, labels = weights.new_zeros(shape), edge_labels[paths.edges].unsqueeze(-1)
+        for rank in range(size):  # all at once, CUDA would add them in no fixed order
+            sums.scatter_add_(3, labels[:, rank], weights[:, rank, None, None, None].expand(*shape[:3], 1))
     beliefs = sums.clamp(min=UNLISTED).log()
     return to_llr(beliefs).unsqueeze(-1) if q == 1 else beliefs
 
@@ -138,7 +139,7 @@ def _chunks(
     frames, steps, _, q = beliefs.shape
     if priors is None:
         priors = beliefs.new_zeros(frames, steps, 1 if q == 1 else tables.inputs)
-    budget = CHUNK_VALUES.get(beliefs.device.type, ACCELERATOR_CHUNK_VALUES)
+    budget = CHUNK_VALUES.get(beliefs.device.type) or values_that_fit(beliefs.device, BYTES_PER_METRIC)
     size = max(1, budget // (steps * tables.edges * -(-list_size // 8)))
     for some_priors, some_beliefs in zip(priors.split(size), beliefs.split(size), strict=True):
         streams = [some_priors, *some_beliefs.unbind(2)]

@@ -55,7 +55,10 @@ def bcjr(
 def advance(metrics: Tensor, branches: Tensor, inputs: int, exact: bool) -> Tensor:
     """One step of either recursion, from the edges [inputs * states, frames] to [states, frames]."""
     terms = (metrics + branches).unflatten(0, (inputs, -1))
-    return torch.logaddexp(terms[0], terms[1]) if exact and inputs == 2 else log_sum(terms, 0, exact)
+    # By halves, a kernel each: logsumexp is nine.
+    while exact and len(terms) % 2 == 0:
+        terms = torch.logaddexp(*terms.chunk(2))
+    return terms.squeeze(0) if len(terms) == 1 else log_sum(terms, 0, exact)
 
 
 def list_viterbi(

@@ -78,7 +78,7 @@ def _floats(name: str, values: object) -> Tensor:
 def _extremes(name: str, values: Tensor) -> tuple[float, float]:
     if values.is_meta or values.numel() == 0:
         return 0, 0
-    lowest, highest = map(float, values.detach().aminmax())
+    lowest, highest = torch.stack(values.detach().aminmax()).tolist()
     if math.isnan(highest):
         raise InputError(f"{name} has NaN at index {values.isnan().nonzero()[0].tolist()}.")
     return lowest, highest

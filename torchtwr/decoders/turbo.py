@@ -165,7 +165,7 @@ class TurboDecoder(Decoder):
             )
             results.update([told_first, from_first, from_second, count], converged)
             steps += [results.values] if trace else []
-            if (remaining := results.remaining(iteration)) is not None:
+            if (remaining := results.remaining()) is not None:
                 if len(remaining) == 0:
                     break
                 parts = _Parts._make(part.index_select(0, remaining) for part in parts)

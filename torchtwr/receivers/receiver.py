@@ -183,7 +183,7 @@ class Receiver(Weighted):
             message = values[1]
             results.update(values, values[0] if goes_on and self.early_stop else None)
             stages += [results.values[1 + codeword]] if history else []
-            if goes_on and (remaining := results.remaining(outer)) is not None:
+            if goes_on and (remaining := results.remaining()) is not None:
                 if len(remaining) == 0:
                     break
                 observation, decoded = observation.select(remaining), decoded.select(remaining)

@@ -2,6 +2,7 @@
 
 import torch
 
+from torchtwr.algorithms.memory import values_that_fit
 from torchtwr.channels.observation import Observation
 from torchtwr.receivers.received import Received
 from torchtwr.receivers.receiver import Receiver
@@ -45,7 +46,7 @@ class InSlices:
     def _fitting(self, device: torch.device) -> int:
         per_frame = values_per_frame(self.receiver)
         if device.type == "cuda":
-            frames = torch.cuda.mem_get_info(device)[1] // BYTES_PER_VALUE // per_frame
+            frames = values_that_fit(device, BYTES_PER_VALUE) // per_frame
         else:
             frames = min(CPU_VALUES // per_frame, max(CACHED_VALUES // per_frame, FEWEST_CACHED_FRAMES))
         return max(1, frames // LANES) * LANES
