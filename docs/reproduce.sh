@@ -1,6 +1,7 @@
 #!/usr/bin/env bash
 # The runs behind results.md: docs/reproduce.sh [--figure] NAME...
 # Each name leaves a plot and a table, runs/results/NAME.png and NAME.csv. A stopped run goes on where it was.
+# A sweep over a parameter adds NAME-required.png and .csv; the EXIT chart is in runs/results/chen-exit/.
 # The tables come from the whole runs. --figure gives the manual's figure, whose points stop at `cap` frames.
 set -euo pipefail
 
@@ -69,6 +70,12 @@ for name in "$@"; do
     wu-fig3) sweep all 100 50000 wu-fig3 ;;
     wu-fig4) cap=5000; sweep all 100 20000 wu-fig4 ;;
     wu-fig5) cap=5000; sweep all 100 20000 wu-fig5 ;;
+    wu-phase) metric=fer; sweep all 50 5000 wu-phase ;;
+    learned-bursts) metric=fer cap=2048; sweep all 300 6144 learned-bursts --db 4.5,5,5.5,6,6.5,7,7.5,8 ;;
+    chen-exit)
+      torchtwr analyse chen-fig4 --only exit --curve msew --db 16,18.5 --out runs/results/chen-exit
+      continue
+      ;;
     wu-offsets) metric=fer; sweep all 512 512 wu-offsets ;;
     *) echo "results.md has no run named $name." >&2; exit 2 ;;
   esac

@@ -6,7 +6,6 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from torchtwr.analysis import bounds
 from torchtwr.errors import InputError
 from torchtwr.link.link import Link
 from torchtwr.progress import slow_step
@@ -24,6 +23,10 @@ class AskedBounds:
     capacity: bool
 
     def __post_init__(self) -> None:
+        if not self.union and not self.capacity:
+            return
+        from torchtwr.analysis import bounds  # slow to import
+
         key = "union_bound"
         try:
             if self.union:
@@ -45,7 +48,7 @@ def add_bounds(asked: Mapping[str, AskedBounds], plan: Plan, earlier: Sequence[P
         wanted = asked[curve.name]
         known = [old for old in stored if old.fingerprint == curve.fingerprint]
         known += [other for other in curves if links.get(other.name) == links.get(curve.name)]
-        lines = _lines(wanted.link, bounds.line_points(list(curve.stops)), known) if wanted.union else []
+        lines = _lines(wanted.link, list(curve.stops), known) if wanted.union else []
         marks = _marks(wanted.link, known) if wanted.capacity else []
         curves.append(replace(curve, lines=lines, marks=marks))
         for name in (mark.name for mark in marks if mark.db is None):
@@ -53,11 +56,16 @@ def add_bounds(asked: Mapping[str, AskedBounds], plan: Plan, earlier: Sequence[P
     return replace(plan, curves=curves)
 
 
-def _lines(link: Link, db: list[float], known: Sequence[PlannedCurve]) -> list[Line]:
+def _lines(link: Link, points: list[float], known: Sequence[PlannedCurve]) -> list[Line]:
+    from torchtwr.analysis import bounds
+
+    db = bounds.line_points(points)
     found = [line for curve in known for line in curve.lines if line.db == db]
     return found[:1] or [Line("union bound", "fer", db, np.exp(bounds.log_union(link, db)).tolist())]
 
 
 def _marks(link: Link, known: Sequence[PlannedCurve]) -> list[Mark]:
+    from torchtwr.analysis import bounds
+
     found = next((curve.marks for curve in known if curve.marks), None)
     return found or bounds.capacity_marks(link, bounds.information_rates(link))

@@ -7,6 +7,7 @@ import math
 from collections import defaultdict
 from collections.abc import Generator, Iterable
 from dataclasses import replace
+from statistics import NormalDist
 from typing import NamedTuple
 
 from torchtwr.reports.contents import Target
@@ -16,13 +17,14 @@ from torchtwr.simulation.plan import Plan, PlannedCurve, PointKey, Stop
 from torchtwr.simulation.points import Point
 from torchtwr.simulation.store import Block
 
-# Places are whole ticks of 0.05 dB, and round steps come first, so that other seeds often find the same.
+# Places are whole ticks of 0.05 dB.
 _PER_DB = 20
-_STEPS = (1, 2, 5, 10, 20, 40, 80)
+_STEPS = (1, 2, 3, 4, 5, 10, 15, 20, 30, 40, 60, 80)
 _LOWEST, _HIGHEST = -50 * _PER_DB, 100 * _PER_DB
 _FIRST_STEP = 5
 _TOP_FER = 0.5
-_DECADES_A_STEP, _DECADES_BELOW = 0.7, 0.2
+_DECADES_A_STEP, _DECADES_LAST_STEP, _DECADES_BELOW = 0.8, 1.1, 0.15
+_WIDEST_BRACKET = 1.5  # decades
 _FLOOR_TICKS = 10 * _PER_DB  # a rate that has not halved over so many is an error floor
 
 
@@ -61,11 +63,12 @@ def _places(start: int, target: Target, bits: int, enough: int) -> Generator[_Vi
     """enough: the frame errors that the point below the target should have."""
     heights: dict[int, float] = {}  # decades above the target
     errors: dict[int, int] = {}
+    fers: dict[int, float] = {}
 
     def visit(tick: int) -> Generator[_Visit, Counts, float]:
         counts = yield _Visit(tick)
         wrong = counts.errors.bits / bits if target.metric == "ber" else counts.errors.frames
-        errors[tick] = counts.errors.frames
+        errors[tick], fers[tick] = counts.errors.frames, counts.errors.frames / counts.frames
         heights[tick] = math.log10(wrong / counts.frames / target.level) if wrong else -math.inf
         return heights[tick]
 
@@ -82,24 +85,29 @@ def _places(start: int, target: Target, bits: int, enough: int) -> Generator[_Vi
         if (height := (yield from visit(tick))) > 0:
             if any(old <= tick - _FLOOR_TICKS and heights[old] < height + math.log10(2) for old in heights):
                 return
-            above, step = tick, _next_step(step, heights[above] - height, height)
+            above, step = tick, _next_step(step, fers[above], fers[tick], height)
 
-    # A step may have gone so far that its few errors say little of where the target lies.
+    # A step may have gone so far that it says little of where the target lies.
     below = min(reached)
-    while errors[below] < enough and below - above > 1:
+    while below - above > 1 and (errors[below] < enough or heights[above] - heights[below] > _WIDEST_BRACKET):
         middle = (above + below) // 2
         above, below = (middle, below) if (yield from visit(middle)) > 0 else (above, middle)
 
 
-def _next_step(step: int, fall: float, height: float) -> int:
-    """After a step that lowered the rate by `fall` decades, to `height` above the target."""
-    ticks_a_decade, longest = step / max(fall, 1e-6), min(2 * step, _STEPS[-1])
-    rest = height + _DECADES_BELOW
-    if rest <= 1.5 * _DECADES_A_STEP and rest * ticks_a_decade <= longest:
-        return max(1, round(rest * ticks_a_decade))  # the dearest points: one below, and none just above
-    return max(
-        each for each in _STEPS if each == 1 or each <= min(_DECADES_A_STEP * ticks_a_decade, longest + 1)
-    )
+def _next_step(step: int, fer_before: float, fer: float, height: float) -> int:
+    """After a step to `height` decades above the target. A waterfall is nearly straight on a probit scale."""
+
+    def probit(rate: float) -> float:
+        return NormalDist().inv_cdf(min(rate, 0.999))
+
+    def ticks(decades: float) -> float:
+        slope = max(probit(fer_before) - probit(fer), 1e-6) / step
+        return (probit(fer) - probit(fer / 10**decades)) / slope
+
+    rest, longest = height + _DECADES_BELOW, min(2 * step + 1, _STEPS[-1])
+    if rest <= _DECADES_LAST_STEP and ticks(rest) <= longest:
+        return math.ceil(ticks(rest))  # the dearest points: one below, and none just above
+    return max(each for each in _STEPS if each == 1 or each <= min(ticks(_DECADES_A_STEP), longest))
 
 
 class Search:
