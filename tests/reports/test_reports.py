@@ -146,3 +146,11 @@ def test_a_receiver_has_one_colour_and_a_variant_one_line():
     assert len(set(markers)) == 6
     assert [line.get_color() for line in legend.get_lines()] == [colours[i] for i in (0, 3, 4, 1, 2, 5)]
     assert len({style.colour for style in styles(["a, 1", "a, 2"])}) == 2
+
+
+def test_a_curve_that_another_covers_is_drawn_wider():
+    report = named("abc", ROWS[:2])
+    apart = replace(report.series[1], rows=[replace(row, ber=row.ber / 2) for row in ROWS[:2]])
+    (legend,) = draw_plot(replace(report, series=[report.series[0], apart, report.series[2]]), "ber").legends
+    covered, alone, covering = (line.get_linewidth() for line in legend.get_lines())
+    assert covered > 2 * alone == 2 * covering

@@ -82,10 +82,16 @@ def _draw(axes: Axes, report: Report, metric: str | Target) -> list[tuple[str, L
     lines = [line for line in report.lines if line.metric == metric]
     marks = report.marks if metric == "fer" else []  # capacity bounds the FER only
     axes.set_yscale("log")
-    legend = [
-        (report.series[index].legend, _draw_series(axes, report.series[index], metric, look))
-        for index, look in _looks(axes, [series.legend for series in report.series])
-    ]
+    looks = [(report.series[index], look) for index, look in _looks(axes, [s.legend for s in report.series])]
+    rates = [{row.db: getattr(row, metric) for row in each.rows if row.frame_errors} for each, _ in looks]
+    legend = []
+    for index, (series, look) in enumerate(looks):
+        later = zip(looks[index + 1 :], rates[index + 1 :], strict=True)
+        if any(other["color"] != look["color"] and _covers(over, rates[index]) for (_, other), over in later):
+            # Wider, so that it shows beside the line that is drawn over it. Dashes are in line widths.
+            width = 2.5 * matplotlib.rcParams["lines.linewidth"]
+            look |= {"linewidth": width, "dashes": [each / 2.5 for each in look["dashes"]], "markersize": 9}
+        legend.append((series.legend, _draw_series(axes, series, metric, look)))
     for line, dashes in zip(lines, cycle(["-.", ":", "--"])):
         values = [value if value > 0 else math.nan for value in line.values]
         legend.append((line.name, axes.plot(line.db, values, color="black", linestyle=dashes, lw=1)[0]))
@@ -98,6 +104,12 @@ def _draw(axes: Axes, report: Report, metric: str | Target) -> list[tuple[str, L
         legend.append(("no errors: upper bound", Line2D([], [], color="0.3", **_BOUND)))
     _frame(axes, report, metric)
     return legend
+
+
+def _covers(upper: dict[float, float], lower: dict[float, float]) -> bool:
+    """Whether most points of one curve lie within a tenth of the other's rates."""
+    near = sum(math.isclose(upper.get(db, 0), rate, rel_tol=0.1) for db, rate in lower.items())
+    return near > max(1, 0.7 * len(lower))
 
 
 def _draw_required(axes: Axes, report: Report, level: Target) -> list[tuple[str, Line2D]]:
@@ -188,14 +200,15 @@ def _frame(axes: Axes, report: Report, metric: str) -> None:
 def add_legend(figure: Figure, entries: list[tuple[str, Line2D]]) -> None:
     """Below the axes, where it hides no point. The figure grows to hold it."""
     names = [textwrap.fill(name, 76) for name, _ in entries]
-    columns = max(1, min(4, len(names), 86 // (max(map(len, names), default=0) + 11)))
+    size, characters = (9, 86) if len(names) < 9 else (8, 98)
+    columns = max(1, min(4, len(names), characters // (max(map(len, names), default=0) + 11)))
     text_lines = math.ceil(sum(name.count("\n") + 1 for name in names) / columns)
     figure.set_size_inches(6.4, 4.6 + 0.2 * text_lines)
     if not entries:
         return
     handles = [handle for _, handle in entries]
     legend = figure.legend(
-        handles, ["-"] * len(names), loc="outside lower center", ncols=columns, frameon=False, fontsize=9
+        handles, ["-"] * len(names), loc="outside lower center", ncols=columns, frameon=False, fontsize=size
     )
     _name_entries(legend, names)
 
