@@ -88,7 +88,7 @@ def record_sweep(
             waiting, placed = (search.next_points(), search.plan) if search else (None, asked)
             past = [*earlier, *([plan] if plan else [])]
             latest = add_bounds(placed.continuing(earlier), past)
-            if store and latest.curves and past[-1:] != [latest]:
+            if store and past[-1:] != [latest]:
                 store.add_plan(latest)
             points = (points if plan else replay(latest, stored())) | (search.points if search else {})
             plan, keys = latest, dict.fromkeys(curve.key(db) for curve in placed.curves for db in curve.stops)
