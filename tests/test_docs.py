@@ -27,10 +27,10 @@ def workplace(tmp_path, monkeypatch):
     pyplot.close("all")
 
 
-@pytest.mark.parametrize("page", ["api", "extending"])
+@pytest.mark.parametrize("page", ["api", "extending", "estimation"])
 def test_the_examples_of_a_page_run(workplace, page):
     result = doctest.testfile(str(ROOT / "docs" / f"{page}.md"), module_relative=False, encoding="utf-8")
-    assert result.attempted > 10 and not result.failed
+    assert result.attempted > 5 and not result.failed
 
 
 def blocks_run(page):

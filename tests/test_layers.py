@@ -5,8 +5,9 @@ import torchtwr
 
 LAYERS = [
     "errors", "progress", "interrupts", "io", "labels", "modules", "settings", "fingerprints",
-    "codes", "modulation", "channels", "algorithms", "decoders", "detectors", "link", "receivers", "reports",
-    "analysis", "simulation", "training", "config", "recordings", "benchmark", "cli", "__main__",
+    "codes", "modulation", "channels", "algorithms", "decoders", "detectors", "link", "estimators",
+    "receivers", "reports", "analysis", "simulation", "training", "config", "recordings", "benchmark", "cli",
+    "__main__",
 ]  # fmt: skip
 PACKAGE = Path(torchtwr.__file__).parent
 

@@ -35,12 +35,16 @@ if TYPE_CHECKING:
     from torchtwr.detectors.neural import NeuralDetector as NeuralDetector
     from torchtwr.detectors.ungerboeck import UngerboeckDetector as UngerboeckDetector
     from torchtwr.errors import InputError as InputError
+    from torchtwr.estimators.code_aided import CodeAidedEstimator as CodeAidedEstimator
+    from torchtwr.estimators.estimate import Estimate as Estimate
+    from torchtwr.estimators.pilots import PilotEstimator as PilotEstimator
     from torchtwr.link.link import Link as Link
     from torchtwr.modulation.constellations import Constellation as Constellation
     from torchtwr.receivers.receiver import Receiver as Receiver
     from torchtwr.receivers.weights import load_weights as load_weights
     from torchtwr.receivers.weights import save_weights as save_weights
     from torchtwr.recordings.decoding import decode_samples as decode_samples
+    from torchtwr.recordings.transmitting import write_waveforms as write_waveforms
     from torchtwr.simulation.pooling import load_results as load_results
     from torchtwr.simulation.results import Results as Results
     from torchtwr.simulation.simulate import Curve as Curve
@@ -81,6 +85,9 @@ _HOMES = {
     "MMSEDetector": "detectors.mmse",
     "NeuralDetector": "detectors.neural",
     "UngerboeckDetector": "detectors.ungerboeck",
+    "Estimate": "estimators.estimate",
+    "PilotEstimator": "estimators.pilots",
+    "CodeAidedEstimator": "estimators.code_aided",
     "Link": "link.link",
     "Receiver": "receivers.receiver",
     "load_weights": "receivers.weights",
@@ -94,6 +101,7 @@ _HOMES = {
     "load_experiment": "config.loading",
     "build_modules": "config.building",
     "run_experiment": "config.running",
+    "write_waveforms": "recordings.transmitting",
     "decode_samples": "recordings.decoding",
 }
 __all__ = list(_HOMES)

@@ -34,8 +34,15 @@ def require_union(link: Link, count: str) -> None:
 
 
 def require_plain_link(link: Link, what: str) -> None:
-    if link.spin_deg or link.channel.settings.burst_share:
-        raise InputError(f"{what} is not computed with {'spin' if link.spin_deg else 'bursts'}.")
+    channel = link.channel.settings
+    extras = {
+        "spin": link.spin_deg,
+        "bursts": channel.burst_share,
+        "oscillators": channel.drifts,
+        "pilots": link.pilots.known,
+    }
+    for name in filter(extras.get, extras):
+        raise InputError(f"{what} is not computed with {name}.")
 
 
 def require_rates(link: Link) -> None:

@@ -158,6 +158,14 @@ def asynchronous(bench: Bench) -> Iterator[Case]:
         )
 
 
+def estimators(bench: Bench) -> Iterator[Case]:
+    """Whole receivers with 20 G-SPA16 iterations in all, at 4.8 dB"""
+    for link in ("drift", "block"):
+        for curve in ("genie", "pilots", "code-aided"):
+            versus = "" if curve == "genie" else f"{link} genie, {{}}"
+            yield from bench.receivers(f"{link} {curve}", f"pilots-{link}", curve, 4.8, versus)
+
+
 def overhead(bench: Bench) -> Iterator[Case]:
     """wuebben-fig2: source, encoders, channel, demapper and counting, beside 10 G-SPA16 iterations"""
     for backend in bench.backends:
@@ -196,5 +204,6 @@ def sweeps(bench: Bench) -> Iterator[Case]:
 
 
 SUITES = {
-    suite.__name__: suite for suite in (ldpc, bcjr, viterbi, joint, detectors, asynchronous, overhead, sweeps)
+    suite.__name__: suite
+    for suite in (ldpc, bcjr, viterbi, joint, detectors, asynchronous, estimators, overhead, sweeps)
 }

@@ -1,6 +1,7 @@
 """What the relay knows of a batch of frames."""
 
 import copy
+import math
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -23,6 +24,8 @@ class Observation:
         symbols share may be left out: [users], [frames, users] or [users, symbols or taps].
     noise_variance: N0 = E|n|², a number or a tensor [frames].
 
+    A receiver with an estimator needs the samples alone.
+
     >>> import torch
     >>> from torchtwr import Observation
     >>> Observation(torch.zeros(4, 96), [1, 0.5j], 0.1).gains.shape
@@ -30,8 +33,8 @@ class Observation:
     """
 
     samples: Tensor
-    gains: Tensor
-    noise_variance: float | Tensor
+    gains: Tensor = None  # type: ignore[assignment]
+    noise_variance: float | Tensor = None  # type: ignore[assignment]
     permutation: Tensor | None = None  # [frames, 1, k], a turbo interleaver that was drawn for the frame
     foreign: Tensor | None = None  # bool [frames, symbols], where B may be sending another frame
     gain_errors: tuple[float, ...] = ()  # if the gains are estimates, the variance of each user's error
@@ -42,13 +45,22 @@ class Observation:
             raise InputError(f"samples must have shape [frames, samples], but got {list(samples.shape)}.")
         is_double = samples.dtype in (torch.float64, torch.complex128)
         samples = samples.to(torch.complex128 if is_double else torch.complex64)
-        gains = _by_frame_and_user(_numbers("gains", self.gains).to(samples), len(samples))
-        variance = _variance(self.noise_variance, samples)
+        if self.gains is None and self.noise_variance is None:
+            gains, variance = samples.new_empty(len(samples), 0, 1), math.nan
+        else:
+            gains = _by_frame_and_user(_numbers("gains", self.gains).to(samples), len(samples))
+            variance = _variance(self.noise_variance, samples)
         if self.gain_errors and isinstance(variance, Tensor):
             raise InputError("With gain_errors, noise_variance must be one number for all frames.")
         for name, values in (("samples", samples), ("gains", gains)):
             _require_finite(name, values)
         vars(self).update(samples=samples, gains=gains, noise_variance=variance)
+
+    def require_gains(self) -> None:
+        if not self.gains.shape[1]:
+            raise InputError(
+                "The observation needs gains and a noise_variance, or the receiver an estimator."
+            )
 
     def changed(self, **fields: Any) -> Self:
         """As dataclasses.replace, without the checks."""

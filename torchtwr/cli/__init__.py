@@ -21,6 +21,7 @@ from torchtwr.cli.plot import plot
 from torchtwr.cli.run import run
 from torchtwr.cli.show import show
 from torchtwr.cli.train import train
+from torchtwr.cli.transmit import transmit
 from torchtwr.errors import InputError
 from torchtwr.interrupts import arm_watchdog
 
@@ -38,6 +39,7 @@ app.command()(plot)
 app.command()(code)
 app.command()(train)
 app.command()(bench)
+app.command()(transmit)
 app.command()(decode)
 app.command()(analyse)
 

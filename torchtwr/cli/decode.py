@@ -1,17 +1,22 @@
 """`torchtwr decode`."""
 
+import cmath
+import math
 from collections import Counter
+from collections.abc import Callable
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Option
 
 from torchtwr.cli.options import Backend, Device, Overrides, Source
-from torchtwr.cli.output import make_console, print_properties
+from torchtwr.cli.output import aligned, make_console, print_properties
 from torchtwr.errors import InputError
 
 if TYPE_CHECKING:
     from torchtwr.simulation.decisions import Decisions
+
+_SHOWN_FRAMES = 10
 
 
 def decode(
@@ -23,7 +28,8 @@ def decode(
         ),
     ],
     curve: Annotated[
-        str | None, Option(metavar="NAME", help="Default: the curve that saved the frames, or the first.")
+        str | None,
+        Option(metavar="NAME", help="Default: the curve that saved the frames, or the first that fits."),
     ] = None,
     out: Annotated[
         Path | None, Option(metavar="FILE", help="A .npz, .mat or .csv file. Default: NAME-decoded.npz.")
@@ -38,10 +44,14 @@ def decode(
     axes: Annotated[
         str | None, Option(metavar="frames-first|frames-last", help="For shapes that fit both.")
     ] = None,
+    samples_per_symbol: Annotated[int | None, Option(metavar="N", help="Of a capture. Default: 4.")] = None,
+    rolloff: Annotated[
+        float | None, Option(metavar="X", help="Of a capture's pulses. Default: 0.35.")
+    ] = None,
     device: Device = "cpu",
     backend: Backend = "auto",
 ) -> None:
-    """Run a curve's receiver on recorded relay samples."""
+    """Run a curve's receiver on recorded relay samples, or on a radio's capture."""
     from torchtwr.config.loading import load_experiment
 
     parsed = None if gains is None else _parse_gains(gains)
@@ -58,10 +68,17 @@ def decode(
         gains=parsed,
         noise_variance=noise_variance,
         axes=axes,
+        samples_per_symbol=samples_per_symbol,
+        rolloff=rolloff,
         device=device,
         backend=backend,
     )
-    print_properties(make_console(), str(samples), _summary(result) | {"written to": str(out)})
+    console = make_console()
+    print_properties(console, str(samples), _summary(result) | {"written to": str(out)})
+    if result.gains is not None and len(result.frame):
+        console.print("", *aligned(_channel_table(result), left_columns=0), sep="\n")
+        if len(result.frame) > _SHOWN_FRAMES:
+            console.print(f"The other {len(result.frame) - _SHOWN_FRAMES:,} frames are in {out}.")
 
 
 def _parse_gains(text: str) -> list[complex]:
@@ -79,7 +96,7 @@ def _summary(result: "Decisions") -> dict[str, str]:
     lines = {
         "curve": result.curve,
         "frames": f"{frames:,}, each with {bits:,} bits of the XOR {result.content}",
-        "status": ", ".join(f"{count:,} {status}" for status, count in statuses),
+        "status": ", ".join(f"{count:,} {status}" for status, count in statuses) or "no frame was found",
     }
     if result.bit_errors is not None:
         wrong_bits, wrong_frames = int(result.bit_errors.sum()), int((result.bit_errors > 0).sum())
@@ -88,3 +105,20 @@ def _summary(result: "Decisions") -> dict[str, str]:
     if result.changed is not None:
         lines["against the run"] = f"{int(result.changed.sum()):,} frames decided otherwise"
     return lines
+
+
+def _channel_table(result: "Decisions") -> list[list[str]]:
+    shown = result.select(slice(_SHOWN_FRAMES)).arrays
+
+    def cells(name: str, spell: Callable[[Any], str]) -> list[str]:
+        return ["  ".join(map(spell, users)) for users in shown[name]]
+
+    columns = {
+        "frame": list(map(str, shown["frame"])),
+        **({"start": [f"{each:,.1f}" for each in shown["start"]]} if "start" in shown else {}),
+        "gains": cells("gains", lambda gain: f"{abs(gain):#.3g} at {math.degrees(cmath.phase(gain)):4.0f}°"),
+        "frequency offsets": cells("frequency_offset", "{:+.1e}".format),
+        "Es/N0 (dB)": cells("snr_db", "{:4.1f}".format),
+        "status": shown["status"].tolist(),
+    }
+    return [list(columns), *map(list, zip(*columns.values(), strict=True))]

@@ -180,7 +180,11 @@ def _merged(old: Any, new: Any) -> Any:
 
 def overlaid(base: Document, changes: Document) -> Document:
     """The base with the changes applied, less its keys that they make meaningless."""
-    base = dict(base)
+    base = (
+        {"type": "ldpc", **base}
+        if "type" in changes and base.keys() & {"file", "construction"}
+        else dict(base)
+    )
 
     def differs(key: str) -> bool:
         return key in changes and _folded(changes[key]) != _folded(base.get(key, changes[key]))
@@ -189,6 +193,7 @@ def overlaid(base: Document, changes: Document) -> Document:
     if differs("type"):
         outdated |= base.keys() - {"powers", "estimation_error", "message_bits", "codewords", "interleave"}
         outdated -= {"burst_share", "burst_length", "burst_power_db", "spin_deg"}
+        outdated -= {"frequency_offset", "phase_noise_deg", "pilot_spacing", "preamble"}
         outdated -= {"phase_deg"} if _folded(changes["type"]) in ("flat", "asynchronous") else set()
         outdated |= {"message_bits"} if _folded(changes["type"]) == "ldpc" else set()
     if "standard" in changes and _folded(changes["standard"]) != _folded(base.get("standard")):

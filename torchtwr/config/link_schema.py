@@ -9,7 +9,18 @@ from pydantic import Field, model_validator
 from torchtwr.errors import InputError
 from torchtwr.settings.channels import CHANNELS, ChannelSettings
 from torchtwr.settings.combinations import Outline
-from torchtwr.settings.fields import ComplexList, Flag, Number, Octal, Positive, Seed, Size, Table, Whole
+from torchtwr.settings.fields import (
+    ComplexList,
+    Flag,
+    Number,
+    Octal,
+    PilotSettings,
+    Positive,
+    Seed,
+    Size,
+    Table,
+    Whole,
+)
 
 CONSTRUCTION_KEYS = {
     "regular": ("n", "variable_degree", "check_degree"),
@@ -100,7 +111,7 @@ CodeSpec = Annotated[
 Labeling = Literal["gray", "natural", "sp", "msp", "msew"] | list[Whole]
 
 
-class ModulationSpec(Table):
+class ModulationSpec(PilotSettings):
     type: Literal["bpsk", "qpsk", "8psk", "16qam", "custom"] = "bpsk"
     points: ComplexList | None = None
     labeling: Labeling = "gray"
@@ -166,4 +177,6 @@ class LinkSpec(Table):
             self.modulation.spin_deg,
             self.code_b is not None or self.modulation.labeling_b is not None,
             self.channel,
+            self.modulation.pilot_spacing,
+            self.modulation.preamble,
         )

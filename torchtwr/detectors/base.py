@@ -78,6 +78,7 @@ class Detector(Weighted):
     def checked(self, observation: Observation) -> Observation:
         """The observation as `prepare` and `refine` take it."""
         require_observation(observation)
+        observation.require_gains()
         samples, gains = observation.samples, observation.gains
         require_same_device(samples, self.points[0])
         rows, lengths = self.shapes(observation)

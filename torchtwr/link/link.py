@@ -24,9 +24,10 @@ from torchtwr.link.frames import Frames, xor_of
 from torchtwr.link.seeds import block_generator, checked_generator
 from torchtwr.modulation.constellations import Constellation, as_constellation, spun
 from torchtwr.modulation.layout import BitLayout
+from torchtwr.modulation.pilots import Pilots
 from torchtwr.modules import is_ours, own_copy
 from torchtwr.settings.combinations import Outline, link_problems, refuse
-from torchtwr.settings.fields import AXES, plain
+from torchtwr.settings.fields import AXES, PilotSettings, plain
 
 # Beyond this the noise variance leaves the range of float32.
 MOST_DB = 300
@@ -43,6 +44,8 @@ class Link(nn.Module):
         codewords: "one" per frame, or "per-bit", one on each bit level of the symbols.
         interleave: shuffle each bit level, equally at both users.
         spin_deg: B turns its symbol i by i times this, so that no phase is bad for a whole frame.
+        pilot_spacing: a pair of pilots starts every so many symbols, and there is one at both ends.
+        preamble: so many known symbols come first. With any known symbols, A's phase is random too.
         axis: what a value in dB means: "ebn0_db", "esn0_db" or "snr_db".
         crc: the last 16 message bits are a CRC.
         interleaver: "per-frame" draws a turbo code's permutation for each frame.
@@ -65,6 +68,8 @@ class Link(nn.Module):
         codewords: str = "one",
         interleave: bool = False,
         spin_deg: float = 0.0,
+        pilot_spacing: int | None = None,
+        preamble: int = 0,
         axis: str = "ebn0_db",
         crc: bool = False,
         interleaver: str = "fixed",
@@ -106,7 +111,9 @@ class Link(nn.Module):
         # The interleaver is part of the link, so runs with other seeds can be pooled.
         shuffling = block_generator("interleaver", 0, "design") if interleave else None
         self.layout = BitLayout(self.n, self.constellations[0].bits, codewords == "per-bit", shuffling)
-        self.bits_per_symbol = self.layout.words * self.k / self.layout.symbols
+        known = PilotSettings.checked(pilot_spacing=pilot_spacing, preamble=preamble)
+        self.pilots = Pilots(self.layout.symbols, self.users, known.pilot_spacing, known.preamble)
+        self.bits_per_symbol = self.layout.words * self.k / self.pilots.symbols
 
         self.channel = channel.for_users(users)
         refuse(link_problems(self.outline))
@@ -172,8 +179,10 @@ class Link(nn.Module):
             shape = (frames, 1, self.codes[0].k)
             keys = torch.rand(shape, generator=generator, device=self.device, dtype=torch.float64)
             permutation = keys.argsort(-1)
-        codewords, symbols = self._sent(messages, permutation)
-        gains = self.channel.gains(frames, self.layout.symbols, generator)
+        codewords, symbols = self.encoded_and_sent(messages, permutation)
+        gains = self.channel.gains(frames, self.pilots.symbols, generator)
+        if self.pilots.known:  # so that no estimator profits from knowing that A's phase is 0
+            gains = gains * self.channel.normal((frames, 1, 1), generator).sgn()
         if isinstance(self.channel, AsynchronousChannel) and self.frame_offsets:
             points = torch.stack([each.points for each in self.constellations])
             heard, offsets = self.channel.in_stream(symbols, gains, n0, generator, points)
@@ -188,7 +197,7 @@ class Link(nn.Module):
         )
 
     def transmit(self, messages: Tensor | ArrayLike, permutation: Tensor | None = None) -> Tensor:
-        """Bits [frames, users, codewords, k] to complex symbols [frames, users, symbols], of unit energy."""
+        """Bits [frames, users, codewords, k] to unit-energy symbols [frames, users, symbols], pilots too."""
         bits = messages if isinstance(messages, Tensor) else numeric_tensor(messages, "messages")
         if bits.shape[1:] != (self.users, self.layout.words, self.k):
             raise InputError(
@@ -197,14 +206,14 @@ class Link(nn.Module):
             )
         if self.draws_interleavers and permutation is None:
             raise InputError('With interleaver = "per-frame", give the permutations, [frames, 1, k].')
-        return self._sent(checked_bits(bits.to(self.device)), permutation)[1]
+        return self.encoded_and_sent(checked_bits(bits.to(self.device)), permutation)[1]
 
-    def _sent(self, messages: Tensor, permutation: Tensor | None) -> tuple[Tensor, Tensor]:
+    def encoded_and_sent(self, messages: Tensor, permutation: Tensor | None) -> tuple[Tensor, Tensor]:
         """The codewords and symbols of both users."""
         checked, users = messages if self.crc is None else self.crc.append(messages), range(self.users)
         codewords = torch.stack([self.encode(checked[:, user], permutation, user) for user in users], 1)
         symbols = torch.stack([self.modulate(codewords[:, user], user) for user in users], 1)
-        return codewords, spun(symbols, self.spin_deg, self.layout.symbols)
+        return codewords, self.pilots.insert(spun(symbols, self.spin_deg, self.layout.symbols))
 
     def _heard(self, symbols: Tensor, gains: Tensor, n0: float, generator: torch.Generator) -> Observation:
         heard = self.channel(symbols, gains, n0, generator)
@@ -222,7 +231,7 @@ class Link(nn.Module):
     def broadcast(self, words: Tensor, frames: Frames, user: int, generator: torch.Generator) -> Observation:
         """The relay sends with A's labeling over the user's gains, which both of them know equally well."""
         known, own = frames.observation, slice(user, user + 1)
-        symbols = self.modulate(words).unsqueeze(1)
+        symbols = self.pilots.insert(self.modulate(words).unsqueeze(1))
         heard = self._heard(symbols, frames.gains[:, own], frames.noise_variance, generator)
         if self.channel.estimation_error:
             heard = heard.changed(gains=known.gains[:, own], gain_errors=known.gain_errors[own])
@@ -261,7 +270,24 @@ class Link(nn.Module):
             self.spin_deg,
             len(self.codes) > 1 or self.has_modulation_b,
             self.channel.settings,
+            self.pilots.spacing,
+            self.pilots.preamble,
         )
+
+    @property
+    def transmission(self) -> dict[str, Any]:
+        """What a receiver is built on. That leaves out the channel, so that it can be tried on others."""
+        return {
+            "users": self.users,
+            "code": [code.fingerprint[:8] for code in (self.codes[0], self.codes[-1])],
+            "modulation": [each.options for each in self.constellations],
+            "symbols": self.layout.symbols,
+            "codewords": self.layout.words,
+            "interleave": self.layout.interleaved,
+            "spin_deg": self.spin_deg,
+            "pilots": self.pilots.options,
+            "per-frame interleaver": self.draws_interleavers,
+        }
 
     @property
     def modulation_options(self) -> dict[str, Any]:
@@ -270,7 +296,7 @@ class Link(nn.Module):
             f"{key}_b": value for key, value in of_b.items() if key == "labeling" or value != of_a.get(key)
         }
         arrangement = {"codewords": self.codewords, "interleave": self.layout.interleaved}
-        arrangement |= {"spin_deg": self.spin_deg} if self.spin_deg else {}
+        arrangement |= ({"spin_deg": self.spin_deg} if self.spin_deg else {}) | self.pilots.options
         arrangement |= (
             {"beside": " ".join(self.named_points)}
             if self.named_points and not self.constellations[0].learn
@@ -325,6 +351,8 @@ class Link(nn.Module):
             codewords=self.codewords,
             interleave=self.layout.interleaved,
             spin_deg=self.spin_deg if spin_deg is None else spin_deg,
+            pilot_spacing=self.pilots.spacing,
+            preamble=self.pilots.preamble,
             axis=self.axis,
             crc=self.crc is not None,
             interleaver="per-frame" if self.draws_interleavers else "fixed",

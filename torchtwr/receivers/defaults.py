@@ -25,9 +25,12 @@ from torchtwr.detectors.neural import NeuralDetector
 from torchtwr.detectors.noise import BurstDetector, CappedDemapper
 from torchtwr.detectors.ungerboeck import UngerboeckDetector
 from torchtwr.errors import InputError
+from torchtwr.estimators.code_aided import CodeAidedEstimator
+from torchtwr.estimators.pilots import PilotEstimator
 from torchtwr.link.link import Link
 from torchtwr.modules import is_ours
 from torchtwr.receivers.mapping import LabelMapping
+from torchtwr.settings.combinations import estimator_problems
 from torchtwr.settings.receivers import ReceiverSettings
 
 
@@ -67,6 +70,13 @@ class DefaultParts:
             exact=exact,
             backend=self.backend,
         )
+
+    def estimator(self) -> nn.Module | None:
+        if self.settings.estimator == "genie":
+            return None
+        assumed = self.settings.model_dump(include={"assumed_frequency_offset", "assumed_phase_noise_deg"})
+        kind = PilotEstimator if self.settings.estimator == "pilots" else CodeAidedEstimator
+        return kind(self.link, backend=self.backend, senders=self.senders, **assumed)
 
     def detector(self) -> Detector:
         settings, channel = self.settings, self.link.channel
@@ -146,3 +156,17 @@ def implied_options(link: Link, detector: nn.Module | None, decoders: Sequence[n
                 options |= {"detector": "mmse", "mmse_causal": part.causal, "mmse_noncausal": part.noncausal}
                 options["mmse_filters"] = "per-user" if part.per_user else "sum"
     return options
+
+
+def nearest_estimator(link: Link, settings: ReceiverSettings, estimator: nn.Module) -> ReceiverSettings:
+    """The settings with the best of our estimators that can stand in for the given one, or else the genie."""
+    if isinstance(estimator, PilotEstimator) and is_ours(type(estimator)):
+        assumed = estimator.frequency_offset, estimator.phase_noise_deg
+        if assumed != settings.oscillators(link.channel.settings):
+            keys = "assumed_frequency_offset", "assumed_phase_noise_deg"
+            settings = settings.model_copy(update=dict(zip(keys, assumed, strict=True)))
+        return settings.model_copy(
+            update={"estimator": "code-aided" if estimator.uses_feedback else "pilots"}
+        )
+    choices = (settings.model_copy(update={"estimator": name}) for name in ("code-aided", "pilots"))
+    return next((each for each in choices if not any(estimator_problems(link.outline, each))), settings)

@@ -13,29 +13,17 @@ from torchtwr.decoders.beliefs import Decoder
 from torchtwr.decoders.convolutional import ViterbiDecoder
 from torchtwr.detectors.base import Detector
 from torchtwr.errors import InputError, require_type
+from torchtwr.estimators.pilots import PilotEstimator
 from torchtwr.fingerprints import fingerprint
 from torchtwr.link.link import Link
+from torchtwr.modulation.pilots import Pilots
 from torchtwr.modules import is_ours
 from torchtwr.receivers.own_parts import has_our_forward
 from torchtwr.settings.receivers import MEASURING_KEYS, ReceiverSettings
 
 
-def transmission(link: Link) -> dict[str, Any]:
-    """All of a link that a receiver is built on, but for the channel, so that it can be tried on others."""
-    return {
-        "users": link.users,
-        "code": [code.fingerprint[:8] for code in (link.codes[0], link.codes[-1])],
-        "modulation": [each.options for each in link.constellations],
-        "symbols": link.layout.symbols,
-        "codewords": link.layout.words,
-        "interleave": link.layout.interleaved,
-        "spin_deg": link.spin_deg,
-        "per-frame interleaver": link.draws_interleavers,
-    }
-
-
 def require_same_transmission(built_for: Mapping[str, Any], link: Link) -> None:
-    for key, value in transmission(link).items():
+    for key, value in link.transmission.items():
         if built_for[key] != value:
             raise InputError(
                 f"The receiver was built for a link with {key} {built_for[key]}, but this has {value}."
@@ -54,16 +42,25 @@ def purpose(link: Link, settings: ReceiverSettings, q: int) -> dict[str, str]:
     }
 
 
+def require_forward(role: str, part: Any, arguments: str) -> None:
+    require_type(role, part, nn.Module)
+    try:
+        inspect.signature(part.forward).bind(*arguments.split(","))
+    except TypeError:
+        raise InputError(f"{type(part).__name__} needs forward({arguments}).") from None
+
+
+def require_fitting_estimator(estimator: nn.Module | None, link: Link) -> None:
+    if isinstance(estimator, PilotEstimator):
+        require_same_transmission(estimator.transmission, link)
+
+
 def given_decoders(
     detector: Any, decoder: Any, check_rule: CheckRule | None, options: Mapping[str, Any]
 ) -> list[nn.Module]:
     """Checks the parts that a Receiver is given, and lists the decoders among them."""
     if detector is not None:
-        require_type("detector", detector, nn.Module)
-        try:
-            inspect.signature(detector.forward).bind(None, None)
-        except TypeError:
-            raise InputError(f"{type(detector).__name__} needs forward(observation, prior=None).") from None
+        require_forward("detector", detector, "observation, prior=None")
     decoders = [] if decoder is None else list(decoder) if isinstance(decoder, list | tuple) else [decoder]
     for each in decoders:
         require_type("decoder", each, nn.Module)
@@ -115,6 +112,15 @@ def _same_points(one: list[torch.Tensor], other: list[torch.Tensor]) -> bool:
     return len(one) == len(other) and all(
         a.shape == b.shape and torch.allclose(a, b.to(a), atol=1e-5) for a, b in zip(one, other, strict=True)
     )
+
+
+def require_whole_frames(observation: Observation, pilots: Pilots) -> None:
+    shapes = list(observation.samples.shape), list(observation.gains.shape)
+    if shapes[0][1:] != [pilots.symbols] or shapes[1][2] not in (1, pilots.symbols):
+        raise InputError(
+            f"A frame must have {pilots.symbols} samples, {pilots.known} of them of known symbols, and as "
+            f"many gains a user or one, but got samples {shapes[0]} and gains {shapes[1]}."
+        )
 
 
 def require_fitting_observation(

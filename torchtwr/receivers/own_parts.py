@@ -24,11 +24,15 @@ def takes_state(decoder: nn.Module) -> bool:
     return "state" in inspect.signature(decoder.forward).parameters
 
 
+def own_prior(prior: Tensor | None) -> Tensor | None:
+    return None if prior is None else prior.log_softmax(-1).clamp(min=LEAST_LOG_PRIOR)
+
+
 def own_likelihoods(
     detector: nn.Module, observation: Observation, prior: Tensor | None, symbols: int, pairs: int
 ) -> Tensor:
     """[frames, symbols, pairs]"""
-    prior = None if prior is None else prior.log_softmax(-1).clamp(min=LEAST_LOG_PRIOR)
+    prior = own_prior(prior)
     if (values := next(detector.parameters(), None)) is not None and values.dtype in (
         torch.float32,
         torch.float64,

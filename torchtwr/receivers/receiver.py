@@ -3,7 +3,7 @@
 import functools
 import os
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -19,11 +19,13 @@ from torchtwr.decoders.beliefs import Decoded, Decoder, RequestedOutputs, requir
 from torchtwr.decoders.ldpc import JointLDPCDecoder, LDPCDecoder
 from torchtwr.detectors.base import Detector, require_observation
 from torchtwr.errors import InputError, naming, require_choice, require_type
+from torchtwr.estimators.estimate import Estimate
 from torchtwr.labels import scaled
 from torchtwr.link.link import Link
 from torchtwr.modulation.constellations import spun
-from torchtwr.receivers import fitting
-from torchtwr.receivers.defaults import DefaultParts, implied_options
+from torchtwr.modules import own_copy
+from torchtwr.receivers import estimating, fitting
+from torchtwr.receivers.defaults import DefaultParts, implied_options, nearest_estimator
 from torchtwr.receivers.own_parts import has_our_forward, own_likelihoods
 from torchtwr.receivers.passes import ParallelDecoding, SuccessiveCancellation
 from torchtwr.receivers.received import Received
@@ -38,6 +40,21 @@ _NEEDED_TO_LEARN = {
 }
 
 
+class _Heard(NamedTuple):
+    """What the loop holds of the frames that it still works on."""
+
+    whole: Observation  # as it was given
+    estimate: Estimate | None
+    data: Observation  # as the detector gets it
+    prepared: list[Tensor]
+
+    def select(self, frames: Tensor) -> "_Heard":
+        data, prepared = self.data.select(frames), [each.index_select(0, frames) for each in self.prepared]
+        if self.estimate is None:  # then nothing reads the whole frames again
+            return _Heard(data, None, data, prepared)
+        return _Heard(self.whole.select(frames), self.estimate.select(frames), data, prepared)
+
+
 class Receiver(Weighted):
     """From what the relay heard to LLRs of the XOR of the users' messages.
 
@@ -48,6 +65,8 @@ class Receiver(Weighted):
             multipath "bcjr", "merged" or "mmse". By default the exact one of the link's channel.
         decoder: any module from beliefs to an object with `message`, and `extrinsic` if there is feedback; or
             one for each user. By default that of the link's code.
+        estimator: "genie", which reads the observation's gains and N0; "pilots"; "code-aided"; or any module
+            with forward(samples, prior=None, last=None) that gives an Estimate.
         outer_iterations: passes of detector and decoder.
         learn: which parts get weights, such as {"tanner": "per-iteration", "loop": True}.
         check_rule: as for LDPCDecoder.
@@ -74,6 +93,7 @@ class Receiver(Weighted):
         *,
         detector: nn.Module | str | None = None,
         decoder: nn.Module | Sequence[nn.Module] | None = None,
+        estimator: nn.Module | str = "genie",
         outer_iterations: int = 1,
         learn: Mapping[str, Any] | Learn | None = None,
         check_rule: CheckRule | None = None,
@@ -90,18 +110,25 @@ class Receiver(Weighted):
             raise InputError(f"The strategy is the second argument: Receiver(link, {options['receiver']!r}).")
         if isinstance(detector, str):
             options["detector"], detector = detector, None
+        if isinstance(estimator, str):
+            options["estimator"] = estimator
+        else:
+            fitting.require_forward("estimator", estimator, "samples, prior=None, last=None")
+            fitting.require_fitting_estimator(estimator, link)
         if isinstance(options.get("weights"), os.PathLike):
             options["weights"] = os.fspath(options["weights"])
         decoders = fitting.given_decoders(detector, decoder, check_rule, options)
         options = implied_options(link, detector, decoders) | options
-        self.settings = settings = ReceiverSettings.checked(
-            receiver=strategy, outer_iterations=outer_iterations, **options
-        )
+        settings = ReceiverSettings.checked(receiver=strategy, outer_iterations=outer_iterations, **options)
+        settings = settings if isinstance(estimator, str) else nearest_estimator(link, settings, estimator)
+        self.settings = settings
         self.backend, self.senders = backend, senders or link.users
         refuse(receiver_problems(link.outline, settings))
 
         defaults = DefaultParts(link, settings, self.senders, backend)
         self.detector = defaults.detector().to(link.device) if detector is None else detector
+        self.pilots = own_copy(link.pilots)
+        self.estimator = defaults.estimator() if isinstance(estimator, str) else estimator
         self.mapping = defaults.mapping().to(link.device)
         codes, q = defaults.codes_of_decoders(), self.mapping.q
         decoders = decoders or [defaults.decoder(each, q, check_rule).to(link.device) for each in codes]
@@ -115,7 +142,7 @@ class Receiver(Weighted):
         self.outer_iterations, self.early_stop = settings.outer_iterations, settings.early_stop and can_tell
         # The other codes have extrinsics within the decoder, which takes the scale itself.
         self.scale = settings.scale if link.code_types[0] in ("convolutional", "uncoded") else 1.0
-        self.transmission = fitting.transmission(link)
+        self.transmission = link.transmission
         self.purpose = fitting.purpose(link, settings, q)  # what a file of its weights says they are for
         self.tuning: Tuning | None = None  # of its baseline, from its training
         self.reset_weights(Learn())
@@ -128,7 +155,7 @@ class Receiver(Weighted):
 
     @property
     def parts(self) -> list[nn.Module]:
-        return [self.detector, *self.decoding.decoders]
+        return [self.detector, *self.decoding.decoders, *([] if self.estimator is None else [self.estimator])]
 
     def add_weights(self, learn: Mapping[str, Any] | Learn) -> None:
         """Gives fresh weights to those of our parts that have none."""
@@ -166,29 +193,33 @@ class Receiver(Weighted):
 
         With early_stop, a frame that has converged leaves the loop and keeps its beliefs.
         """
-        observation, prepared = self._prepare(observation)
+        heard = self._hear(observation)
         decoded: Decoded | None = None
         message: Tensor | None = None
         results, stages = stopping.EarlyStop(history), []
         for outer in range(self.outer_iterations):
             goes_on = outer + 1 < self.outer_iterations
-            detect = functools.partial(self._detect, observation, prepared, outer)
+            heard = self._hear_again(heard, decoded)
+            detect = functools.partial(self._detect, heard, outer)
             is_read = self.early_stop or history or not goes_on
             needs = RequestedOutputs(posterior=is_read and codeword, extrinsic=False, message=is_read)
-            decoded = self.decoding(detect, observation, decoded, goes_on, needs)
+            decoded = self.decoding(detect, heard.data, decoded, goes_on, needs)
             assert decoded is not None
             if not is_read:
                 continue
-            values = self._read(decoded, message, codeword, word_of_b)
-            message = values[1]
-            results.update(values, values[0] if goes_on and self.early_stop else None)
+            fields = self._read(decoded, message, codeword, word_of_b) | estimating.summary(heard.estimate)
+            message = fields["message"]
+            results.update(
+                list(fields.values()), fields["converged"] if goes_on and self.early_stop else None
+            )
             stages += [results.values[1 + codeword]] if history else []
             if goes_on and (remaining := results.remaining()) is not None:
                 if len(remaining) == 0:
                     break
-                observation, decoded = observation.select(remaining), decoded.select(remaining)
-                message, *prepared = (each.index_select(0, remaining) for each in (message, *prepared))
-        return Received(stages + stages[-1:] * (self.outer_iterations - len(stages)), *results.values)
+                heard, decoded = heard.select(remaining), decoded.select(remaining)
+                message = message.index_select(0, remaining)
+        stages += stages[-1:] * (self.outer_iterations - len(stages))
+        return Received(stages, **dict(zip(fields, results.values, strict=True)))
 
     @property
     def traces_codeword(self) -> bool:
@@ -200,14 +231,15 @@ class Receiver(Weighted):
 
     def trace(self, observation: Observation) -> Tensor:
         """For a loss: XOR LLRs [frames, codewords, iterations, positions], through all passes."""
-        (observation, prepared), decoded, steps = self._prepare(observation), None, []
+        heard, decoded, steps = self._hear(observation), None, []
         for outer in range(self.outer_iterations):
-            detect = functools.partial(self._detect, observation, prepared, outer)
+            heard = self._hear_again(heard, decoded)
+            detect = functools.partial(self._detect, heard, outer)
             goes_on, needs = (
                 outer + 1 < self.outer_iterations,
                 RequestedOutputs(posterior=False, extrinsic=False),
             )
-            decoded = self.decoding(detect, observation, decoded, goes_on, needs, trace=True)
+            decoded = self.decoding(detect, heard.data, decoded, goes_on, needs, trace=True)
             beliefs = decoded.message.unsqueeze(2) if decoded.trace is None else decoded.trace
             steps.append(
                 self.mapping.xor_llr(beliefs.flatten(2, 3), self._sums_labels).unflatten(
@@ -225,26 +257,45 @@ class Receiver(Weighted):
     def detect(self, observation: Observation) -> Tensor:
         """The detector's log-likelihoods without a prior, [frames, symbols, pairs]."""
         sizes = self.mapping.layout.symbols, self.mapping.members.numel()
-        return own_likelihoods(self.detector, self._for_detector(observation), None, *sizes)
+        return own_likelihoods(self.detector, self._hear(observation, prepare=False).data, None, *sizes)
 
-    def _for_detector(self, observation: Observation) -> Observation:
-        """Checked, and with B's spin as part of its gains."""
-        require_observation(observation)
-        require_same_device(observation.samples, self.mapping.members)
-        fitting.require_fitting_observation(observation, self.detector, self.transmission, self.senders)
+    def _hear(
+        self,
+        whole: Observation,
+        prior: Tensor | None = None,
+        last: Estimate | None = None,
+        prepare: bool = True,
+    ) -> _Heard:
+        """Checks the input, estimates the channel, drops the pilots, and makes B's spin part of its gains."""
+        require_observation(whole)
+        require_same_device(whole.samples, self.mapping.members)
+        data, estimate = whole, None
+        if self.pilots.known or self.estimator is not None:
+            fitting.require_whole_frames(whole, self.pilots)
+            if self.estimator is not None:
+                estimate = estimating.checked_estimate(
+                    self.estimator, whole.samples, prior, last, self.senders
+                )
+            data = estimating.of_data(whole, self.pilots, estimate)
+        data.require_gains()
+        fitting.require_fitting_observation(data, self.detector, self.transmission, self.senders)
         spin_deg = self.transmission["spin_deg"] if self.senders == 2 else 0
-        return observation.changed(gains=spun(observation.gains, spin_deg, self.mapping.layout.symbols))
+        data = data.changed(gains=spun(data.gains, spin_deg, self.mapping.layout.symbols))
+        if not (prepare and isinstance(self.detector, Detector) and self._can_prepare()):
+            return _Heard(whole, estimate, data, [])
+        data = self.detector.checked(data)
+        return _Heard(whole, estimate, data, self.detector.prepare(data, self.mapping.members))
 
-    def _prepare(self, observation: Observation) -> tuple[Observation, list[Tensor]]:
-        observation = self._for_detector(observation)
-        if not isinstance(self.detector, Detector) or not self._can_prepare():
-            return observation, []
-        observation = self.detector.checked(observation)
-        return observation, self.detector.prepare(observation, self.mapping.members)
+    def _hear_again(self, heard: _Heard, decoded: Decoded | None) -> _Heard:
+        """Gives the decoder's extrinsics to an estimator that takes them."""
+        takes_them = heard.estimate is not None and getattr(self.estimator, "uses_feedback", True)
+        if decoded is None or not takes_them or isinstance(self.decoding, SuccessiveCancellation):
+            return heard
+        prior = self.mapping.pair_prior(self.mapping.to_detector(decoded.extrinsic))
+        return self._hear(heard.whole, prior, heard.estimate)
 
-    def _detect(
-        self, observation: Observation, prepared: list[Tensor], outer: int, feedback: Tensor | None
-    ) -> Tensor:
+    def _detect(self, heard: _Heard, outer: int, feedback: Tensor | None) -> Tensor:
+        observation, prepared = heard.data, heard.prepared
         mapping, detector = self.mapping, self.detector
         priors = (
             mapping.first_priors(observation.samples) if feedback is None else mapping.to_detector(feedback)
@@ -276,12 +327,13 @@ class Receiver(Weighted):
 
     def _read(
         self, decoded: Decoded, earlier: Tensor | None, codeword: bool, word_of_b: bool
-    ) -> list[Tensor]:
-        """The fields of Received that follow the history. earlier: the message of the pass before."""
+    ) -> dict[str, Tensor]:
+        """The decoder's fields of Received. earlier: the message of the pass before."""
         exact = self._sums_labels
         message = self.mapping.xor_llr(decoded.message, exact)
         converged = stopping.is_sure(message) if decoded.converged is None else decoded.converged.all(1)
         if decoded.converged is None and earlier is not None:
             converged = converged | stopping.has_settled(earlier, message)
-        readers = [self.mapping.xor_llr, self.mapping.llr_of_b][: codeword * (1 + word_of_b)]
-        return [converged, message, *(read(decoded.posterior, exact) for read in readers)]
+        readers = [("codeword", self.mapping.xor_llr), ("word_of_b", self.mapping.llr_of_b)]
+        words = {name: read(decoded.posterior, exact) for name, read in readers[: codeword * (1 + word_of_b)]}
+        return {"converged": converged, "message": message, **words}

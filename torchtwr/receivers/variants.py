@@ -40,6 +40,8 @@ def classical(receiver: Receiver, link: Link, **changes: Any) -> Receiver:
     for user, decoder in enumerate(receiver.decoding.decoders):
         if is_ours(type(decoder)):
             twin.decoding.decoders[user] = _unweighted(decoder, changes)
+    if receiver.estimator is not None and next(receiver.estimator.parameters(), None) is None:
+        twin.estimator = own_copy(receiver.estimator)
     return twin.to(link.device)
 
 

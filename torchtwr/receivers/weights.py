@@ -255,7 +255,7 @@ def _places(receiver: Receiver) -> dict[str, str]:
     return {
         path: _kind(part)
         for path, part in parts
-        if re.fullmatch(r"detector|decoding.decoders.\d(.check_rule)?", path)
+        if re.fullmatch(r"detector|estimator|decoding.decoders.\d(.check_rule)?", path)
     }
 
 

@@ -18,11 +18,13 @@ from torchtwr.config.schema import Experiment
 from torchtwr.detectors.mmse import MMSEDetector
 from torchtwr.errors import InputError
 from torchtwr.progress import slow_step
+from torchtwr.recordings.capture import decode_capture, decode_frames, stream_of
 from torchtwr.recordings.reading import Contents, files_of, from_mapping, read_contents
 from torchtwr.recordings.recording import Recording, has_phase
 from torchtwr.recordings.shapes import arranged
+from torchtwr.recordings.waveform import Waveform
 from torchtwr.recordings.writing import require_free, write_decisions
-from torchtwr.simulation.decisions import Decisions, content_of, decisions_of
+from torchtwr.simulation.decisions import Decisions, content_of
 from torchtwr.simulation.trial import Trial, checked_device
 
 
@@ -36,14 +38,19 @@ def decode_samples(
     gains: ArrayLike | None = None,
     noise_variance: ArrayLike | None = None,
     axes: str | None = None,
+    samples_per_symbol: int | None = None,
+    rolloff: float | None = None,
     device: str = "cpu",
     backend: str = "auto",
 ) -> Decisions:
     """Do what `torchtwr decode` does, and write `out` if it is given.
 
     samples: a file, a point's folder of saved frames, a mapping with a file's keys, or the samples alone.
-    gains, noise_variance and axes take the place of those keys. curve: by default the one that saved the
-    frames, or else the first. Gives .bits and .llr [frames, bits], and .status [frames].
+    One stream without gains, on a link with a preamble, is a capture, in which the frames are searched for.
+    The keywords from gains to rolloff take the place of those keys. curve: by default the one that saved the
+    frames; without gains, the one with the best estimator; or else the first.
+
+    Gives .bits and .llr [frames, bits], and .status [frames].
 
     >>> from torchtwr import build_modules, decode_samples
     >>> link, _ = build_modules("quickstart", "jcnc")
@@ -58,24 +65,44 @@ def decode_samples(
         require_free(Path(out))
     files = _all_contents(samples)
     first = next(files)
+    given = {"gains": gains, "noise_variance": noise_variance, "axes": axes}
+    given |= {"samples_per_symbol": samples_per_symbol, "rolloff": rolloff}
+    given = {key: value for key, value in given.items() if value is not None}
+    first = replace(first, values=first.values | given)
     if curve is None:
         saver = first.text("curve") if first.is_saved else ""
-        curve = saver if saver in experiment.curves else next(iter(experiment.curves))
+        usual = next(iter(experiment.curves)) if first.has("gains") else estimating_curve(experiment)
+        curve = saver if saver in experiment.curves else usual
+    modulation = experiment.link_of(curve).modulation
+    if (
+        not first.has("gains")
+        and experiment.curve(curve).estimator == "genie"
+        and (modulation.preamble or modulation.pilot_spacing)
+    ):
+        warnings.warn(f'No gains are given, so curve {curve!r} runs with estimator = "pilots".', stacklevel=2)
+        blind = experiment.curve(curve).model_copy(update={"estimator": "pilots"})
+        experiment = experiment.model_copy(update={"curves": {curve: blind}})
     trial = build_trial(experiment, curve, checked_device(device), backend)
+    if trial.receiver.estimator is not None and given.keys() & {"gains", "noise_variance"}:
+        raise InputError(f"Curve {curve!r} estimates the gains and the noise variance, so it takes neither.")
     if first.is_saved and first.text("link") != trial.link_fingerprint:
         warnings.warn(
             f"{first.source} was saved on another link (code, modulation or channel) than curve {curve!r} "
             "has. The run's own is the experiment.toml in its folder.",
             stacklevel=2,
         )
-    given = {"gains": gains, "noise_variance": noise_variance, "axes": axes}
-    given = {key: value for key, value in given.items() if value is not None}
     origin = ("fingerprint", "seed", "db") if first.is_saved else ()
     parts = []
     for contents in itertools.chain([first], files):
         if any(contents.text(key) != first.text(key) for key in origin):
             raise InputError(f"{contents.source} is of another curve, seed or point than {first.source}.")
-        parts.append(_decode(Recording(replace(contents, values=contents.values | given), trial.link), trial))
+        contents = replace(contents, values=contents.values | given)
+        if _is_capture(contents, trial):
+            parts.append(decode_capture(contents, trial))
+        else:
+            parts.append(
+                _decode(Recording(contents, trial.link, trial.receiver.estimator is not None), trial)
+            )
     result = parts[0]
     if len(parts) > 1:
         result = Decisions.joined(parts)
@@ -84,6 +111,30 @@ def decode_samples(
     if out is not None:
         write_decisions(Path(out), result)
     return result
+
+
+def estimating_curve(experiment: Experiment) -> str:
+    """The first of the curves with the best estimator."""
+    ranks = ("code-aided", "pilots", "genie")
+    return min(experiment.curves, key=lambda name: ranks.index(experiment.curves[name].estimator))
+
+
+def _is_capture(contents: Contents, trial: Trial) -> bool:
+    if any(map(contents.has, Waveform.model_fields)):
+        if trial.receiver.estimator is None and trial.link.pilots.preamble:
+            raise InputError(
+                f"{contents.source}: a capture needs a curve with an estimator, and takes no gains."
+            )
+        return True
+    if trial.receiver.estimator is None or contents.is_saved or stream_of(contents) is None:
+        return False
+    if not trial.link.pilots.preamble:
+        warnings.warn(
+            f"{contents.source}: the link has no preamble to find frames by, so the stream is taken to "
+            "have one sample a symbol, from the first symbol of a frame.",
+            stacklevel=2,
+        )
+    return trial.link.pilots.preamble > 0
 
 
 def _all_contents(samples: Any) -> Iterator[Contents]:
@@ -110,7 +161,7 @@ def _decode(recording: Recording, trial: Trial) -> Decisions:
 
     parts, done = [], 0
     for observation in recording.observations():
-        parts.append(decisions_of(trial.name, trial.exchange, trial.exchange.decide(observation), done))
+        parts.append(decode_frames(observation, trial, done))
         done += len(observation.samples)
     result = Decisions.joined(parts)
     if truth is not None:

@@ -13,14 +13,15 @@ import torch
 from torchtwr.errors import InputError
 from torchtwr.io.matlab import HEADER_BYTES, is_matlab, matlab_variables
 from torchtwr.io.numpy_files import NPY_START, ZIP_STARTS, npz_variables, read_npy
-from torchtwr.io.text import read_bytes
+from torchtwr.io.text import is_file, read_bytes
 from torchtwr.io.variables import reporting_damage
 from torchtwr.recordings import sigmf
+from torchtwr.recordings.stream import SampleStream, size_of
 from torchtwr.simulation.saving import FRAMES_FORMAT, FRAMES_VERSION, SAVED_NAME
 
 KEYS = (
     "samples", "gains", "noise_variance", "gain_error_variance", "permutation", "true_bits", "axes",
-    "format", "version",
+    "format", "version", "samples_per_symbol", "rolloff",
 )  # fmt: skip
 SAVED_KEYS = ("frame", "bits", "content", "curve", "link", "fingerprint", "seed", "db")
 _ARRAY_ENDINGS = (".npz", ".npy", ".mat")
@@ -58,6 +59,7 @@ class Contents:
             found = ", ".join(self.values) or "none"
             raise InputError(f"{self.source}: no key {key!r} (its keys: {found}). Needed: {needed}.")
         value = self.values[key]
+        value = value[:] if isinstance(value, SampleStream) else value
         try:
             array = value.numpy(force=True) if isinstance(value, torch.Tensor) else np.asarray(value)
             if array.dtype.kind == "U":  # complex numbers, as JSON has to spell them
@@ -148,7 +150,7 @@ def _read_arrays(path: Path, start: bytes, limit: int) -> dict[str, Any]:
         return dict.fromkeys(names) | variables.load([name for name in names if name.lower() in keys])
 
 
-def _read_raw(path: Path, start: bytes, limit: int) -> np.ndarray:
+def _read_raw(path: Path, start: bytes, limit: int) -> SampleStream:
     ending = path.suffix.lower()
     is_text = len(start) == HEADER_BYTES and all(32 <= byte < 127 or byte in b"\t\r\n" for byte in start)
     if ending not in _RAW_TYPES or (is_text and ending in _UNTYPED_ENDINGS):
@@ -162,4 +164,5 @@ def _read_raw(path: Path, start: bytes, limit: int) -> np.ndarray:
             "End the name in .cfile to confirm that, or in .cf64, .cs16, .cs8 or .cu8.",
             stacklevel=2,
         )
-    return sigmf.raw_samples(str(path), read_bytes(path, limit), _RAW_TYPES[ending])
+    data = path if is_file(path) else read_bytes(path, limit)
+    return SampleStream(str(path), data, [range(size_of(data))], _RAW_TYPES[ending], 1, limit)

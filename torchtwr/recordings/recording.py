@@ -25,10 +25,13 @@ MOST_AMPLITUDE = 10**7.5
 
 
 class Recording:
-    """samples [frames, filters, length], gains [frames, users, 1 or symbols or taps], variances [frames]."""
+    """samples [frames, filters, length], gains [frames, users, 1 or symbols or taps], variances [frames].
 
-    def __init__(self, contents: Contents, link: Link) -> None:
-        self.contents, self.link = contents, link
+    is_blind: the receiver has an estimator, so the last two are not read.
+    """
+
+    def __init__(self, contents: Contents, link: Link, is_blind: bool = False) -> None:
+        self.contents, self.link, self.is_blind = contents, link, is_blind
         if contents.text("axes") not in ("", *ORDERS):
             raise contents.problem("axes", f"found {contents.text('axes')!r}. Needed: {' or '.join(ORDERS)}.")
         self.asynchronous = isinstance(link.channel, AsynchronousChannel)
@@ -36,11 +39,12 @@ class Recording:
         self.samples, self.dropped = self._samples()
         self.frames = len(self.samples)
         self.slice_frames = max(1, SLICE_SAMPLES // self.samples[0].size)
-        self.gains, self.variances = self._gains(), self._variances()
+        self.gains = np.ones((self.frames, 1, 1)) if is_blind else self._gains()
+        self.variances = np.ones(self.frames) if is_blind else self._variances()
         self.gain_errors, self.permutation = self._gain_errors(), self._permutation()
         if not np.iscomplexobj(self.samples):
             self._require_real_signal()
-        if not contents.is_saved:
+        if not contents.is_saved and not is_blind:
             self._check_levels()
 
     def bits(self, key: str, length: int, what: str) -> np.ndarray:
@@ -111,7 +115,7 @@ class Recording:
         link, contents, order = self.link, self.contents, self.contents.text("axes")
         filters = link.users if self.asynchronous else 1
         extra = 2 * MARGIN if link.frame_offsets else max(0, self.taps - 1)
-        length = link.layout.symbols + extra
+        length = link.pilots.symbols + extra
         reason = f"{MARGIN} on either side" if link.frame_offsets else f"{extra} of echoes"
         rows = f"{filters}, " if filters > 1 else ""
         needed = (
@@ -154,7 +158,7 @@ class Recording:
         return samples, dropped
 
     def _gains(self) -> np.ndarray:
-        frames, users, symbols = self.frames, self.link.users, self.link.layout.symbols
+        frames, users, symbols = self.frames, self.link.users, self.link.pilots.symbols
         inner, each = (self.taps, " × taps") if self.taps else (1, "")
 
         def shapes(frames: int) -> Shapes:

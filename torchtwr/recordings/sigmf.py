@@ -1,11 +1,11 @@
-"""SigMF recordings, and raw samples of a SigMF datatype.
+"""SigMF recordings.
 
 Read here, since the sigmf package skips the header of a non-conforming dataset twice or not at all.
 """
 
 import hashlib
+import io
 import json
-import re
 import tarfile
 import warnings
 import zipfile
@@ -13,15 +13,13 @@ from collections.abc import Callable, Mapping
 from pathlib import Path, PurePosixPath
 from typing import Any
 
-import numpy as np
-
 from torchtwr.errors import InputError
-from torchtwr.io.text import decode_text, is_file, read_bytes, read_text
+from torchtwr.io.text import decode_text, is_file, read_text
 from torchtwr.io.variables import reporting_damage, require_bytes
+from torchtwr.recordings.stream import SampleStream, component_of, size_of
 
 META, DATA = ".sigmf-meta", ".sigmf-data"
 ARCHIVES = (".sigmf", ".sigmf.gz", ".sigmf.xz", ".sigmf.zip")
-_DATATYPE = re.compile(r"([cr])(f(?:32|64)|[iu](?:8|16|32|64))(_le|_be)?")
 
 
 def metadata_of(path: Path) -> Path | None:
@@ -35,6 +33,7 @@ def metadata_of(path: Path) -> Path | None:
 
 def read_sigmf(path: Path, limit: int) -> dict[str, Any]:
     if path.name.lower().endswith(ARCHIVES):
+        data: Path | bytes
         meta, data = _read_archive(path, limit)
     else:
         described = path.with_suffix(META) if path.suffix.lower() == DATA else path
@@ -44,48 +43,22 @@ def read_sigmf(path: Path, limit: int) -> dict[str, Any]:
         dataset = path.parent / _dataset_name(meta, described.name)
         if not is_file(dataset):
             raise InputError(f"{path}: its samples, {dataset.name}, must lie beside it.")
-        data = read_bytes(dataset, limit)
+        data = dataset
     fields = meta["global"]
-    if "core:sha512" in fields and hashlib.sha512(data).hexdigest() != fields["core:sha512"].lower():
+    if "core:sha512" in fields and _sha512(data) != fields["core:sha512"].lower():
         raise InputError(
             f"{path}: the samples do not match core:sha512, so they are damaged or were changed."
         )
     datatype, channels = fields.get("core:datatype"), _count(path, fields, "core:num_channels", 1)
-    component, parts = _component(str(path), datatype)
-    stream = _without_headers(path, meta, data, component.itemsize * parts * channels)
+    component, parts = component_of(str(path), datatype)
+    spans = _spans(path, meta, size_of(data), component.itemsize * parts * channels)
     ours = {key.removeprefix("torchtwr:"): fields[key] for key in fields if key.startswith("torchtwr:")}
-    return ours | {"samples": raw_samples(str(path), stream, datatype, channels)}
+    return ours | {"samples": SampleStream(str(path), data, spans, datatype, channels, limit)}
 
 
-def raw_samples(source: str, data: bytes, datatype: str, channels: int = 1) -> np.ndarray:
-    """[samples] or [channels, samples]. Integers are scaled to a full scale of 1."""
-    component, parts = _component(source, datatype)
-    count, rest = divmod(len(data), component.itemsize * parts * channels)
-    if not count:
-        raise InputError(f"{source}: it holds no whole sample.")
-    if rest:
-        warnings.warn(
-            f"{source}: the last {rest} bytes are no whole sample of {datatype}, and are dropped. "
-            "Is the file cut short, or of another type?",
-            stacklevel=2,
-        )
-    values = np.frombuffer(data, component, count * parts * channels)
-    if component.kind == "f":
-        values = values.astype(component.newbyteorder("="), copy=False)
-    else:
-        full_scale = 2.0 ** (8 * component.itemsize - 1)
-        values = values.astype(np.result_type(component, np.float32)) / full_scale - (component.kind == "u")
-    if parts == 2:
-        values = values.view(np.result_type(values, np.complex64))
-    return values.reshape(count, channels).T if channels > 1 else values
-
-
-def _component(source: str, datatype: object) -> tuple[np.dtype, int]:
-    """The type of I or Q, and how many of those make a sample."""
-    if not (match := _DATATYPE.fullmatch(str(datatype).lower())):
-        raise InputError(f"{source}: core:datatype: found {datatype!r:.40}. Needed: one such as cf32_le.")
-    order = ">" if match[3] == "_be" else "<"
-    return np.dtype(f"{order}{match[2][0]}{int(match[2][1:]) // 8}"), 2 if match[1] == "c" else 1
+def _sha512(data: Path | bytes) -> str:
+    with data.open("rb") if isinstance(data, Path) else io.BytesIO(data) as file:
+        return hashlib.file_digest(file, "sha512").hexdigest()
 
 
 def _count(path: Path, fields: Mapping[str, Any], key: str, least: int = 0) -> int:
@@ -95,18 +68,17 @@ def _count(path: Path, fields: Mapping[str, Any], key: str, least: int = 0) -> i
     return int(value)
 
 
-def _without_headers(path: Path, meta: Mapping[str, Any], data: bytes, sample_bytes: int) -> bytes:
+def _spans(path: Path, meta: Mapping[str, Any], size: int, sample_bytes: int) -> list[range]:
+    """The bytes of the dataset that are samples."""
     captures = meta.get("captures") or [{}]
     starts = [_count(path, capture, "core:sample_start") for capture in captures]
     headers = [_count(path, capture, "core:header_bytes") for capture in captures]
     # The files of a split recording may count from the start of the first.
     if starts[0] >= (offset := _count(path, meta["global"], "core:offset")):
         starts = [start - offset for start in starts]
-    end = len(data) - _count(path, meta["global"], "core:trailing_bytes")
+    end = size - _count(path, meta["global"], "core:trailing_bytes")
     if end < sum(headers) + (starts[-1] * sample_bytes if any(headers) else 0):
-        raise InputError(
-            f"{path}: the dataset's {len(data):,} bytes are too few for its captures and headers."
-        )
+        raise InputError(f"{path}: the dataset's {size:,} bytes are too few for its captures and headers.")
     lags = {
         _count(path, capture, "core:global_index") - start
         for capture, start in zip(captures, starts, strict=True)
@@ -122,15 +94,15 @@ def _without_headers(path: Path, meta: Mapping[str, Any], data: bytes, sample_by
         fate = "dropped" if any(headers) else "read as the start of the first frame"
         warnings.warn(f"{path}: the {starts[0]:,} samples before the first capture are {fate}.", stacklevel=2)
     if not any(headers):
-        return data[:end]
+        return [range(end)]
     if starts != sorted(starts):
         raise InputError(f"{path}: the captures must be in the order of their core:sample_start.")
     pieces, skipped = [], 0
     for start, stop, header in zip(starts, [*starts[1:], None], headers, strict=True):
         skipped += header
         last = end if stop is None else skipped + stop * sample_bytes
-        pieces.append(memoryview(data)[skipped + start * sample_bytes : last])
-    return b"".join(pieces)
+        pieces.append(range(skipped + start * sample_bytes, last))
+    return pieces
 
 
 def _dataset_name(meta: Mapping[str, Any], meta_name: str) -> str:

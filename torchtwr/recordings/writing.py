@@ -27,11 +27,16 @@ def _holds_decisions(path: Path) -> bool:
     if path.suffix.lower() == ".csv":
         with path.open("rb") as file:
             return file.read(len(_CSV_START)) == _CSV_START.encode()
+    return has_format(path, DECISIONS_FORMAT)
+
+
+def has_format(path: Path, name: str) -> bool:
+    """Whether the file is in that format of ours, and no recording was added to it."""
     try:
         contents = read_contents(path)
-    except InputError:
+    except (InputError, OSError):
         return False
-    return contents.text("format") == DECISIONS_FORMAT and not contents.has("samples")
+    return contents.text("format") == name and not contents.has("samples")
 
 
 def write_decisions(path: Path, decisions: Decisions) -> None:
@@ -57,10 +62,28 @@ def _write_mat(file: BinaryIO, decisions: Decisions) -> None:
     scipy.io.savemat(file, named, oned_as="column")  # type: ignore[arg-type, unused-ignore]
 
 
+def channel_columns(decisions: Decisions) -> dict[str, np.ndarray]:
+    """What an estimator found, as one real number a frame under each name."""
+    if decisions.gains is None:
+        return {}
+    quantities = {
+        "gain": np.abs(decisions.gains),
+        "phase_deg": np.angle(decisions.gains, deg=True),
+        **{name: decisions.arrays[name] for name in ("frequency_offset", "snr_db")},
+    }
+    return {
+        f"{name}_{user}": column
+        for name, values in quantities.items()
+        for user, column in zip("ab", values.T, strict=False)
+    }
+
+
 def _write_csv(file: BinaryIO, decisions: Decisions) -> None:
     """A row per bit: a frame's bits in one cell would be a number to a spreadsheet."""
-    arrays = decisions.arrays
-    extras = [name for name in ("offset", "bit_errors") if name in arrays]
+    arrays = decisions.arrays | channel_columns(decisions)
+    extras = [
+        name for name in ("offset", "bit_errors", "start", *channel_columns(decisions)) if name in arrays
+    ]
     file.write((_CSV_START + ",".join([*extras, "position", "bit", "llr"]) + "\n").encode())
     for at, (bits, llr) in enumerate(zip(decisions.bits, decisions.llr, strict=True)):
         cells = [arrays[name][at] for name in ("frame", "status", *extras)]

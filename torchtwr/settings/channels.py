@@ -10,6 +10,8 @@ Power = Annotated[Number, Field(ge=1e-12, le=1e12)]
 PulseSamples = Annotated[list[Number], Field(min_length=1, max_length=8192)]
 Profile = Annotated[list[Annotated[Number, Field(ge=0)]], Field(min_length=1, max_length=256)]
 Phase = Number | tuple[Number, Number]
+FrequencyOffset = Annotated[Number, Field(ge=0, le=0.5)]
+PhaseNoise = Annotated[Number, Field(ge=0, le=180)]
 Gains = Literal["complex", "real"]
 
 
@@ -27,6 +29,17 @@ class ChannelSettings(Table):
     burst_share: Annotated[Number, Field(ge=0, lt=1)] = 0.0
     burst_length: Annotated[Number, Field(ge=1, le=1e6)] = 1.0
     burst_power_db: Annotated[Number, Field(ge=0, le=100)] = 10.0
+    frequency_offset: FrequencyOffset = 0.0
+    phase_noise_deg: PhaseNoise = 0.0
+
+    @property
+    def drifts(self) -> bool:
+        return bool(self.frequency_offset or self.phase_noise_deg)
+
+    @property
+    def is_flat_and_slow(self) -> bool:
+        """Whether a user has one gain a frame, but for its oscillator. One's own channel is taken to."""
+        return self.type in ("flat", "own") or getattr(self, "fading", None) == "block"
 
     @property
     def frame_offsets(self) -> tuple[int, int] | None:

@@ -12,6 +12,7 @@ from torchtwr.settings.receivers import ReceiverSettings
 
 TRELLIS_CODES = ("convolutional", "turbo")
 CHANNELS_WITH_MEMORY = ("multipath", "asynchronous")
+MOST_FREQUENCY_OFFSET = 0.05
 
 
 class Outline(NamedTuple):
@@ -26,6 +27,8 @@ class Outline(NamedTuple):
     spin_deg: float
     has_parts_of_b: bool
     channel: ChannelSettings
+    pilot_spacing: int | None = None
+    preamble: int = 0
 
 
 def refuse(problems: Iterable[str]) -> None:
@@ -52,6 +55,10 @@ def link_problems(link: Outline) -> Iterator[str]:
         yield 'interleaver = "per-frame" is for turbo codes'
     if link.spin_deg and (link.users == 1 or channel.type in CHANNELS_WITH_MEMORY):
         yield "spin_deg turns B's symbols against A's, so it needs two users and a channel without memory"
+    if channel.drifts and not channel.is_flat_and_slow:
+        yield 'frequency_offset and phase_noise_deg need a flat channel, or "rayleigh" with fading = "block"'
+    if (link.pilot_spacing or link.preamble) and channel.type in CHANNELS_WITH_MEMORY:
+        yield f"pilots and a preamble need a channel without memory, and this one is {channel.type}"
     if link.users == 2:
         return
     if link.has_parts_of_b:
@@ -65,6 +72,36 @@ def link_problems(link: Outline) -> Iterator[str]:
 def receiver_problems(link: Outline, receiver: ReceiverSettings) -> Iterator[str]:
     for problems in (_strategy_problems, _algorithm_problems, _noise_problems, _detector_problems):
         yield from problems(link, receiver)
+    yield from estimator_problems(link, receiver)
+
+
+def estimator_problems(link: Outline, receiver: ReceiverSettings) -> Iterator[str]:
+    key = f'estimator = "{receiver.estimator}"'
+    if receiver.estimator == "genie":
+        if any(key.startswith("assumed_") for key in receiver.identity()):
+            yield 'the assumed_ keys need estimator = "pilots" or "code-aided"'
+        return
+    if not link.channel.is_flat_and_slow:
+        yield f'{key} follows one gain a user: use a flat channel, or "rayleigh" with fading = "block"'
+    if not link.pilot_spacing and link.preamble < 4:
+        yield f"{key} needs known symbols: give the modulation a pilot_spacing, or a preamble of 4 or more"
+    if link.channel.estimation_error:
+        yield f"{key} makes its own errors, so remove channel.estimation_error"
+    offset = receiver.oscillators(link.channel)[0]
+    if offset > MOST_FREQUENCY_OFFSET:
+        yield f"{key} can follow a frequency_offset up to {MOST_FREQUENCY_OFFSET}"
+    if 2 * offset * (link.pilot_spacing or 0) >= 1:
+        yield (
+            f"at a frequency_offset of {offset} the phase can turn half a cycle between pilots, and aliases; "
+            f"use a pilot_spacing below {0.5 / offset:.0f}"
+        )
+    if receiver.estimator != "code-aided":
+        return
+    if receiver.receiver == "successive" or receiver.searches:
+        cause = f'algorithm = "{receiver.algorithm}"' if receiver.searches else 'receiver = "successive"'
+        yield f'{key} needs soft feedback, and {cause} gives hard decisions; use "pilots"'
+    if receiver.outer_iterations == 1:
+        yield f"{key} learns from the decoder's passes, so it needs outer_iterations of 2 or more"
 
 
 def _strategy_problems(link: Outline, receiver: ReceiverSettings) -> Iterator[str]:

@@ -108,3 +108,8 @@ class Table(BaseModel):
         """What goes into fingerprints. Without the defaults, so that a key added later changes none."""
         values = self.model_dump(mode="json", exclude_defaults=True, exclude=set(leave_out))
         return values | ({"type": self.type} if hasattr(self, "type") else {})
+
+
+class PilotSettings(Table):
+    pilot_spacing: Annotated[Size, Field(ge=3)] | None = None
+    preamble: Annotated[Whole, Field(ge=0, le=65_536, multiple_of=2)] = 0

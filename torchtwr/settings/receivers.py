@@ -5,11 +5,21 @@ from typing import Annotated, Literal
 from pydantic import Field
 
 from torchtwr.errors import MOST_PATHS
+from torchtwr.settings.channels import ChannelSettings, FrequencyOffset, PhaseNoise
 from torchtwr.settings.fields import Count, Flag, Number, Points, Positive, Size, Table, Whole
 
 STRATEGIES = ("joint", "xor", "parallel", "successive")
 # The options that weights are not tied to.
-MEASURING_KEYS = ("weights", "constant", "early_stop", "report_iterations", "offset_resolution")
+MEASURING_KEYS = (
+    "weights",
+    "constant",
+    "early_stop",
+    "report_iterations",
+    "offset_resolution",
+    "estimator",
+    "assumed_frequency_offset",
+    "assumed_phase_noise_deg",
+)
 
 NoiseModel = Literal["gaussian", "capped", "clipped", "known"]
 NoiseScale = Annotated[Number, Field(ge=1e-3, le=1e3)]
@@ -36,9 +46,20 @@ class ReceiverSettings(Table):
     mmse_filters: Literal["sum", "per-user"] | None = None
     detector_memory: FilterReach | None = None
     offset_resolution: Literal["crc", "magnitude"] = "crc"
+    estimator: Literal["genie", "pilots", "code-aided"] = "genie"
+    assumed_frequency_offset: FrequencyOffset | None = None
+    assumed_phase_noise_deg: PhaseNoise | None = None
     weights: Annotated[str, Field(min_length=1)] | None = None
     constant: Positive | None = None
     report_iterations: Flag | list[Size] = False
+
+    def oscillators(self, channel: ChannelSettings) -> tuple[float, float]:
+        """The frequency offset and the phase noise that the estimator reckons with."""
+        offset, noise = self.assumed_frequency_offset, self.assumed_phase_noise_deg
+        return (
+            channel.frequency_offset if offset is None else offset,
+            channel.phase_noise_deg if noise is None else noise,
+        )
 
     @property
     def searches(self) -> bool:

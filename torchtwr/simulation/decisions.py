@@ -19,6 +19,11 @@ class Decisions:
     offset: np.ndarray | None = None  # [frames], B's frame offset, if the relay looks for it
     bit_errors: np.ndarray | None = None  # [frames], if the true bits are known
     changed: np.ndarray | None = None  # bool [frames], whether the run that saved them decided otherwise
+    start: np.ndarray | None = None  # [frames], the sample of a capture at the centre of the first symbol
+    # From an estimator, each [frames, users]: at the first symbol; in cycles a symbol; and Es/N0.
+    gains: np.ndarray | None = None
+    frequency_offset: np.ndarray | None = None
+    snr_db: np.ndarray | None = None
 
     @property
     def arrays(self) -> dict[str, np.ndarray]:

@@ -169,14 +169,18 @@ def _in_words(link: Link, receiver: Receiver) -> dict[str, str]:
     keys |= {"ldpc": {"iterations", "schedule"}, "turbo": {"iterations"}}.get(code, set())
     keys |= {"list_size"} if settings.algorithm == "list" else set()
     keys |= {"mmse_causal", "mmse_noncausal", "mmse_filters"} if settings.detector == "mmse" else set()
-    keys |= settings.identity().keys() & {"scale", "offset", "noise_model"}
+    keys |= settings.identity().keys() & {"scale", "offset", "noise_model", "estimator"}
+    keys |= {"assumed_frequency_offset", "assumed_phase_noise_deg"}
     keys |= {"noise_scale", "noise_cap"} if settings.noise_model in ("capped", "clipped") else set()
     options = settings.model_dump(include=keys, exclude_none=True)
     unused = set() if link.channel.settings.burst_share else {"burst_share", "burst_length", "burst_power_db"}
+    unused |= set() if link.channel.settings.drifts else {"frequency_offset", "phase_noise_deg"}
     channel = link.channel.settings.model_dump(exclude_none=True, exclude=unused) | {
         "powers": list(link.channel.powers)
     }
     channel |= {} if is_ours(type(link.channel)) else {"type": type(link.channel).__name__}
+    if receiver.estimator is not None and not is_ours(type(receiver.estimator)):
+        options["estimator"] = type(receiver.estimator).__name__
     for role, part in zip(("detector", "decoder"), receiver.parts, strict=False):
         options |= {} if is_ours(type(part)) else {role: type(part).__name__}
         if role == "decoder" and isinstance(part, Decoder):

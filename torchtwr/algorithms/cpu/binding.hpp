@@ -61,6 +61,7 @@ void run_without_gil(const Job& job, Index frames, int threads) {
 
 void bind_tanner(nb::module_& module);
 void bind_demapping(nb::module_& module);
+void bind_estimation(nb::module_& module);
 void bind_linear(nb::module_& module);
 void bind_trellis(nb::module_& module);
 

@@ -7,6 +7,7 @@
 DEFINE_MODULE(MODULE_NAME, module) {
     twr::bind_tanner(module);
     twr::bind_demapping(module);
+    twr::bind_estimation(module);
     twr::bind_linear(module);
     twr::bind_trellis(module);
 #if defined(__x86_64__)

@@ -1,0 +1,204 @@
+// The two halves of a step of channel estimation. They mirror algorithms/expectation.py and smoothing.py.
+#include "binding.hpp"
+
+namespace twr {
+namespace {
+
+constexpr int STATISTICS = 8, SUMS = 7;
+
+struct Complex {
+    Vec re, im;
+    INLINE Complex operator*(Complex z) const { return {re * z.re - im * z.im, re * z.im + im * z.re}; }
+    INLINE Complex conj() const { return {re, -im}; }
+    INLINE Vec norm() const { return re * re + im * im; }
+};
+
+struct ExpectationJob {
+    Index symbols, gain_symbols, variance_symbols, data_symbols, pairs;
+    const float *samples, *gains, *variances, *turns, *prior, *table, *known;
+    std::vector<int32_t> prior_rows;
+    float *slopes, *means;
+};
+
+// One frame at a time, with its symbols in the lanes.
+struct ExpectationWorker {
+    using Frames = Tile<WIDTH>;
+    const ExpectationJob& job;
+    Scratch<Vec> logits{job.pairs};
+
+    explicit ExpectationWorker(const ExpectationJob& job) : job(job) {}
+
+    // Of a row with `length` symbols, where one stands for all.
+    template <int FLOATS>
+    static INLINE void load(Tile<> tile, const float* row, Index length, Vec* parts) {
+        if (length > 1) return tile.load(row, FLOATS, parts);
+        for (int i = 0; i < FLOATS; ++i) parts[i] = splat(row[i]);
+    }
+    static Complex complex(Tile<> tile, const float* row, Index length) {
+        Vec parts[2];
+        load<2>(tile, row, length, parts);
+        return {parts[0], parts[1]};
+    }
+
+    void operator()(Frames frames) {
+        const Index frame = frames.first, symbols = job.symbols;
+        Vec sums[SUMS] = {};
+        for (Index first = 0; first < symbols; first += WIDTH) {
+            const Tile<> tile{first, int(std::min<Index>(WIDTH, symbols - first))};
+            const float* gains = job.gains + 4 * frame * job.gain_symbols;
+            const Complex y = complex(tile, job.samples + 2 * frame * symbols, symbols);
+            const Complex a = complex(tile, gains, job.gain_symbols);
+            const Complex turn = complex(tile, job.turns, symbols), known = complex(tile, job.known, symbols);
+            const Complex b = complex(tile, gains + 2 * job.gain_symbols, job.gain_symbols) * turn;
+            const Complex factors[] = {a * y.conj(), b * y.conj(), a * b.conj()};
+            Vec variance;
+            load<1>(tile, job.variances + frame * job.variance_symbols, job.variance_symbols, &variance);
+            const Vec scale = divide(splat(2), variance);
+            const Vec weights[STATISTICS] = {factors[0].re,  -factors[0].im, factors[1].re,    -factors[1].im,
+                                             -factors[2].re, factors[2].im,  a.norm() * -0.5f, b.norm() * -0.5f};
+
+            if (job.prior) {
+                const Tile<> rows{first, tile.frames, job.prior_rows.data()};
+                rows.load(job.prior + frame * job.data_symbols * job.pairs, job.pairs, logits.data());
+            }
+            for (Index pair = 0; pair < job.pairs; ++pair) {
+                Vec sum{};
+                UNROLL for (int i = 0; i < STATISTICS; ++i) sum += weights[i] * job.table[i * job.pairs + pair];
+                logits[pair] = sum * scale + (job.prior ? logits[pair] : Vec{});
+            }
+            const Vec largest = largest_of(logits.data(), job.pairs);
+            Vec total{}, mean[STATISTICS] = {};
+            for (Index pair = 0; pair < job.pairs; ++pair) {
+                const Vec chance = bounded_exp(logits[pair] - largest);
+                total += chance;
+                UNROLL for (int i = 0; i < STATISTICS; ++i) mean[i] += chance * job.table[i * job.pairs + pair];
+            }
+            const auto [sent_a, sent_b] = known;
+            const Vec of_known[STATISTICS] = {sent_a, {}, sent_b, {}, sent_a * sent_b, {}, sent_a * sent_a, sent_b * sent_b};
+            const Vec inverse = divide(splat(1), total);
+            UNROLL for (int i = 0; i < STATISTICS; ++i) mean[i] = sent_a != 0 ? of_known[i] : mean[i] * inverse;
+
+            const Complex of_a = factors[0] * Complex{mean[0], mean[1]}, of_b = factors[1] * Complex{mean[2], mean[3]};
+            const Complex both = factors[2] * Complex{mean[4], mean[5]};
+            const Vec energy_a = a.norm() * mean[6], energy_b = b.norm() * mean[7];
+            const Vec terms[SUMS] = {of_a.re - both.re, of_a.im - both.im, of_b.re - both.re, of_b.im + both.im,
+                                     energy_a, energy_b, y.norm() + energy_a + energy_b - 2 * (of_a.re + of_b.re - both.re)};
+            UNROLL for (int i = 0; i < SUMS; ++i) sums[i] += LANES < tile.frames ? terms[i] : Vec{};
+            for (int user = 0; user < 2; ++user) {
+                const Vec slope = terms[2 * user + 1] * -scale;
+                std::memcpy(job.slopes + (2 * frame + user) * symbols + first, &slope, tile.frames * sizeof(float));
+            }
+        }
+        for (int i = 0; i < SUMS; ++i) {
+            float sum = 0;
+            for (int lane = 0; lane < WIDTH; ++lane) sum += sums[i][lane];
+            job.means[frame * SUMS + i] = sum / symbols;
+        }
+    }
+};
+
+// Complex numbers are pairs of floats on the last axis. known: [symbols, users], and 0 for the data.
+void expect(In<float, 3> samples, In<float, 4> gains, In<float, 2> variances, In<float, 2> turns,
+            std::optional<In<float, 3>> prior, In<int64_t, 1> prior_rows, In<float, 2> table, In<float, 2> known,
+            Out<float, 3> slopes, Out<float, 2> means, int threads) {
+    const Index frames = samples.shape(0), symbols = samples.shape(1), pairs = table.shape(1);
+    const Index of_gains = gains.shape(2) == 1 ? 1 : symbols, of_variances = variances.shape(1) == 1 ? 1 : symbols;
+    const Index data_symbols = prior ? prior->shape(1) : symbols;
+    require(symbols > 0 && pairs > 0, "there must be symbols and pairs");
+    require_shape(samples, {frames, symbols, 2}, "samples");
+    require_shape(gains, {frames, 2, of_gains, 2}, "gains");
+    require_shape(variances, {frames, of_variances}, "variances");
+    require_shape(turns, {symbols, 2}, "turns");
+    if (prior) require_shape(*prior, {frames, data_symbols, pairs}, "prior");
+    require_shape(prior_rows, {symbols}, "prior_rows");
+    require_shape(table, {STATISTICS, pairs}, "table");
+    require_shape(known, {symbols, 2}, "known");
+    require_shape(slopes, {frames, 2, symbols}, "slopes");
+    require_shape(means, {frames, SUMS}, "means");
+    const ExpectationJob job{symbols,      of_gains,       of_variances, data_symbols,
+                             pairs,        samples.data(), gains.data(), variances.data(),
+                             turns.data(), data_of(prior), table.data(), known.data(),
+                             indices_below(prior_rows, data_symbols, "prior_rows"), slopes.data(), means.data()};
+    run_without_gil<ExpectationWorker>(job, frames, threads);
+}
+
+struct SmoothingJob {
+    Index times;
+    float step, drift_variance;
+    const float *precision, *information;
+    float *mean, *variance;
+};
+
+// The usual two recursions, with the walks in the lanes.
+struct SmoothingWorker {
+    using Frames = Tile<>;
+
+    // What the times on one side say of the present value, if there is no drift.
+    struct Message {
+        Vec precision, information, lever;  // the last is what a drift of one adds to the information
+
+        INLINE Message moved(Vec own_precision, Vec own_information, float step, float direction) const {
+            const Vec total = precision + own_precision, kept = divide(splat(1), 1 + total * step);
+            return {total * kept, (information + own_information) * kept, (lever + total * direction) * kept};
+        }
+    };
+
+    const SmoothingJob& job;
+    Scratch<Vec> precision{job.times}, information{job.times};
+    Scratch<Message> others{job.times};
+
+    explicit SmoothingWorker(const SmoothingJob& job) : job(job) {}
+
+    void operator()(Frames tile) {
+        tile.load(job.precision, job.times, precision.data());
+        tile.load(job.information, job.times, information.data());
+        Message before{}, after{};
+        for (Index t = 0; t < job.times; ++t) {
+            others[t] = before;
+            before = before.moved(precision[t], information[t], job.step, 1);
+        }
+        Vec of_drift{}, evidence{};
+        for (Index t = job.times - 1; t >= 0; --t) {
+            Message& at = others[t];
+            const Vec variance = divide(splat(1), at.precision + after.precision + precision[t]);
+            at = {variance, (at.information + after.information + information[t]) * variance,
+                  (at.lever + after.lever) * variance};
+            of_drift += precision[t] * at.lever * (t - job.times / 2.f);
+            evidence += information[t] * at.lever;
+            after = after.moved(precision[t], information[t], job.step, -1);
+        }
+        const Vec uncertainty = divide(splat(job.drift_variance), 1 + job.drift_variance * max(of_drift, Vec{}));
+        const Vec drift = uncertainty * evidence;
+        for (Index t = 0; t < job.times; ++t) {
+            const auto [still_variance, still_mean, lever] = others[t];
+            const Vec mean = still_mean + lever * drift, variance = still_variance + lever * lever * uncertainty;
+            const Vec without_own = divide(variance, max(1 - precision[t] * variance, splat(1e-3f)));
+            information[t] = mean + without_own * (precision[t] * mean - information[t]);
+            precision[t] = without_own;
+        }
+        tile.store(information.data(), job.mean, job.times);
+        tile.store(precision.data(), job.variance, job.times);
+    }
+};
+
+void smooth(In<float, 2> precision, In<float, 2> information, float step, float drift_variance, Out<float, 2> mean,
+            Out<float, 2> variance, int threads) {
+    const Index walks = precision.shape(0), times = precision.shape(1);
+    require_shape(information, {walks, times}, "information");
+    require_shape(mean, {walks, times}, "mean");
+    require_shape(variance, {walks, times}, "variance");
+    const SmoothingJob job{times, step, drift_variance, precision.data(), information.data(), mean.data(), variance.data()};
+    run_without_gil<SmoothingWorker>(job, walks, threads);
+}
+
+}  // namespace
+
+void bind_estimation(nb::module_& module) {
+    using nb::arg;
+    module.def("expect", expect, arg("samples"), arg("gains"), arg("variances"), arg("turns"), arg("prior").none(),
+               arg("prior_rows"), arg("table"), arg("known"), output("slopes"), output("means"), arg("threads"));
+    module.def("smooth", smooth, arg("precision"), arg("information"), arg("step"), arg("drift_variance"),
+               output("mean"), output("variance"), arg("threads"));
+}
+
+}  // namespace twr

@@ -1,0 +1,1 @@
+"""Modules that find the gains and the noise variance from the samples."""

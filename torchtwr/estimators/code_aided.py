@@ -1,0 +1,76 @@
+"""The gains and the noise variance from all samples, with the decoder's beliefs in place of known symbols."""
+
+from typing import Any
+
+from torch import Tensor
+
+from torchtwr.algorithms.demapping import squared_magnitude
+from torchtwr.algorithms.expectation import Expected
+from torchtwr.detectors.base import checked_pair_beliefs
+from torchtwr.errors import require_count, require_type
+from torchtwr.estimators.estimate import Estimate
+from torchtwr.estimators.pilots import PilotEstimator, Track, least_power, noise_within
+from torchtwr.link.link import Link
+
+
+class CodeAidedEstimator(PilotEstimator):
+    """Starts from the PilotEstimator, whose arguments it takes. Constant gains then follow by expectation
+    maximisation, and drifting phases by expectation propagation through the Kalman smoother.
+
+    first_steps, later_steps: how many come before the first pass of the decoder, and before each other one.
+
+    >>> from torchtwr import CodeAidedEstimator, FlatChannel, Link, regular_code
+    >>> link = Link(regular_code(96), channel=FlatChannel(90, phase_noise_deg=1), pilot_spacing=20)
+    >>> CodeAidedEstimator(link)(link(8, 10.0).observation.samples).gains.shape
+    torch.Size([8, 2, 110])
+    """
+
+    uses_feedback = True
+
+    def __init__(
+        self, link: Link, *, first_steps: int | None = None, later_steps: int | None = None, **options: Any
+    ) -> None:
+        super().__init__(link, **options)
+        usual = (2, 1) if self.drifts else (12, 3)
+        self.first_steps = require_count("first_steps", usual[0] if first_steps is None else first_steps, 0)
+        self.later_steps = require_count("later_steps", usual[1] if later_steps is None else later_steps, 0)
+
+    def forward(self, samples: Tensor, prior: Tensor | None = None, last: Estimate | None = None) -> Estimate:
+        """prior: log-probabilities of the pairs, [frames, data symbols, pairs]. last: its previous result."""
+        samples = self._checked(samples)
+        floor, alphabet = least_power(samples), self._alphabet(samples)
+        if prior is not None:
+            shape = len(samples), len(self.pilots.data_positions), alphabet.pairs.shape[1]
+            prior = checked_pair_beliefs("prior", prior, shape).to(floor.dtype)
+        if last is not None:
+            require_type("last", last, Track if self.drifts else Estimate)
+        estimate = self._from_known(samples, floor) if last is None else last
+        for _ in range(self.first_steps if last is None else self.later_steps):
+            expected = self._expect(samples, estimate, prior, alphabet)
+            step = self._propagate if self.drifts else self._maximise
+            estimate = step(estimate, expected, floor)
+        return estimate
+
+    def _maximise(self, estimate: Estimate, expected: Expected, floor: Tensor) -> Estimate:
+        """Each user's gain, given the other's."""
+        factors = (expected.matches.conj() + floor[:, None]) / (expected.energies + floor[:, None])
+        explained = (squared_magnitude(factors - 1) * expected.energies).sum(1)
+        noise = (expected.residual - explained).maximum(floor)
+        errors = (noise / self.pilots.symbols)[:, None, None].expand_as(estimate.gains)
+        return Estimate(estimate.gains * factors[..., None], noise, errors)
+
+    def _propagate(self, estimate: Any, expected: Expected, floor: Tensor) -> Track:
+        """Each sample's message about a phase has the slope of its log-likelihood there. Its precision is the
+        Fisher information, which for the data is measured as the mean square of those slopes."""
+        pilots, slopes, least = self.pilots, expected.slopes, floor[:, None, None]
+        squares = slopes.square().sum(2, keepdim=True) - pilots.known_of(slopes).square().sum(2, keepdim=True)
+        variances = estimate.noise_variance[:, None, None] + pilots.known_of(estimate.error_variance).sum(
+            1, True
+        )
+        of_known = 2 * (squared_magnitude(pilots.known_of(estimate.gains)) + least) / variances
+        of_data = squares.relu() / len(pilots.data_positions)
+        precision = of_data.expand_as(slopes).index_copy(2, pilots.known_positions, of_known)
+        factors = (expected.matches.real[..., None] + least) / (expected.energies[..., None] + least)
+        magnitudes = (estimate.magnitudes * factors).maximum(least.sqrt())
+        noise = noise_within(expected.residual, estimate, floor)
+        return self._track(precision, slopes.addcmul(precision, estimate.phases), magnitudes, noise, 0.0)

@@ -1,0 +1,218 @@
+"""The gains and the noise variance from the known symbols alone."""
+
+import math
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torchtwr.algorithms.cpu import BACKENDS
+from torchtwr.algorithms.demapping import squared_magnitude
+from torchtwr.algorithms.expectation import Alphabet, Expected, expect
+from torchtwr.algorithms.smoothing import smooth_drifting_walk, smooth_walk
+from torchtwr.channels.observation import Observation
+from torchtwr.decoders.beliefs import require_same_device
+from torchtwr.errors import InputError, require_choice, require_type
+from torchtwr.estimators.estimate import Estimate
+from torchtwr.link.link import Link
+from torchtwr.modulation.constellations import as_constellation, spun
+from torchtwr.modules import own_copy
+from torchtwr.settings.combinations import estimator_problems, refuse
+from torchtwr.settings.receivers import ReceiverSettings
+
+# Relative to the power of the samples: float32 resolves no smaller residual, nor a phase of a weaker gain.
+LEAST_POWER = 1e-5
+NOISE_STEPS = 3
+
+
+@dataclass(frozen=True)
+class Track(Estimate):
+    """Of drifting gains. At each symbol it leaves out that symbol's own sample."""
+
+    phases: Tensor = field(kw_only=True)  # unwrapped, [frames, users, symbols]
+    magnitudes: Tensor = field(kw_only=True)  # [frames, users, 1]
+
+
+class PilotEstimator(nn.Module):
+    """Least squares for constant gains, and a Kalman smoother on phase and frequency for drifting ones.
+
+    The known symbols give N0 only roughly, so it is then fitted to the data's samples, under those gains.
+    Of the link it reads what may be sent and the ranges of the oscillators, never a gain, a power or N0.
+    assumed_frequency_offset, assumed_phase_noise_deg: in place of those ranges.
+
+    >>> from torchtwr import Link, PilotEstimator, regular_code
+    >>> link = Link(regular_code(96), preamble=16)
+    >>> frames = link(8, 40.0)
+    >>> estimate = PilotEstimator(link)(frames.observation.samples)
+    >>> bool((estimate.gains - frames.gains).abs().max() < 0.05)
+    True
+    """
+
+    uses_feedback = False
+
+    def __init__(
+        self,
+        link: Link,
+        *,
+        assumed_frequency_offset: float | None = None,
+        assumed_phase_noise_deg: float | None = None,
+        backend: str = "auto",
+        senders: int | None = None,
+    ) -> None:
+        super().__init__()
+        require_type("link", link, Link)
+        settings = ReceiverSettings.checked(
+            estimator="pilots",
+            assumed_frequency_offset=assumed_frequency_offset,
+            assumed_phase_noise_deg=assumed_phase_noise_deg,
+        )
+        refuse(estimator_problems(link.outline, settings))
+        self.pilots, self.users = own_copy(link.pilots), senders or link.users
+        require_choice("backend", backend, BACKENDS)
+        self.constellations = nn.ModuleList(map(as_constellation, link.constellations[: self.users]))
+        self.spin_deg, self.backend = link.spin_deg if self.users == 2 else 0.0, backend
+        self.transmission = link.transmission
+        self.frequency_offset, self.phase_noise_deg = settings.oscillators(link.channel.settings)
+
+    @property
+    def drifts(self) -> bool:
+        return bool(self.frequency_offset or self.phase_noise_deg)
+
+    def forward(self, samples: Tensor, prior: Tensor | None = None, last: Estimate | None = None) -> Estimate:
+        """samples: complex [frames, symbols], the known symbols included. It needs no other argument."""
+        samples = self._checked(samples)
+        floor, alphabet = least_power(samples), self._alphabet(samples)
+        estimate = self._from_known(samples, floor)
+        for _ in range(NOISE_STEPS):
+            residual = self._expect(samples, estimate, None, alphabet).residual
+            estimate = replace(estimate, noise_variance=noise_within(residual, estimate, floor))
+        return estimate
+
+    def _from_known(self, samples: Tensor, floor: Tensor) -> Estimate:
+        heard = self.pilots.known_of(samples)[:, None] * self.pilots.values[: self.users]
+        if self.drifts:
+            return self._from_pairs(heard.unflatten(2, (-1, 2)).mean(3), floor)
+        known, gains = self.pilots.known, heard.mean(2, keepdim=True)
+        residual = self.pilots.known_of(samples) - (gains * self.pilots.values[: self.users]).sum(1)
+        noise = squared_magnitude(residual).sum(1) / (known - self.users) + floor
+        return Estimate(gains, noise, (noise / known)[:, None, None].expand(-1, self.users, 1))
+
+    def _checked(self, samples: Tensor) -> Tensor:
+        samples = Observation(samples).samples
+        require_same_device(samples, self.pilots.values)
+        if samples.shape[1:] != (self.pilots.symbols,):
+            raise InputError(
+                f"samples must have shape [frames, {self.pilots.symbols}], with the {self.pilots.known} "
+                f"known symbols, but got {list(samples.shape)}."
+            )
+        return samples
+
+    def _alphabet(self, like: Tensor) -> Alphabet:
+        """Without a second user, B is a single point at the origin."""
+        pilots, data = self.pilots, len(self.pilots.data_positions)
+        points: list[Any] = [each.points for each in self.constellations]
+        a, b, *_ = [*points, like.new_zeros(1)]
+        pairs = torch.stack([a.repeat(len(b)), b.repeat_interleave(len(a))]).to(like.dtype)
+        turns = like.new_ones(pilots.symbols)
+        turns[pilots.data_positions] = spun(like.new_ones(1, 2, data), self.spin_deg, data)[0, 1]
+        known = like.real.new_zeros(pilots.symbols, 2)
+        known[pilots.known_positions, : self.users] = pilots.values[: self.users].T.to(known.dtype)
+        return Alphabet(pairs, turns, known, pilots.order.clamp(max=data - 1))
+
+    def _expect(
+        self, samples: Tensor, estimate: Estimate, prior: Tensor | None, alphabet: Alphabet
+    ) -> Expected:
+        gains = estimate.gains.expand(-1, 2, -1)
+        slopes, matches, energies, residual = expect(
+            samples, gains, estimate.disturbance, prior, alphabet, self.backend
+        )
+        return Expected(
+            slopes[:, : self.users], matches[:, : self.users], energies[:, : self.users], residual
+        )
+
+    def _from_pairs(self, measured: Tensor, floor: Tensor) -> Track:
+        """measured: the least-squares gains of each pair of known symbols, [frames, users, pairs]."""
+        pairs, least = measured.shape[2], floor[:, None, None]
+        # The spread of the magnitudes gives a first N0, since no phase is needed for it.
+        sizes = (squared_magnitude(measured) + least).sqrt()
+        phases = self._rough_phases(measured, sizes.mean(2) ** 2 / _noise_of(sizes, floor)[:, None])
+        turned = measured * rotation(-phases)
+        magnitudes = turned.real.mean(2, keepdim=True).maximum(least.sqrt())
+        noise = _noise_of(turned.real, floor)
+        # Each symbol of a pair carries half of what the pair says.
+        precision = 2 * magnitudes * sizes / noise[:, None, None]
+        at_pilots = torch.stack([precision, precision * (phases + turned.angle())]).repeat_interleave(2, 3)
+        messages = at_pilots.new_zeros(*at_pilots.shape[:3], self.pilots.symbols)
+        messages = messages.index_copy(3, self.pilots.known_positions, at_pilots)
+        return self._track(messages[0], messages[1], magnitudes, noise, noise[:, None, None] / (4 * pairs))
+
+    def _rough_phases(self, measured: Tensor, snr: Tensor) -> Tensor:
+        """Unwrapped phases to linearise about, from smoothing the complex gains."""
+        times = self.pilots.known_positions[::2].to(snr.dtype)
+        count = math.ceil(8 * self.frequency_offset * self.pilots.symbols) + 1
+        trials = torch.linspace(-1, 1, count).to(times) * (2 * math.pi * self.frequency_offset)
+        periodogram = squared_magnitude(measured.detach() @ rotation(-times[:, None] * trials))
+        ramp = trials[periodogram.argmax(2)][..., None] * times
+        still = (measured * rotation(-ramp)).movedim(2, 0)
+        # The grid of frequencies leaves a slow turn, which counts as further phase noise.
+        step = math.radians(self.phase_noise_deg) ** 2 + 0.1 / self.pilots.symbols
+        precision = (4 * snr).expand(len(times), -1, -1)
+        (real, imaginary), _ = smooth_walk(
+            precision, [precision * still.real, precision * still.imag], step * times.diff()[:, None, None]
+        )
+        angles = torch.complex(real, imaginary).angle().movedim(0, 2)
+        wraps = (angles.diff(prepend=angles[..., :1]) / (2 * math.pi)).round().cumsum(2)
+        return ramp + angles - 2 * math.pi * wraps
+
+    def _track(
+        self,
+        precision: Tensor,
+        information: Tensor,
+        magnitudes: Tensor,
+        noise: Tensor,
+        of_magnitudes: Tensor | float,
+    ) -> Track:
+        """From each sample's Gaussian message about the phase, [frames, users, symbols]."""
+        step, of_drift = (
+            math.radians(self.phase_noise_deg) ** 2,
+            (2 * math.pi * self.frequency_offset) ** 2 / 3,
+        )
+        phases, variance = smooth_drifting_walk(precision, information, step, of_drift, self.backend)
+        sizes = magnitudes * (variance * -0.5).exp()
+        errors = (magnitudes.square() + of_magnitudes).addcmul(sizes, sizes, value=-1)
+        # The smoother's own drift leans towards zero, as its prior does.
+        offsets = (phases[..., -1] - phases[..., 0]) / (2 * math.pi * (phases.shape[2] - 1))
+        return Track(
+            rotation(phases, sizes),
+            noise,
+            errors,
+            offsets,
+            phases=phases,
+            magnitudes=magnitudes,
+        )
+
+
+def _noise_of(radial: Tensor, floor: Tensor) -> Tensor:
+    """N0 from [frames, users, pairs]. One component of the mean of a pair has a quarter of it."""
+    deviations = radial - radial.mean(2, keepdim=True)
+    return 4 * deviations.square().sum(2).mean(1) / (radial.shape[2] - 1) + floor
+
+
+def noise_within(residual: Tensor, estimate: Estimate, floor: Tensor) -> Tensor:
+    """N0 from the mean squared residual. Gain errors that seem to explain all of it are overrated."""
+    assert estimate.error_variance is not None
+    return (residual - estimate.error_variance.mean(2).sum(1)).maximum(residual / 10).maximum(floor)
+
+
+def least_power(samples: Tensor) -> Tensor:
+    """[frames], and positive even for silence."""
+    return (
+        LEAST_POWER * torch.view_as_real(samples.resolve_conj()).square().sum((1, 2)) / samples.shape[1]
+        + 1e-30
+    )
+
+
+def rotation(angles: Tensor, sizes: Tensor | float = 1.0) -> Tensor:
+    """As torch.polar, which is several times slower on a CPU."""
+    return torch.complex(sizes * angles.cos(), sizes * angles.sin())

@@ -1,0 +1,131 @@
+"""Decoding what a radio recorded: a stream with frames at unknown times, on an unknown channel."""
+
+import warnings
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import torch
+
+from torchtwr.algorithms.stopping import SURE_LLR
+from torchtwr.channels.observation import Observation
+from torchtwr.errors import naming
+from torchtwr.progress import slow_step, with_progress
+from torchtwr.recordings.reading import Contents
+from torchtwr.recordings.stream import SampleStream
+from torchtwr.recordings.synchronisation import SEARCH_SAMPLES, Found, Synchroniser, without_overlaps
+from torchtwr.recordings.waveform import Waveform, require_waveform
+from torchtwr.simulation.decisions import Decisions, decisions_of
+from torchtwr.simulation.trial import Trial
+
+BATCH_SAMPLES = 1 << 20
+# A preamble that needs a better fit than this is missed at the SNRs at which codes work.
+_RELIABLE_FIT = 0.75
+
+
+def stream_of(contents: Contents) -> SampleStream | np.ndarray | None:
+    """The samples, if they are one complex stream."""
+    samples = contents.values.get("samples")
+    if isinstance(samples, SampleStream):
+        return samples if (samples.parts, samples.channels) == (2, 1) else None
+    array = contents.numbers("samples", "the relay's samples").squeeze()
+    if array.ndim == 2 and array.shape[1] == 2 and array.dtype.kind in "if":
+        array = np.ascontiguousarray(array, np.result_type(array, np.float32))
+        return array.view(np.result_type(array, np.complex64))[:, 0]
+    return array if array.ndim == 1 and np.iscomplexobj(array) else None
+
+
+@torch.inference_mode()
+def decode_capture(contents: Contents, trial: Trial) -> Decisions:
+    link, source, stream = trial.link, contents.source, stream_of(contents)
+    require_waveform(link)
+    if stream is None:
+        raise contents.problem("samples", "a capture is one stream of complex samples, and these are not.")
+    with naming(source):
+        given: dict[str, Any] = {
+            key: contents.numbers(key, "a number").squeeze()
+            for key in Waveform.model_fields
+            if contents.has(key)
+        }
+        waveform = Waveform.checked(**given)
+        step, most_offset = (
+            waveform.samples_per_symbol,
+            trial.receiver.settings.oscillators(link.channel.settings)[0],
+        )
+        finder = Synchroniser(stream, link.pilots, waveform, most_offset)
+        found = _whole_frames(finder, source)
+        parts, size = [], max(1, BATCH_SAMPLES // (step * link.pilots.symbols))
+        with slow_step("Decoding the frames") as progress:
+            # Where there is no frame, decoding one at the start gives the result its empty arrays.
+            for first in with_progress(range(0, max(1, len(found.starts)), size), progress):
+                starts = found.starts[first : first + size]
+                part = _decode(finder, starts if len(starts) else np.zeros(1), trial).select(
+                    slice(len(starts))
+                )
+                kept = (found.fits[first : first + size] > finder.sure) | _is_confirmed(part, trial)
+                parts.append(replace(part, frame=first + part.frame).select(kept))
+    result = Decisions.joined(parts)
+    del parts
+    kept = Found(found.starts[result.frame], found.fits[result.frame])
+    if not (stays := without_overlaps(kept, link.pilots.symbols, np.ones(len(kept.fits), bool))).all():
+        result = result.select(stays)
+
+    if not len(result.frame):
+        warnings.warn(
+            f"{source}: found no frame in {len(stream):,} samples, at {step} samples a symbol and with a "
+            f"preamble of {link.pilots.preamble}. If there are some, check those two and frequency_offset.",
+            stacklevel=2,
+        )
+    elif finder.sure > _RELIABLE_FIT:
+        warnings.warn(
+            f"{source}: a preamble of {link.pilots.preamble} symbols is too short to tell a frame from "
+            "noise, so frames that do not decode may be missing. For error rates, use 32 or more.",
+            stacklevel=2,
+        )
+    return replace(result, frame=np.arange(len(result.frame)))
+
+
+def _whole_frames(finder: Synchroniser, source: str) -> Found:
+    step, parts = finder.waveform.samples_per_symbol, []
+    count, last = max(SEARCH_SAMPLES // step, 4 * finder.templates.shape[2]), (len(finder.stream) - 1) / step
+    with slow_step("Searching for frames") as progress:
+        for start in with_progress(range(-1, int(last) + 1, count), progress):
+            parts.append(finder.search(start, min(count, int(last) + 1 - start)))
+    starts, fits = map(np.concatenate, zip(*parts, strict=True))
+    is_sure = fits > finder.sure
+    stays = without_overlaps(Found(starts, fits), finder.symbols, is_sure)
+    is_whole = (starts > -0.5) & (starts + finder.symbols - 1 < last + 0.5)
+    for start in starts[stays & is_sure & ~is_whole]:
+        warnings.warn(
+            f"{source}: the frame at sample {start * step:,.0f} is cut short, and is dropped.", stacklevel=3
+        )
+    return Found(starts[stays & is_whole], fits[stays & is_whole])
+
+
+def _decode(finder: Synchroniser, starts: np.ndarray, trial: Trial) -> Decisions:
+    samples, units, starts = finder.cut(starts)
+    result = decode_frames(Observation(samples.to(trial.link.device)), trial, 0)
+    assert result.gains is not None
+    return replace(
+        result, start=starts * finder.waveform.samples_per_symbol, gains=result.gains * units[:, None]
+    )
+
+
+def decode_frames(observation: Observation, trial: Trial, first: int) -> Decisions:
+    """With what the receiver's estimator found, if it has one. first: the number of the first frame."""
+    decided = trial.exchange.decide(observation)
+    result, received = decisions_of(trial.name, trial.exchange, decided, first), decided.received
+    if received.gains is None or received.frequency_offset is None or received.noise_variance is None:
+        return result
+    snr_db = 10 * (received.gains.abs().square() / received.noise_variance[:, None]).log10()
+    gains, offsets, snr = (
+        each.numpy(force=True) for each in (received.gains, received.frequency_offset, snr_db)
+    )
+    return replace(result, gains=gains, frequency_offset=offsets, snr_db=snr)
+
+
+def _is_confirmed(decided: Decisions, trial: Trial) -> np.ndarray:
+    """Whether the code shows that these are frames. Only parity checks cannot settle on noise."""
+    if all(getattr(code, "checks", 0) for code in trial.link.codes):
+        return decided.status == "converged"
+    return np.abs(decided.llr).min(1) > SURE_LLR

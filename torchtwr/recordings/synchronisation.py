@@ -1,0 +1,121 @@
+"""Finding the frames of a capture by their preamble, and sampling each at the right instants."""
+
+import math
+from bisect import bisect
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.fft
+import torch
+from scipy.special import betainccinv
+from torch import Tensor
+from torch.nn.functional import max_pool1d
+
+from torchtwr.algorithms.demapping import squared_magnitude
+from torchtwr.errors import InputError
+from torchtwr.estimators.pilots import rotation
+from torchtwr.modulation.pilots import Pilots
+from torchtwr.recordings.stream import SampleStream
+from torchtwr.recordings.waveform import MatchedFilter, Waveform
+
+SEARCH_SAMPLES = 1 << 17
+# The chance that noise passes for a preamble at one instant. A gigabyte has 1e8 of those.
+FALSE_ALARM = 1e-13
+
+
+class Found(NamedTuple):
+    starts: np.ndarray  # the centre of each frame's first symbol, in symbols from the first sample
+    fits: np.ndarray  # the share of the preamble's energy that the two users' known symbols explain
+
+
+class Synchroniser:
+    """A fit is a share of the energy, so the capture's scale does not matter, and in noise it has a beta law.
+
+    sure: the fit that noise does not reach. likely: the one from which the code is asked.
+    """
+
+    def __init__(
+        self, stream: SampleStream | np.ndarray, pilots: Pilots, waveform: Waveform, frequency_offset: float
+    ) -> None:
+        self.stream, self.waveform, self.symbols = stream, waveform, pilots.symbols
+        users, length = len(pilots.values), pilots.preamble
+        # So many frequencies that the nearest is at most an eighth of a turn off over the preamble.
+        count = max(1, math.ceil(8 * frequency_offset * length))
+        frequencies = frequency_offset * ((2 * torch.arange(count) + 1) / count - 1)
+        turns = rotation(2 * math.pi * frequencies[:, None] * torch.arange(length), length**-0.5)
+        self.templates = pilots.values[:, None, :length].cpu() * turns  # [users, frequencies, preamble]
+        chances = np.array([FALSE_ALARM, 1 / self.symbols]) / count**users
+        self.sure, likely = betainccinv(users, length - users, chances)
+        # A long preamble passes `sure` wherever a frame can be decoded.
+        self.likely = likely if self.sure > 0.5 else self.sure
+
+    def search(self, start: int, count: int) -> Found:
+        """The likely frames that start in so many symbols."""
+        margin, length = self.waveform.reach + 1, self.templates.shape[2]
+        phases = 1 if self.waveform.samples_per_symbol == 1 else 4
+        matched, _ = self._filtered(np.array([start - margin]), count + length + 2 * margin)
+        heard = matched.sampled(torch.arange(phases) / phases)[0]
+        spectra, templates = torch.fft.fft(heard), torch.fft.fft(self.templates, matched.symbols).conj()
+        explained: Any = sum(
+            squared_magnitude(torch.fft.ifft(spectra * own[:, None])).amax(0) for own in templates
+        )
+        totals = squared_magnitude(heard).double().cumsum(1)
+        energies = totals[:, length:] - totals[:, :-length]  # of the windows that start one symbol later
+        # In digital silence there is nothing but the rounding of the transforms.
+        fits = (
+            explained[:, 1:][:, : energies.shape[1]] / (energies + 1e-9 * energies.max() + 1e-30)
+        ).T.flatten()
+        is_peak = fits == max_pool1d(fits[None], 2 * phases + 1, 1, phases)[0]
+        places = (is_peak & (fits > self.likely)).nonzero()[:, 0].numpy()
+        starts = start - margin + 1 + places / phases
+        inside = (starts >= start) & (starts < start + count)
+        return Found(starts[inside], fits.numpy()[places[inside]])
+
+    def cut(self, starts: np.ndarray) -> tuple[Tensor, np.ndarray, np.ndarray]:
+        """The frames' samples [frames, symbols], the units that they are in, and their exact starts.
+
+        The best instants are those with the most energy: of the preamble what fits, and of the rest all.
+        """
+        margin, length = self.waveform.reach + 1, self.templates.shape[2]
+        firsts = np.floor(starts).astype(int) - margin
+        matched, units = self._filtered(firsts, self.symbols + 2 * margin)
+        matched.advance(torch.from_numpy(starts % 1))
+        for step in (0.25, 0.1) if self.waveform.samples_per_symbol > 1 else ():
+            heard = matched.sampled(torch.tensor([-step, 0, step]))[..., margin : margin + self.symbols]
+            fits = squared_magnitude(
+                torch.einsum("fdt,uwt->fduw", heard[..., :length], self.templates.conj())
+            )
+            early, now, late = (fits.amax(3).sum(2) + squared_magnitude(heard[..., length:]).sum(2)).unbind(1)
+            peaks = ((late - early) / (2 * (2 * now - early - late)).clamp(min=1e-20)).clamp(-1, 1) * step
+            matched.advance(peaks)
+            starts = starts + peaks.numpy()
+        return matched.sampled(torch.zeros(1))[:, 0, margin : margin + self.symbols], units, starts
+
+    def _filtered(self, firsts: np.ndarray, symbols: int) -> tuple[MatchedFilter, np.ndarray]:
+        """Rows from those symbols on, each in units of its largest value. Outside the capture is silence."""
+        step = self.waveform.samples_per_symbol
+        rows = np.zeros((len(firsts), scipy.fft.next_fast_len(symbols) * step), np.complex64)
+        units = np.ones(len(firsts))
+        for row, first in enumerate(firsts * step):
+            values = self.stream[max(first, 0) : max(first + rows.shape[1], 0)]
+            units[row] = np.abs(values).max(initial=0) or 1
+            if not np.isfinite(units[row]):
+                place = max(first, 0) + np.isfinite(np.abs(values)).argmin()
+                raise InputError(
+                    f"sample {place:,} is {self.stream[place : place + 1][0]}. All must be finite."
+                )
+            rows[row, max(-first, 0) :][: len(values)] = values / values.real.dtype.type(units[row])
+        return MatchedFilter(self.waveform, torch.from_numpy(rows)), units
+
+
+def without_overlaps(found: Found, symbols: int, contenders: np.ndarray) -> np.ndarray:
+    """Which frames stay, bool, when each of the contenders ousts those of a worse fit that it overlaps."""
+    taken: list[float] = []
+    stays = np.zeros(len(found.starts), bool)
+    for index in np.argsort(-found.fits, kind="stable"):
+        start = found.starts[index]
+        place = bisect(taken, start)
+        stays[index] = all(abs(start - other) > symbols - 2 for other in taken[max(place - 1, 0) : place + 1])
+        if stays[index] and contenders[index]:
+            taken.insert(place, start)
+    return stays
