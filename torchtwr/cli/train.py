@@ -1,5 +1,6 @@
 """`torchtwr train`."""
 
+import functools
 from pathlib import Path
 from typing import Annotated
 
@@ -31,7 +32,7 @@ def train(
         devices=int(devices) if devices.isdigit() else devices,
         strategy=strategy,
         num_nodes=num_nodes,
-        callbacks=[StepProgress(console)],
+        callbacks=[StepProgress(functools.partial(print, flush=True))],
     )
     if trained is None:
         return

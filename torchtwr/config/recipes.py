@@ -1,13 +1,16 @@
 """Training a recipe into a folder."""
 
 import logging
+import os
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import pytorch_lightning as pl
+import torch
 from pytorch_lightning.loggers import TensorBoardLogger
 from pytorch_lightning.utilities.exceptions import MisconfigurationException
 
@@ -15,12 +18,13 @@ from torchtwr.config import documents
 from torchtwr.config.building import build_link, build_receiver
 from torchtwr.config.loading import dump_experiment, experiment_from, load_experiment
 from torchtwr.config.schema import Experiment
-from torchtwr.errors import InputError, naming
+from torchtwr.errors import InputError, naming, require_choice
 from torchtwr.io.atomic import write_atomically
 from torchtwr.progress import slow_step
 from torchtwr.receivers.variants import has_constant_weights
 from torchtwr.receivers.weights import SUFFIX, read_weights, save_weights, shipped_names
 from torchtwr.settings.receivers import Learn
+from torchtwr.simulation.trial import checked_device
 from torchtwr.training.constellations import ConstellationTraining
 from torchtwr.training.module import ReceiverTraining
 from torchtwr.training.validation import Rates
@@ -85,6 +89,8 @@ def train_recipe(recipe: Experiment, folder: Path, **trainer_options: Any) -> Tr
         for advice in (".*many workers", ".*number of training batches", ".*LeafSpec"):
             warnings.filterwarnings("ignore", advice)
         options = {"devices": 1, "enable_progress_bar": False, **trainer_options}
+        if options.get("accelerator", "auto") == "auto":  # Lightning would take an Apple GPU, without float64
+            options["accelerator"] = "cuda" if torch.cuda.device_count() else "cpu"
         try:
             trainer = pl.Trainer(
                 max_steps=module.steps,
@@ -97,19 +103,27 @@ def train_recipe(recipe: Experiment, folder: Path, **trainer_options: Any) -> Tr
                 use_distributed_sampler=False,
                 **options,
             )
+            if cluster := getattr(trainer.strategy, "cluster_environment", None):
+                cluster.validate_settings(trainer.num_devices, trainer.num_nodes)
         except (MisconfigurationException, ValueError, TypeError) as error:
             raise InputError(f"Lightning refuses these settings: {error}") from None
+        device = trainer.strategy.root_device
+        require_choice("The accelerator", device.type, ("cpu", "cuda"))
+        launcher = trainer.strategy.launcher
+        if not (launcher and launcher.is_interactive_compatible):  # those fork, and need CUDA untouched
+            checked_device(device)
         _claim(folder, text)
+        is_ordered = device.type == "cuda" and "deterministic" not in options
         # One epoch is one step here, so that every resume point is an epoch's end.
-        with slow_step("Training"):
-            trainer.fit(
-                module, range(1), ckpt_path=checkpoint if checkpoint.exists() else None, weights_only=True
-            )
+        with slow_step("Training"), _in_fixed_order() if is_ordered else nullcontext():
+            trainer.fit(module, [0], ckpt_path=checkpoint if checkpoint.exists() else None, weights_only=True)
     if not trainer.is_global_zero:
         return None
+    if module.validation.selection and not module.validation.selection.state:  # other processes trained
+        module.on_load_checkpoint(torch.load(checkpoint, "cpu", weights_only=True))
     if selection := module.validation.selection:
         selection.restore()  # Lightning skips the end of a training that had ended already
-    validation = module.to(trainer.strategy.root_device).validation  # Lightning has moved it to the CPU
+    validation = module.to(device).validation  # Lightning has moved it to the CPU
     rates, step = validation.measure(), selection.state["step"] if selection else module.steps
     if module.link.named_points:
         save_weights(module.link, folder / WEIGHTS, text)
@@ -127,6 +141,20 @@ def train_recipe(recipe: Experiment, folder: Path, **trainer_options: Any) -> Tr
     assert module.receiver.tuning is not None
     tuning = ", ".join(f"{key} = {value}" for key, value in module.receiver.tuning.identity().items())
     return Trained(folder / WEIGHTS, validation.points, rates, step, f"Tuned: {tuning or 'no change helps'}.")
+
+
+@contextmanager
+def _in_fixed_order() -> Iterator[None]:
+    """CUDA otherwise sums gradients in any order, and a resumed training would end with other weights."""
+    if torch.are_deterministic_algorithms_enabled():
+        yield
+        return
+    os.environ.setdefault("CUBLAS_WORKSPACE_CONFIG", ":4096:8")
+    torch.use_deterministic_algorithms(True, warn_only=True)
+    try:
+        yield
+    finally:
+        torch.use_deterministic_algorithms(False)
 
 
 def _claim(folder: Path, text: str) -> None:

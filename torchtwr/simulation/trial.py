@@ -210,4 +210,10 @@ def checked_device(name: str | torch.device) -> torch.device:
             f"The device {name} was asked for, but torch {torch.__version__} finds "
             f"{torch.cuda.device_count() or 'no'} CUDA devices. Use --device cpu."
         )
+    if device.type == "cuda":
+        try:  # torch counts the devices without starting the driver
+            torch.ones(1, device=device).item()
+        except RuntimeError as error:
+            cause = str(error).strip().partition("\n")[0]
+            raise InputError(f"torch {torch.__version__} cannot compute on {name}: {cause}") from None
     return device
