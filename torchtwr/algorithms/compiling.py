@@ -23,6 +23,7 @@ def compiled_steps(compiler: str = "inductor") -> Iterator[None]:
     from torch._dynamo import config
 
     config.recompile_limit = max(config.recompile_limit, MOST_VARIANTS)
+    config.accumulated_recompile_limit = max(config.accumulated_recompile_limit, MOST_VARIANTS)
     token = _compiler.set(compiler)
     try:
         yield

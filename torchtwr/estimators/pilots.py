@@ -152,7 +152,9 @@ class PilotEstimator(nn.Module):
         times = self.pilots.known_positions[::2].to(snr.dtype)
         count = math.ceil(8 * self.frequency_offset * self.pilots.symbols) + 1
         trials = torch.linspace(-1, 1, count).to(times) * (2 * math.pi * self.frequency_offset)
-        periodogram = squared_magnitude(measured.detach() @ rotation(-times[:, None] * trials))
+        # TF32 and autocast leave float64 alone.
+        tones = rotation(-times[:, None] * trials).to(torch.complex128)
+        periodogram = squared_magnitude(measured.detach().to(tones.dtype) @ tones)
         ramp = trials[periodogram.argmax(2)][..., None] * times
         still = (measured * rotation(-ramp)).movedim(2, 0)
         # The grid of frequencies leaves a slow turn, which counts as further phase noise.

@@ -30,5 +30,10 @@ def claim_folder(folder: Path, outputs: Iterable[str]) -> Iterator[StoreWriter]:
         raise InputError(
             f"Another run is using {folder}. Wait for it, or choose another folder with --out."
         ) from None
+    except NotImplementedError:
+        raise InputError(
+            f"The file system of {folder} has no flock, which keeps two runs apart. Choose a folder on "
+            "another with --out."
+        ) from None
     with lock, closing(StoreWriter(folder / COUNTS)) as store:
         yield store

@@ -96,6 +96,10 @@ def working_on(queue: JobQueue, trials: Mapping[str, Trial], threads: int) -> It
         except BaseException as error:
             queue.fail(error)
 
+    if threads > 1 and (on_gpu := next((each for each in trials.values() if each.gpu_model), None)):
+        # torch loads CUDA's linear algebra at its first use, and fails if two threads come at once.
+        one = torch.ones(1, 1, device=on_gpu.link.device)
+        torch.linalg.solve_ex(one, one)
     torch_threads, deadline = torch.get_num_threads(), None
     torch.set_num_threads(1)
     pool = [Thread(target=work, name=f"torchtwr-{number}") for number in range(threads)]
