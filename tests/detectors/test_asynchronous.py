@@ -125,7 +125,7 @@ def test_the_detector_equals_enumeration_in_the_two_sample_model():
 )
 def test_the_memory_follows_the_pulse(pulse, offset, lag, states):
     detector = UngerboeckDetector(BPSK, AsynchronousChannel(**pulse, symbol_offset=offset))
-    assert (detector.echoes[-1].lag, detector.tables.states) == (lag, states)
+    assert (detector.isi_terms[-1].lag, detector.tables.states) == (lag, states)
 
 
 @pytest.mark.parametrize("name", ["rectangular", "rrc"])

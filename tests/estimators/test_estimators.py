@@ -308,7 +308,7 @@ def pilot_link(channel):
         (lambda: twr.Receiver(constant(), assumed_phase_noise_deg=1), "assumed_ keys need estimator"),
         (lambda: twr.Receiver(constant(), estimator=nn.Identity()), r"needs forward\(samples, prior"),
         (lambda: twr.Receiver(constant(), estimator=twr.PilotEstimator(drifting())), "built for a link with"),
-        (lambda: twr.PilotEstimator(pilot_link(twr.RayleighChannel())), "follows one gain a user"),
+        (lambda: twr.PilotEstimator(pilot_link(twr.RayleighChannel())), "tracks one gain per user"),
         (
             lambda: twr.PilotEstimator(pilot_link(twr.FlatChannel(estimation_error=0.1))),
             "makes its own errors",

@@ -1,4 +1,4 @@
-"""EXIT charts: the information that detector and decoder give for what they get, in bits per coded bit.
+"""EXIT charts: the extrinsic against the a priori information of detector and decoder, in bits per coded bit.
 
 Beliefs are LLRs [frames, words, n] or log-probabilities [frames, words, n, q], as in the receiver's mapping.
 """
@@ -83,7 +83,7 @@ def true_labels(mapping: LabelMapping, codewords: Tensor) -> Tensor:
 
 
 class ExitProbe:
-    """Runs a receiver on some frames and listens in. The receiver must not stop frames early."""
+    """Records the extrinsics of a receiver on some frames. The receiver must not stop frames early."""
 
     def __init__(
         self, receiver: Receiver, observation: Observation, codewords: Tensor, generator: torch.Generator
@@ -95,8 +95,8 @@ class ExitProbe:
         # The information out of the detector and then the decoder, in each outer iteration.
         self.trajectory: list[float] = []
         with (
-            receiver.decoding.register_forward_pre_hook(self._listen_to_detector),
-            receiver.decoding.register_forward_hook(lambda _, __, decoded: self._note(decoded.extrinsic)),
+            receiver.decoding.register_forward_pre_hook(self._record_detector),
+            receiver.decoding.register_forward_hook(lambda _, __, decoded: self._record(decoded.extrinsic)),
         ):
             receiver(observation)
 
@@ -125,15 +125,15 @@ class ExitProbe:
             levels = sorted(levels + [(low + high) / 2 for low, high, rise in steps if rise > _STEEP])
         return [at(level) for level in levels]
 
-    def _note(self, beliefs: Tensor) -> None:
+    def _record(self, beliefs: Tensor) -> None:
         self.trajectory.append(information(beliefs, self.labels))
 
-    def _listen_to_detector(self, _: nn.Module, arguments: tuple[Any, ...]) -> tuple[Any, ...]:
-        detect, observation, last, goes_on, _needs = arguments
+    def _record_detector(self, _: nn.Module, arguments: tuple[Any, ...]) -> tuple[Any, ...]:
+        detect, observation, last, has_next_pass, _needs = arguments
         self._detect = detect
 
-        def overheard(feedback: Tensor | None) -> Tensor:
-            self._note(beliefs := detect(feedback))
+        def recorded(feedback: Tensor | None) -> Tensor:
+            self._record(beliefs := detect(feedback))
             return beliefs
 
-        return overheard, observation, last, goes_on, EVERYTHING
+        return recorded, observation, last, has_next_pass, EVERYTHING

@@ -44,7 +44,7 @@ def log_union_bound(
         distances = 2 * powers[0] * np.arange(len(counts)) / np.array(noise_variances)[:, None]
         return logsumexp(counts + log_ndtr(-np.sqrt(distances)), 1).clip(max=0)
     bound = functools.cache(_PairSum(spectra, powers, phase).log_bound)
-    # The cap saves the dearest points, at which every weight matters.
+    # The cap saves the costliest points, at which every weight matters.
     falling = sorted(noise_variances, reverse=True)
     useful = falling[bisect.bisect(falling, False, key=lambda variance: bound(variance) < 0) :]
     values = {variance: bound(variance) for variance in useful}

@@ -19,8 +19,8 @@ from torchtwr.channels.observation import Observation
 from torchtwr.channels.pulses import Pulse, RootRaisedCosine, SampledPulse
 from torchtwr.errors import InputError
 
-# In continuous transmission the relay also reads so many symbols before and after a frame. The
-# detector takes those beyond for silence, and that error has died away where the frame begins.
+# In continuous transmission the relay also reads this many symbols before and after a frame. The
+# detector assumes silence beyond them, and that error has decayed where the frame begins.
 MARGIN = 16
 
 

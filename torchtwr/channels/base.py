@@ -24,8 +24,8 @@ class Channel(nn.Module, ABC):
     powers: the mean received power of each user, by default 1.
     estimation_error: the variance of the noise in which the relay measures each gain, relative to its power.
     burst_share, burst_length, burst_power_db: of two-state Markov noise.
-    frequency_offset: each user's is uniform within plus or minus this, in cycles a symbol.
-    phase_noise_deg: the standard deviation of each user's Wiener steps, a symbol.
+    frequency_offset: each user's is uniform within plus or minus this, in cycles per symbol.
+    phase_noise_deg: the standard deviation of each user's Wiener phase increment per symbol.
 
     >>> from torchtwr import Channel, Link, regular_code
     >>> class RandomPhases(Channel):
@@ -94,15 +94,15 @@ class Channel(nn.Module, ABC):
         if not self.settings.drifts:
             return gains
         if gains.shape[2] not in (1, symbols):
-            raise InputError(f"An oscillator turns one gain a symbol, but {name} gave {gains.shape[2]} taps.")
+            raise InputError(
+                f"An oscillator needs one gain per symbol, but {name} gave {gains.shape[2]} taps."
+            )
         return gains * self._oscillators(frames, symbols, generator)
 
     def _oscillators(self, frames: int, symbols: int, generator: torch.Generator) -> Tensor:
         """Each user's own, [frames, users, symbols]. They start at phase 0."""
-        most, deviation = (
-            2 * math.pi * self.settings.frequency_offset,
-            math.radians(self.settings.phase_noise_deg),
-        )
+        most = 2 * math.pi * self.settings.frequency_offset
+        deviation = math.radians(self.settings.phase_noise_deg)
         drifts = self.amplitudes.new_empty(frames, self.users, 1).uniform_(-most, most, generator=generator)
         steps = (
             self.amplitudes.new_empty(frames, self.users, symbols).normal_(generator=generator) * deviation

@@ -1,4 +1,4 @@
-"""Channels with echoes. Their gains are the taps, [frames, users, taps]."""
+"""Channels with intersymbol interference. Their gains are the taps, [frames, users, taps]."""
 
 import math
 from collections.abc import Sequence

@@ -31,6 +31,6 @@ def transmit(
     )
     lines = {
         "frames": f"{len(bits):,}, each with {bits.shape[1]:,} bits of the XOR",
-        "pulse": f"{samples_per_symbol} samples a symbol, roll-off {rolloff:g}",
+        "pulse": f"{samples_per_symbol} samples per symbol, roll-off {rolloff:g}",
     }
     print_properties(make_console(), str(out), lines)

@@ -39,7 +39,7 @@ def euclidean_code(order: int, stride: int = 1) -> LDPCCode:
 
 
 def is_cyclic(code: object) -> bool:
-    """Whether each shift of a codeword is one. A code that is not passes for 64 random words once in 2^64."""
+    """Whether each shift of a codeword is one. It tries 64 random words, so it errs once in 2^64 at most."""
     if not isinstance(code, LDPCCode) or code.sent_positions is not None:
         return False
     messages = torch.randint(2, (64, code.k), generator=torch.Generator().manual_seed(0))

@@ -7,7 +7,7 @@ from torchtwr.detectors.base import Detector
 
 
 class PairDemapper(Detector):
-    """Weighs each pair of points by the distance of their sum from the sample.
+    """The Gaussian likelihood of each pair of points, from the distance of their sum to the sample.
 
     constellations: one for each user. algorithm: "exact" or "max-log".
 

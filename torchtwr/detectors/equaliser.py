@@ -59,19 +59,19 @@ class WindowDemapper(Detector):
         samples, taps = observation.samples, observation.gains.shape[2]
         self._windows(taps)
         symbols = samples.shape[1] - taps + 1
-        echoes = (observation.gains[..., None] * self.pair_points[:, None]).sum(1)  # [frames, taps, pairs]
+        responses = (observation.gains[..., None] * self.pair_points[:, None]).sum(1)  # [frames, taps, pairs]
 
         def likelihoods(heard: Tensor, first: int, last: int) -> Tensor:
-            """Of samples that hear the window's pairs, newest first, through the taps first to last - 1."""
+            """Of samples that receive the window's pairs, newest first, through taps first to last - 1."""
             means = joint_prior(
-                torch.nn.functional.pad(echoes[:, first:last], (0, 0, 0, taps - last + first))
+                torch.nn.functional.pad(responses[:, first:last], (0, 0, 0, taps - last + first))
             )
             return closeness(heard, means, observation.disturbance, self.backend)
 
         result = likelihoods(samples[:, :symbols], 0, taps)
         for early in range(min(taps - 1, symbols)):  # nothing was sent before the frame
             result[:, early] = likelihoods(samples[:, early, None], 0, early + 1)[:, 0]
-        for late in range(1, taps):  # the echoes after the frame depend on its last window only
+        for late in range(1, taps):  # the convolution's tail depends on its last window only
             result[:, -1] += likelihoods(
                 samples[:, symbols - 1 + late, None], late, min(taps, late + symbols)
             )[:, 0]

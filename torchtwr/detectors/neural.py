@@ -1,4 +1,4 @@
-"""A small network round the exact demapper, for noise of an unknown law."""
+"""A small network in front of the exact demapper, for noise of unknown distribution."""
 
 import math
 from collections.abc import Sequence

@@ -20,7 +20,7 @@ from torchtwr.modulation.constellations import Constellation
 
 
 class CappedDemapper(Detector):
-    """Trusts no sample fully. With d = |y - s|² / (scale N0), a pair's log-likelihood is -min(d, cap).
+    """A robust metric. With d = |y - s|² / (scale N0), a pair's log-likelihood is -min(d, cap).
 
     from_nearest: it is -min(d - least d, cap), so a sample far from all points still prefers the nearest.
     """
@@ -60,11 +60,9 @@ class BurstDetector(Detector):
 
     def prepare(self, observation: Observation, members: Tensor) -> list[Tensor]:
         """The log-likelihoods of the pairs outside a burst, and in one."""
-        calm = observation.disturbance
-        ratio, metrics = (
-            1 + (self.power - 1) * float(observation.noise_variance) / calm,
-            self.metrics(observation, calm),
-        )
+        background = observation.disturbance
+        ratio = 1 + (self.power - 1) * float(observation.noise_variance) / background
+        metrics = self.metrics(observation, background)
         return [metrics, metrics / ratio - math.log(ratio)]
 
     def refine(
@@ -78,7 +76,9 @@ class BurstDetector(Detector):
         steps[0] += self.log_stationary[:, None]
         edges = steps.view(1, symbols, 1, 4).expand(frames, -1, -1, -1)
         states = trellis.bcjr(self.tables, edges, of_states, outputs=False, **options).inputs
-        calm, loud = (each + states[..., state, None] for state, each in enumerate(prepared))
+        background, in_burst = (each + states[..., state, None] for state, each in enumerate(prepared))
         return fold(
-            torch.logaddexp(calm, loud) if self.exact else torch.maximum(calm, loud), members, **options
+            torch.logaddexp(background, in_burst) if self.exact else torch.maximum(background, in_burst),
+            members,
+            **options,
         )

@@ -27,8 +27,8 @@ NEGLECTED_ENERGY = 1e-3
 _ROUNDING = 1e-12
 
 
-class _Echo(NamedTuple):
-    """The correlation of a user's present symbol with an earlier one of `other`."""
+class _ISITerm(NamedTuple):
+    """Intersymbol interference: the correlation of a user's present symbol with an earlier one of `other`."""
 
     user: int
     other: int
@@ -39,9 +39,10 @@ class _Echo(NamedTuple):
 class UngerboeckDetector(Detector):
     """Works on the matched filters' outputs, so it needs no whitening filter.
 
-    The metric is a term in the present pair, and a term in two symbols for each echo. Each term's two
-    labels are one output of the trellis, whose state holds only the symbols that some echo needs: for
-    rectangular pulses that is B's last one. memory: in symbols; by default it follows from the pulse.
+    The metric is a term in the present pair, and a term in two symbols for each interfering pulse. Each
+    term's two labels are one output of the trellis, whose state holds only the symbols that some term needs:
+    for rectangular pulses that is B's last one.
+    memory: in symbols; by default it follows from the pulse.
 
     >>> from torchtwr import AsynchronousChannel, Link, UngerboeckDetector, regular_code
     >>> channel = AsynchronousChannel(symbol_offset=0.5)
@@ -68,14 +69,14 @@ class UngerboeckDetector(Detector):
         if self.pairs != self.size**self.users:
             raise InputError(f"Both users need as many points, but they have {list(map(len, self.points))}.")
         self.overlap = float(channel.correlation(0, 1, 0))
-        self.echoes = _echoes(channel, self.users, memory)
-        self.values_per_symbol = (4 + len(self.echoes)) * self.size**2
+        self.isi_terms = _isi_terms(channel, self.users, memory)
+        self.values_per_symbol = (4 + len(self.isi_terms)) * self.size**2
         self.tables = TrellisTables(self._trellis())
         self.reset_weights(Learn.checked(branches=learn))
 
     def _fresh_weights(self, learn: Learn) -> dict[str, Any]:
-        """On the prior, the present pair's term and each echo's."""
-        return {"branch_weights": optional_weights(learn.branches, 2 + len(self.echoes), 1)}
+        """On the prior, the present pair's term and each interference term."""
+        return {"branch_weights": optional_weights(learn.branches, 2 + len(self.isi_terms), 1)}
 
     def shapes(self, observation: Observation) -> tuple[list[int], list[int]]:
         return [self.users], [1]
@@ -85,7 +86,9 @@ class UngerboeckDetector(Detector):
 
     def _trellis(self) -> Trellis:
         size, users = self.size, range(self.users)
-        lengths = [max((echo.lag for echo in self.echoes if echo.other == user), default=0) for user in users]
+        lengths = [
+            max((term.lag for term in self.isi_terms if term.other == user), default=0) for user in users
+        ]
         require_few_states(
             size ** sum(lengths), "The detector's trellis for this pulse", "Set a smaller detector_memory."
         )
@@ -94,13 +97,13 @@ class UngerboeckDetector(Detector):
             past: tuple[tuple[int, ...], ...], pair: int
         ) -> tuple[tuple[tuple[int, ...], ...], list[int]]:
             labels = [(pair // size**user % size, *past[user]) for user in users]
-            outputs = [labels[echo.user][0] + size * labels[echo.other][echo.lag] for echo in self.echoes]
+            outputs = [labels[term.user][0] + size * labels[term.other][term.lag] for term in self.isi_terms]
             return tuple(own[:-1] for own in labels), [pair, *outputs]
 
         return explore(tuple((0,) * length for length in lengths), self.pairs, size**2, step, lambda _: True)
 
     def prepare(self, observation: Observation, members: Tensor) -> list[Tensor]:
-        """The terms of the metric, [frames, symbols, 1 + echoes, size²]: a product of samples and gains, plus
+        """The terms of the metric, [frames, symbols, 1 + terms, size²]: a product of samples and gains, plus
         a part that is the same at every symbol."""
         samples, scale = observation.samples, 2 / observation.disturbance
         sent = observation.gains * self.pair_points  # [frames, users, pairs]
@@ -111,21 +114,21 @@ class UngerboeckDetector(Detector):
         terms = affine(heard, slopes, constants.flatten(1).unsqueeze(1), self.backend).unflatten(
             2, constants.shape[1:]
         )
-        for index, echo in enumerate(self.echoes):
-            terms[:, : echo.lag, 1 + index] = 0  # nothing was sent before the first symbol
+        for index, term in enumerate(self.isi_terms):
+            terms[:, : term.lag, 1 + index] = 0  # nothing was sent before the first symbol
         return [weighted(terms, self.branch_weights, slice(1, None))]
 
     def _interference(self, gains: Tensor, sent: Tensor) -> Tensor:
-        """What pulses have in common, [frames, 1 + echoes, size²]: the present pair's, then each echo's."""
+        """The metric's quadratic part, [frames, 1 + terms, size²]: the present pair, then each ISI term."""
         present = squared_magnitude(sent).sum(1) / 2
         if self.users == 2:
             present = present + self.overlap * (sent[:, 0].conj() * sent[:, 1]).real
         own = [gains[:, user] * points for user, points in enumerate(self.points)]
-        echoes = [
-            echo.correlation * (own[echo.other][:, :, None] * own[echo.user][:, None].conj()).real.flatten(1)
-            for echo in self.echoes
+        isi_terms = [
+            term.correlation * (own[term.other][:, :, None] * own[term.user][:, None].conj()).real.flatten(1)
+            for term in self.isi_terms
         ]
-        return torch.stack([pad(present, (0, self.size**2 - self.pairs)), *echoes], 1)
+        return torch.stack([pad(present, (0, self.size**2 - self.pairs)), *isi_terms], 1)
 
     def refine(
         self, observation: Observation, prepared: list[Tensor], members: Tensor, prior: Tensor | None
@@ -134,15 +137,17 @@ class UngerboeckDetector(Detector):
         foreign = observation.foreign
         if prior is not None:
             prior = weighted(prior, self.branch_weights, 0)
-            prior = prior if foreign is None else pad(self._without_b(prior, foreign), (0, 0, MARGIN, MARGIN))
+            prior = (
+                prior if foreign is None else pad(self._marginalise_b(prior, foreign), (0, 0, MARGIN, MARGIN))
+            )
         pairs = trellis.bcjr(self.tables, prepared[0], prior, outputs=False, **options).inputs
         if foreign is not None:
-            pairs = self._without_b(pairs[:, MARGIN:-MARGIN], foreign)
+            pairs = self._marginalise_b(pairs[:, MARGIN:-MARGIN], foreign)
         return fold(pairs, members, **options)
 
-    def _without_b(self, beliefs: Tensor, foreign: Tensor) -> Tensor:
-        """Where B's symbol may be another frame's, the belief is flat in it and keeps what it says of A."""
-        # Those are a few positions at the ends. Finding them would make an accelerator wait.
+    def _marginalise_b(self, beliefs: Tensor, foreign: Tensor) -> Tensor:
+        """Where B's symbol may be another frame's it is marginalised out, so the sample informs only A's."""
+        # Those are a few positions at the ends. On a GPU, finding them would force a synchronisation.
         on_cpu = foreign.device.type == "cpu"
         ends = (
             foreign.any(0).nonzero()[:, 0]
@@ -155,16 +160,16 @@ class UngerboeckDetector(Detector):
         return beliefs.index_copy(1, ends, erased.flatten(-2))
 
 
-def _echoes(channel: AsynchronousChannel, users: int, memory: int | None) -> list[_Echo]:
-    echoes = [
-        _Echo(user, other, lag, float(channel.correlation(user, other, lag)))
+def _isi_terms(channel: AsynchronousChannel, users: int, memory: int | None) -> list[_ISITerm]:
+    isi_terms = [
+        _ISITerm(user, other, lag, float(channel.correlation(user, other, lag)))
         for lag in range(1, channel.pulse.reach + 2)
         for other in reversed(range(users))
         for user in range(users)
     ]
-    echoes = [echo for echo in echoes if abs(echo.correlation) > _ROUNDING]
+    isi_terms = [term for term in isi_terms if abs(term.correlation) > _ROUNDING]
     if memory is not None:
-        return [echo for echo in echoes if echo.lag <= memory]
-    # The energy of each echo and all later ones. The first always stays, so rectangular pulses are exact.
-    remaining = np.cumsum([echo.correlation**2 for echo in reversed(echoes)])[::-1]
-    return echoes[: max(1, int((remaining > NEGLECTED_ENERGY).sum()))]
+        return [term for term in isi_terms if term.lag <= memory]
+    # The energy of each term and all later ones. The first always stays, so rectangular pulses are exact.
+    remaining = np.cumsum([term.correlation**2 for term in reversed(isi_terms)])[::-1]
+    return isi_terms[: max(1, int((remaining > NEGLECTED_ENERGY).sum()))]

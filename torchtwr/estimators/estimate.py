@@ -19,7 +19,7 @@ class Estimate:
     gains: Tensor  # complex [frames, users, symbols or 1], without B's spin
     noise_variance: Tensor  # N0, [frames]
     error_variance: Tensor | None = None  # of the gains, [frames, users, symbols or 1]
-    frequency_offset: Tensor | None = None  # in cycles a symbol, [frames, users]
+    frequency_offset: Tensor | None = None  # in cycles per symbol, [frames, users]
 
     @property
     def disturbance(self) -> Tensor:

@@ -156,12 +156,14 @@ class PilotEstimator(nn.Module):
         tones = rotation(-times[:, None] * trials).to(torch.complex128)
         periodogram = squared_magnitude(measured.detach().to(tones.dtype) @ tones)
         ramp = trials[periodogram.argmax(2)][..., None] * times
-        still = (measured * rotation(-ramp)).movedim(2, 0)
-        # The grid of frequencies leaves a slow turn, which counts as further phase noise.
+        derotated = (measured * rotation(-ramp)).movedim(2, 0)
+        # The grid of frequencies leaves a residual offset, which counts as further phase noise.
         step = math.radians(self.phase_noise_deg) ** 2 + 0.1 / self.pilots.symbols
         precision = (4 * snr).expand(len(times), -1, -1)
         (real, imaginary), _ = smooth_walk(
-            precision, [precision * still.real, precision * still.imag], step * times.diff()[:, None, None]
+            precision,
+            [precision * derotated.real, precision * derotated.imag],
+            step * times.diff()[:, None, None],
         )
         angles = torch.complex(real, imaginary).angle().movedim(0, 2)
         wraps = (angles.diff(prepend=angles[..., :1]) / (2 * math.pi)).round().cumsum(2)
@@ -176,14 +178,12 @@ class PilotEstimator(nn.Module):
         of_magnitudes: Tensor | float,
     ) -> Track:
         """From each sample's Gaussian message about the phase, [frames, users, symbols]."""
-        step, of_drift = (
-            math.radians(self.phase_noise_deg) ** 2,
-            (2 * math.pi * self.frequency_offset) ** 2 / 3,
-        )
+        step = math.radians(self.phase_noise_deg) ** 2
+        of_drift = (2 * math.pi * self.frequency_offset) ** 2 / 3
         phases, variance = smooth_drifting_walk(precision, information, step, of_drift, self.backend)
         sizes = magnitudes * (variance * -0.5).exp()
         errors = (magnitudes.square() + of_magnitudes).addcmul(sizes, sizes, value=-1)
-        # The smoother's own drift leans towards zero, as its prior does.
+        # The smoother's frequency state is biased towards zero by its prior, so use the phase's slope.
         offsets = (phases[..., -1] - phases[..., 0]) / (2 * math.pi * (phases.shape[2] - 1))
         return Track(
             rotation(phases, sizes),

@@ -44,8 +44,8 @@ class Link(nn.Module):
         codewords: "one" per frame, or "per-bit", one on each bit level of the symbols.
         interleave: shuffle each bit level, equally at both users.
         spin_deg: B turns its symbol i by i times this, so that no phase is bad for a whole frame.
-        pilot_spacing: a pair of pilots starts every so many symbols, and there is one at both ends.
-        preamble: so many known symbols come first. With any known symbols, A's phase is random too.
+        pilot_spacing: a pair of pilots starts at this spacing in symbols, and there is one at both ends.
+        preamble: the number of known symbols first. With any known symbols, A's phase is random too.
         axis: what a value in dB means: "ebn0_db", "esn0_db" or "snr_db".
         crc: the last 16 message bits are a CRC.
         interleaver: "per-frame" draws a turbo code's permutation for each frame.
@@ -170,7 +170,7 @@ class Link(nn.Module):
         return signal[self.axis] / 10 ** (db / 10)
 
     def forward(self, frames: int, db: float, generator: torch.Generator | None = None) -> Frames:
-        """So many frames of random messages. Without a generator, torch's global seed decides them."""
+        """A batch of frames with random messages. Without a generator, torch's global seed decides them."""
         frames = require_count("frames", plain(frames), 0, 2**31)
         n0, generator = self.noise_variance(db), checked_generator(generator, self.device)
         messages = random_bits((frames, self.users, self.layout.words, self.k), generator, self.device)

@@ -1,4 +1,4 @@
-"""Which coded bit of a frame rides on which bit level of which symbol."""
+"""The mapping of a frame's coded bits to the bit levels of its symbols."""
 
 import torch
 from torch import Tensor, nn

@@ -1,4 +1,4 @@
-"""From the samples of a whole frame to what a detector gets: the data's, with estimated gains if need be."""
+"""From a whole frame to the detector's input: the data samples, with true or estimated gains."""
 
 from typing import Any
 

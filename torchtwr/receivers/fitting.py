@@ -119,7 +119,7 @@ def require_whole_frames(observation: Observation, pilots: Pilots) -> None:
     if shapes[0][1:] != [pilots.symbols] or shapes[1][2] not in (1, pilots.symbols):
         raise InputError(
             f"A frame must have {pilots.symbols} samples, {pilots.known} of them of known symbols, and as "
-            f"many gains a user or one, but got samples {shapes[0]} and gains {shapes[1]}."
+            f"many gains per user or one, but got samples {shapes[0]} and gains {shapes[1]}."
         )
 
 

@@ -45,12 +45,10 @@ class LabelMapping(nn.Module):
     ) -> None:
         """whole_symbols: the joint decoder takes the detector's belief about each symbol as it is."""
         super().__init__()
-        self.layout, self.whole_symbols, self.exact, self.backend = (
-            own_copy(layout),
-            whole_symbols,
-            exact,
-            backend,
-        )
+        self.layout = own_copy(layout)
+        self.whole_symbols = whole_symbols
+        self.exact = exact
+        self.backend = backend
         self.separate = users == 2 and strategy in ("parallel", "successive")
         pairs = torch.arange(1 << users * layout.levels)
         if self.separate or self.whole_symbols:

@@ -12,7 +12,7 @@ from torchtwr.detectors.base import checked_pair_beliefs
 from torchtwr.errors import InputError, naming
 from torchtwr.modules import is_ours
 
-# Certainty in effect, and still a number that a network can take.
+# Effectively log 0, but finite, so that a network can take it.
 LEAST_LOG_PRIOR = -1e4
 
 

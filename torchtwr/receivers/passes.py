@@ -1,4 +1,4 @@
-"""One pass of each strategy: how its decoders take turns, and what they tell the detector."""
+"""One pass of each strategy: the order of its decoders, and their feedback to the detector."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -13,7 +13,7 @@ from torchtwr.decoders.beliefs import EVERYTHING, Decoded, RequestedOutputs
 from torchtwr.labels import LOG_ZERO
 from torchtwr.receivers.own_parts import has_our_forward, own_decoded, takes_state
 
-# Takes what the decoders know so far, or None, and gives their new input.
+# From the decoders' feedback, or None in the first pass, to their new input.
 Detect = Callable[[Tensor | None], Tensor]
 
 
@@ -51,19 +51,21 @@ class ParallelDecoding(_Passes):
         detect: Detect,
         observation: Observation,
         last: Decoded | None,
-        goes_on: bool,
+        has_next_pass: bool,
         needs: RequestedOutputs = EVERYTHING,
         trace: bool = False,
     ) -> Decoded:
         beliefs = detect(None if last is None else last.extrinsic)
-        options = self._options(observation, needs._replace(extrinsic=needs.extrinsic or goes_on), trace)
+        options = self._options(
+            observation, needs._replace(extrinsic=needs.extrinsic or has_next_pass), trace
+        )
         if len(self.decoders) == 2:
             # Two codes have states of two sizes, so each of their passes starts afresh.
             of_a, of_b = (self._run(user, own, options) for user, own in enumerate(beliefs.chunk(2, 1)))
             return _merge(of_a, of_b, lambda a, b: torch.cat([a, b], 1))
         if takes_state(self.decoders[0]):
             # A kernel's state has a row per word, so only frames of one word can be selected in it.
-            wanted = "internal" if goes_on and beliefs.shape[1] == 1 else goes_on
+            wanted = "internal" if has_next_pass and beliefs.shape[1] == 1 else has_next_pass
             options |= {"state": None if last is None else last.state, "return_state": wanted}
         return self._run(0, beliefs, options)
 
@@ -76,7 +78,7 @@ class SuccessiveCancellation(_Passes):
         detect: Detect,
         observation: Observation,
         last: Decoded | None,
-        goes_on: bool,
+        has_next_pass: bool,
         needs: RequestedOutputs = EVERYTHING,
         trace: bool = False,
     ) -> Decoded:
@@ -106,7 +108,7 @@ def _certain(llr: Tensor) -> Tensor:
 
 def _by_user(b_first: Tensor, first: Tensor, second: Tensor) -> Tensor:
     words = torch.cat([first, second], 1)
-    # Looking costs a GPU a wait. A CPU saves a copy wherever A is never the weaker.
+    # On a CPU this test can save a copy. On a GPU it would force a synchronisation.
     is_in_order = b_first.is_cpu and not b_first.any()
     return words if is_in_order else _halves(words, torch.stack([b_first, ~b_first], 1))
 

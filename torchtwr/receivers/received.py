@@ -15,7 +15,7 @@ class Received:
     message: Tensor  # [frames, codewords, k]
     codeword: Tensor | None = None  # [frames, codewords, n]
     word_of_b: Tensor | None = None  # likewise, of B's own bits
-    # From an estimator: the gains at the first symbol and their turn in cycles a symbol, both
+    # From an estimator: the gains at the first symbol and the frequency offsets in cycles per symbol, both
     # [frames, users], and N0 [frames].
     gains: Tensor | None = None
     frequency_offset: Tensor | None = None

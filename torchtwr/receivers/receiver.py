@@ -40,23 +40,23 @@ _NEEDED_TO_LEARN = {
 }
 
 
-class _Heard(NamedTuple):
-    """What the loop holds of the frames that it still works on."""
+class _Inputs(NamedTuple):
+    """The loop's inputs, for the frames that have not converged yet."""
 
     whole: Observation  # as it was given
     estimate: Estimate | None
     data: Observation  # as the detector gets it
     prepared: list[Tensor]
 
-    def select(self, frames: Tensor) -> "_Heard":
+    def select(self, frames: Tensor) -> "_Inputs":
         data, prepared = self.data.select(frames), [each.index_select(0, frames) for each in self.prepared]
         if self.estimate is None:  # then nothing reads the whole frames again
-            return _Heard(data, None, data, prepared)
-        return _Heard(self.whole.select(frames), self.estimate.select(frames), data, prepared)
+            return _Inputs(data, None, data, prepared)
+        return _Inputs(self.whole.select(frames), self.estimate.select(frames), data, prepared)
 
 
 class Receiver(Weighted):
-    """From what the relay heard to LLRs of the XOR of the users' messages.
+    """From the relay's samples to LLRs of the XOR of the users' messages.
 
     Args:
         strategy: decode both users' bits as one label ("joint"), their XOR ("xor"), or each user, in
@@ -132,14 +132,17 @@ class Receiver(Weighted):
         self.mapping = defaults.mapping().to(link.device)
         codes, q = defaults.codes_of_decoders(), self.mapping.q
         decoders = decoders or [defaults.decoder(each, q, check_rule).to(link.device) for each in codes]
-        in_turn = strategy == "successive" and self.senders == 2
-        self.decoding = (SuccessiveCancellation if in_turn else ParallelDecoding)(decoders, link.codes[0].k)
+        is_successive = strategy == "successive" and self.senders == 2
+        self.decoding = (SuccessiveCancellation if is_successive else ParallelDecoding)(
+            decoders, link.codes[0].k
+        )
         fitting.require_fitting_decoders(decoders, codes, q)
         fitting.require_fitting_detector(self.detector, link, self.senders)
 
-        # Hard decision feedback gives large LLRs even in a wrong frame, so only parity checks can tell.
-        can_tell = not in_turn or all(isinstance(code, LDPCCode) for code in link.codes)
-        self.outer_iterations, self.early_stop = settings.outer_iterations, settings.early_stop and can_tell
+        # Hard decision feedback gives large LLRs even in a wrong frame: only parity shows convergence.
+        sees_convergence = not is_successive or all(isinstance(code, LDPCCode) for code in link.codes)
+        self.outer_iterations = settings.outer_iterations
+        self.early_stop = settings.early_stop and sees_convergence
         # The other codes have extrinsics within the decoder, which takes the scale itself.
         self.scale = settings.scale if link.code_types[0] in ("convolutional", "uncoded") else 1.0
         self.transmission = link.transmission
@@ -172,10 +175,8 @@ class Receiver(Weighted):
 
     def _fresh_weights(self, learn: Learn) -> dict[str, Any]:
         """On the extrinsics, by outer iteration and bit level."""
-        levels, passes = (
-            1 if self.mapping.whole_symbols else self.mapping.layout.levels,
-            self.outer_iterations,
-        )
+        levels = 1 if self.mapping.whole_symbols else self.mapping.layout.levels
+        passes = self.outer_iterations
         return {
             "detector_weights": optional_weights(learn.loop, passes, levels, 1),
             "decoder_weights": optional_weights(learn.loop and passes > 1, passes - 1, levels, 1),
@@ -193,30 +194,30 @@ class Receiver(Weighted):
 
         With early_stop, a frame that has converged leaves the loop and keeps its beliefs.
         """
-        heard = self._hear(observation)
+        inputs = self._inputs(observation)
         decoded: Decoded | None = None
         message: Tensor | None = None
         results, stages = stopping.EarlyStop(history), []
         for outer in range(self.outer_iterations):
-            goes_on = outer + 1 < self.outer_iterations
-            heard = self._hear_again(heard, decoded)
-            detect = functools.partial(self._detect, heard, outer)
-            is_read = self.early_stop or history or not goes_on
+            has_next_pass = outer + 1 < self.outer_iterations
+            inputs = self._re_estimated(inputs, decoded)
+            detect = functools.partial(self._detect, inputs, outer)
+            is_read = self.early_stop or history or not has_next_pass
             needs = RequestedOutputs(posterior=is_read and codeword, extrinsic=False, message=is_read)
-            decoded = self.decoding(detect, heard.data, decoded, goes_on, needs)
+            decoded = self.decoding(detect, inputs.data, decoded, has_next_pass, needs)
             assert decoded is not None
             if not is_read:
                 continue
-            fields = self._read(decoded, message, codeword, word_of_b) | estimating.summary(heard.estimate)
+            fields = self._read(decoded, message, codeword, word_of_b) | estimating.summary(inputs.estimate)
             message = fields["message"]
             results.update(
-                list(fields.values()), fields["converged"] if goes_on and self.early_stop else None
+                list(fields.values()), fields["converged"] if has_next_pass and self.early_stop else None
             )
             stages += [results.values[1 + codeword]] if history else []
-            if goes_on and (remaining := results.remaining()) is not None:
+            if has_next_pass and (remaining := results.remaining()) is not None:
                 if len(remaining) == 0:
                     break
-                heard, decoded = heard.select(remaining), decoded.select(remaining)
+                inputs, decoded = inputs.select(remaining), decoded.select(remaining)
                 message = message.index_select(0, remaining)
         stages += stages[-1:] * (self.outer_iterations - len(stages))
         return Received(stages, **dict(zip(fields, results.values, strict=True)))
@@ -231,15 +232,13 @@ class Receiver(Weighted):
 
     def trace(self, observation: Observation) -> Tensor:
         """For a loss: XOR LLRs [frames, codewords, iterations, positions], through all passes."""
-        heard, decoded, steps = self._hear(observation), None, []
+        inputs, decoded, steps = self._inputs(observation), None, []
         for outer in range(self.outer_iterations):
-            heard = self._hear_again(heard, decoded)
-            detect = functools.partial(self._detect, heard, outer)
-            goes_on, needs = (
-                outer + 1 < self.outer_iterations,
-                RequestedOutputs(posterior=False, extrinsic=False),
-            )
-            decoded = self.decoding(detect, heard.data, decoded, goes_on, needs, trace=True)
+            inputs = self._re_estimated(inputs, decoded)
+            detect = functools.partial(self._detect, inputs, outer)
+            has_next_pass = outer + 1 < self.outer_iterations
+            needs = RequestedOutputs(posterior=False, extrinsic=False)
+            decoded = self.decoding(detect, inputs.data, decoded, has_next_pass, needs, trace=True)
             beliefs = decoded.message.unsqueeze(2) if decoded.trace is None else decoded.trace
             steps.append(
                 self.mapping.xor_llr(beliefs.flatten(2, 3), self._sums_labels).unflatten(
@@ -257,15 +256,15 @@ class Receiver(Weighted):
     def detect(self, observation: Observation) -> Tensor:
         """The detector's log-likelihoods without a prior, [frames, symbols, pairs]."""
         sizes = self.mapping.layout.symbols, self.mapping.members.numel()
-        return own_likelihoods(self.detector, self._hear(observation, prepare=False).data, None, *sizes)
+        return own_likelihoods(self.detector, self._inputs(observation, prepare=False).data, None, *sizes)
 
-    def _hear(
+    def _inputs(
         self,
         whole: Observation,
         prior: Tensor | None = None,
         last: Estimate | None = None,
         prepare: bool = True,
-    ) -> _Heard:
+    ) -> _Inputs:
         """Checks the input, estimates the channel, drops the pilots, and makes B's spin part of its gains."""
         require_observation(whole)
         require_same_device(whole.samples, self.mapping.members)
@@ -282,20 +281,20 @@ class Receiver(Weighted):
         spin_deg = self.transmission["spin_deg"] if self.senders == 2 else 0
         data = data.changed(gains=spun(data.gains, spin_deg, self.mapping.layout.symbols))
         if not (prepare and isinstance(self.detector, Detector) and self._can_prepare()):
-            return _Heard(whole, estimate, data, [])
+            return _Inputs(whole, estimate, data, [])
         data = self.detector.checked(data)
-        return _Heard(whole, estimate, data, self.detector.prepare(data, self.mapping.members))
+        return _Inputs(whole, estimate, data, self.detector.prepare(data, self.mapping.members))
 
-    def _hear_again(self, heard: _Heard, decoded: Decoded | None) -> _Heard:
+    def _re_estimated(self, inputs: _Inputs, decoded: Decoded | None) -> _Inputs:
         """Gives the decoder's extrinsics to an estimator that takes them."""
-        takes_them = heard.estimate is not None and getattr(self.estimator, "uses_feedback", True)
+        takes_them = inputs.estimate is not None and getattr(self.estimator, "uses_feedback", True)
         if decoded is None or not takes_them or isinstance(self.decoding, SuccessiveCancellation):
-            return heard
+            return inputs
         prior = self.mapping.pair_prior(self.mapping.to_detector(decoded.extrinsic))
-        return self._hear(heard.whole, prior, heard.estimate)
+        return self._inputs(inputs.whole, prior, inputs.estimate)
 
-    def _detect(self, heard: _Heard, outer: int, feedback: Tensor | None) -> Tensor:
-        observation, prepared = heard.data, heard.prepared
+    def _detect(self, inputs: _Inputs, outer: int, feedback: Tensor | None) -> Tensor:
+        observation, prepared = inputs.data, inputs.prepared
         mapping, detector = self.mapping, self.detector
         priors = (
             mapping.first_priors(observation.samples) if feedback is None else mapping.to_detector(feedback)

@@ -27,22 +27,22 @@ def classical(receiver: Receiver, link: Link, **changes: Any) -> Receiver:
     changes: options, which reach the parts that stay too.
     """
     is_neural = receiver.settings.detector == "neural"
-    twin = from_settings(
+    variant = from_settings(
         link,
         receiver.settings.model_copy(update={"detector": None} if is_neural else {}),
         **{"weights": None, "outer_iterations": receiver.outer_iterations, "backend": receiver.backend}
         | changes,
     )
-    held = [part for part in receiver.detector.modules() if type(part) is type(twin.detector)]
+    held = [part for part in receiver.detector.modules() if type(part) is type(variant.detector)]
     keeps_detector = not is_neural and "noise_model" not in changes
     if keeps_detector and (is_ours(type(receiver.detector)) or len(held) == 1):
-        twin.detector = _unweighted(held[0] if held else receiver.detector, changes)
+        variant.detector = _unweighted(held[0] if held else receiver.detector, changes)
     for user, decoder in enumerate(receiver.decoding.decoders):
         if is_ours(type(decoder)):
-            twin.decoding.decoders[user] = _unweighted(decoder, changes)
+            variant.decoding.decoders[user] = _unweighted(decoder, changes)
     if receiver.estimator is not None and next(receiver.estimator.parameters(), None) is None:
-        twin.estimator = own_copy(receiver.estimator)
-    return twin.to(link.device)
+        variant.estimator = own_copy(receiver.estimator)
+    return variant.to(link.device)
 
 
 def _unweighted(part: nn.Module, changes: dict[str, Any]) -> nn.Module:
@@ -58,20 +58,20 @@ def without_early_stop(receiver: Receiver, link: Link) -> Receiver:
     """Ours lose their weights too, as stored counts have it. A researcher's own parts stay."""
     if all(is_ours(type(part)) and getattr(part, "check_rule", None) is None for part in receiver.parts):
         return classical(receiver, link, early_stop=False)
-    twin = own_copy(receiver).eval()
-    for part in twin.modules():
+    variant = own_copy(receiver).eval()
+    for part in variant.modules():
         if isinstance(part, Weighted) and hasattr(part, "early_stop"):
             part.early_stop = False  # type: ignore[assignment]
-    return twin
+    return variant
 
 
 def with_constant(receiver: Receiver, link: Link, constant: float) -> Receiver:
     """One factor on the innermost extrinsics: the checks', turbo's, or else the detector's and decoder's."""
     by_code = {"ldpc": Learn(tanner="scalar"), "turbo": Learn(turbo=True)}
-    twin = classical(receiver, link, scale=1.0, offset=0.0)
-    twin.add_weights(by_code.get(link.code_types[0], Learn(loop=True)))
-    set_constant(twin, link, constant)
-    return twin
+    variant = classical(receiver, link, scale=1.0, offset=0.0)
+    variant.add_weights(by_code.get(link.code_types[0], Learn(loop=True)))
+    set_constant(variant, link, constant)
+    return variant
 
 
 def _constant_weights(receiver: Receiver, link: Link) -> list[Tensor]:
@@ -98,11 +98,11 @@ def set_constant(receiver: Receiver, link: Link, constant: float) -> None:
 
 def on_other_points(receiver: Receiver, link: Link) -> Receiver:
     """The classical receiver of a link with another constellation."""
-    twin = from_settings(link, receiver.settings, weights=None, backend=receiver.backend)
+    variant = from_settings(link, receiver.settings, weights=None, backend=receiver.backend)
     for user, decoder in enumerate(receiver.decoding.decoders):
         if is_ours(type(decoder)):
-            twin.decoding.decoders[user] = _unweighted(decoder, {})
-    return twin.to(link.device)
+            variant.decoding.decoders[user] = _unweighted(decoder, {})
+    return variant.to(link.device)
 
 
 def exact(receiver: Receiver, link: Link, **changes: Any) -> Receiver:
@@ -119,12 +119,12 @@ def tuned(receiver: Receiver, link: Link, tuning: Tuning) -> Receiver:
     changes = usual | noise if noise else {}
     if (tuning.damping, tuning.channel_factor) == (0, 1):
         return exact(receiver, link, scale=tuning.factor, **changes)
-    twin = exact(receiver, link, **changes)
-    twin.add_weights(Learn(tanner="scalar"))
+    variant = exact(receiver, link, **changes)
+    variant.add_weights(Learn(tanner="scalar"))
     values = {"edges": tuning.factor, "damping": tuning.damping, "channel": tuning.channel_factor}
-    for name, weights in twin.state_dict().items():
+    for name, weights in variant.state_dict().items():
         weights.fill_(values[name.rpartition(".")[2]])
-    return twin
+    return variant
 
 
 def identify_receiver(receiver: Receiver, link: Link) -> tuple[Any, tuple[str, ...]]:
@@ -144,11 +144,11 @@ def _as_built(receiver: Receiver, link: Link) -> Identity | None:
     if not all(is_ours(type(part)) for part in (receiver, *receiver.parts)):
         return None
     try:
-        twin = from_settings(
+        variant = from_settings(
             link, receiver.settings, weights=None, learn=learned_by(receiver), backend=receiver.backend
         )
-        twin.load_state_dict(receiver.state_dict())
+        variant.load_state_dict(receiver.state_dict())
     except (InputError, RuntimeError):  # no default detector fits the link, or the weights are others
         return None
-    twin.settings, twin.tuning = receiver.settings, receiver.tuning
-    return identify(twin, name="receiver")
+    variant.settings, variant.tuning = receiver.settings, receiver.tuning
+    return identify(variant, name="receiver")

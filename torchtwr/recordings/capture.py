@@ -12,15 +12,15 @@ from torchtwr.channels.observation import Observation
 from torchtwr.errors import naming
 from torchtwr.progress import slow_step, with_progress
 from torchtwr.recordings.reading import Contents
-from torchtwr.recordings.stream import SampleStream
+from torchtwr.recordings.stream import SampleStream, from_i_and_q
 from torchtwr.recordings.synchronisation import SEARCH_SAMPLES, Found, Synchroniser, without_overlaps
 from torchtwr.recordings.waveform import Waveform, require_waveform
 from torchtwr.simulation.decisions import Decisions, decisions_of
 from torchtwr.simulation.trial import Trial
 
 BATCH_SAMPLES = 1 << 20
-# A preamble that needs a better fit than this is missed at the SNRs at which codes work.
-_RELIABLE_FIT = 0.75
+# With a higher detection threshold, preambles are missed at the SNRs at which codes work.
+_RELIABLE_THRESHOLD = 0.75
 
 
 def stream_of(contents: Contents) -> SampleStream | np.ndarray | None:
@@ -30,8 +30,7 @@ def stream_of(contents: Contents) -> SampleStream | np.ndarray | None:
         return samples if (samples.parts, samples.channels) == (2, 1) else None
     array = contents.numbers("samples", "the relay's samples").squeeze()
     if array.ndim == 2 and array.shape[1] == 2 and array.dtype.kind in "if":
-        array = np.ascontiguousarray(array, np.result_type(array, np.float32))
-        return array.view(np.result_type(array, np.complex64))[:, 0]
+        return from_i_and_q(array)
     return array if array.ndim == 1 and np.iscomplexobj(array) else None
 
 
@@ -48,10 +47,8 @@ def decode_capture(contents: Contents, trial: Trial) -> Decisions:
             if contents.has(key)
         }
         waveform = Waveform.checked(**given)
-        step, most_offset = (
-            waveform.samples_per_symbol,
-            trial.receiver.settings.oscillators(link.channel.settings)[0],
-        )
+        step = waveform.samples_per_symbol
+        most_offset = trial.receiver.settings.oscillators(link.channel.settings)[0]
         finder = Synchroniser(stream, link.pilots, waveform, most_offset)
         found = _whole_frames(finder, source)
         parts, size = [], max(1, BATCH_SAMPLES // (step * link.pilots.symbols))
@@ -62,21 +59,21 @@ def decode_capture(contents: Contents, trial: Trial) -> Decisions:
                 part = _decode(finder, starts if len(starts) else np.zeros(1), trial).select(
                     slice(len(starts))
                 )
-                kept = (found.fits[first : first + size] > finder.sure) | _is_confirmed(part, trial)
+                kept = (found.scores[first : first + size] > finder.threshold) | _is_confirmed(part, trial)
                 parts.append(replace(part, frame=first + part.frame).select(kept))
     result = Decisions.joined(parts)
     del parts
-    kept = Found(found.starts[result.frame], found.fits[result.frame])
-    if not (stays := without_overlaps(kept, link.pilots.symbols, np.ones(len(kept.fits), bool))).all():
+    kept = Found(found.starts[result.frame], found.scores[result.frame])
+    if not (stays := without_overlaps(kept, link.pilots.symbols, np.ones(len(kept.scores), bool))).all():
         result = result.select(stays)
 
     if not len(result.frame):
         warnings.warn(
-            f"{source}: found no frame in {len(stream):,} samples, at {step} samples a symbol and with a "
+            f"{source}: found no frame in {len(stream):,} samples, at {step} samples per symbol and with a "
             f"preamble of {link.pilots.preamble}. If there are some, check those two and frequency_offset.",
             stacklevel=2,
         )
-    elif finder.sure > _RELIABLE_FIT:
+    elif finder.threshold > _RELIABLE_THRESHOLD:
         warnings.warn(
             f"{source}: a preamble of {link.pilots.preamble} symbols is too short to tell a frame from "
             "noise, so frames that do not decode may be missing. For error rates, use 32 or more.",
@@ -91,15 +88,15 @@ def _whole_frames(finder: Synchroniser, source: str) -> Found:
     with slow_step("Searching for frames") as progress:
         for start in with_progress(range(-1, int(last) + 1, count), progress):
             parts.append(finder.search(start, min(count, int(last) + 1 - start)))
-    starts, fits = map(np.concatenate, zip(*parts, strict=True))
-    is_sure = fits > finder.sure
-    stays = without_overlaps(Found(starts, fits), finder.symbols, is_sure)
+    starts, scores = map(np.concatenate, zip(*parts, strict=True))
+    is_detected = scores > finder.threshold
+    stays = without_overlaps(Found(starts, scores), finder.symbols, is_detected)
     is_whole = (starts > -0.5) & (starts + finder.symbols - 1 < last + 0.5)
-    for start in starts[stays & is_sure & ~is_whole]:
+    for start in starts[stays & is_detected & ~is_whole]:
         warnings.warn(
             f"{source}: the frame at sample {start * step:,.0f} is cut short, and is dropped.", stacklevel=3
         )
-    return Found(starts[stays & is_whole], fits[stays & is_whole])
+    return Found(starts[stays & is_whole], scores[stays & is_whole])
 
 
 def _decode(finder: Synchroniser, starts: np.ndarray, trial: Trial) -> Decisions:
@@ -125,7 +122,7 @@ def decode_frames(observation: Observation, trial: Trial, first: int) -> Decisio
 
 
 def _is_confirmed(decided: Decisions, trial: Trial) -> np.ndarray:
-    """Whether the code shows that these are frames. Only parity checks cannot settle on noise."""
+    """Whether the code shows that these are frames. Noise does not satisfy parity checks."""
     if all(getattr(code, "checks", 0) for code in trial.link.codes):
         return decided.status == "converged"
     return np.abs(decided.llr).min(1) > SURE_LLR

@@ -131,7 +131,7 @@ def _is_capture(contents: Contents, trial: Trial) -> bool:
     if not trial.link.pilots.preamble:
         warnings.warn(
             f"{contents.source}: the link has no preamble to find frames by, so the stream is taken to "
-            "have one sample a symbol, from the first symbol of a frame.",
+            "have one sample per symbol, from the first symbol of a frame.",
             stacklevel=2,
         )
     return trial.link.pilots.preamble > 0

@@ -102,8 +102,8 @@ def from_mapping(source: str, values: Mapping[str, Any]) -> Contents:
     contents = Contents(source, {str(key).lower(): value for key, value in values.items()})
     if len(contents.values) < len(values):
         for key in set(KEYS) & {each.lower() for each in values}:
-            if len(twins := [each for each in values if each.lower() == key]) > 1:
-                raise contents.problem(key, f"found both {' and '.join(twins)}. Keep one.")
+            if len(spellings := [each for each in values if each.lower() == key]) > 1:
+                raise contents.problem(key, f"found both {' and '.join(spellings)}. Keep one.")
     if contents.is_saved and contents.text("version") != str(FRAMES_VERSION):
         found = contents.text("version") or "none"
         raise contents.problem(

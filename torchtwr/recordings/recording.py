@@ -16,6 +16,7 @@ from torchtwr.errors import InputError
 from torchtwr.link.link import Link
 from torchtwr.recordings.reading import Contents
 from torchtwr.recordings.shapes import ORDERS, Reading, Shapes, arranged, only_reading, readings
+from torchtwr.recordings.stream import from_i_and_q
 
 SLICE_SAMPLES = 1 << 19
 # A single noise variance in this range is used as it is, so that no rounding sets `decode` apart from `run`.
@@ -138,9 +139,7 @@ class Recording:
 
         forms = [(array, order, "")]
         if array.shape[-1:] == (2,) and not np.iscomplexobj(array) and order != "frames-last":
-            pairs = np.ascontiguousarray(array, np.result_type(array, np.float32))
-            joined = pairs.view(np.result_type(pairs, np.complex64))[..., 0]
-            forms.append((joined, "frames-first", " of I and Q"))
+            forms.append((from_i_and_q(array), "frames-first", " of I and Q"))
         found, dropped = [each for form in forms for each in framed(*form)], 0
         for values, _, note in () if found or contents.is_saved else forms:
             for _, stream in readings(values, {"": (filters, values.size // filters)}, ""):

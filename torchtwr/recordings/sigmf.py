@@ -130,7 +130,7 @@ def _only_recording(
     path: Path, sizes: Mapping[str, int], read: Callable[[str], bytes], limit: int
 ) -> tuple[dict[str, Any], bytes]:
     require_bytes(str(path), max(sizes.values(), default=0), limit)
-    # macOS adds a hidden twin of each file.
+    # macOS adds a hidden companion of each file.
     metas = [name for name in sizes if name.endswith(META) and not PurePosixPath(name).name.startswith("._")]
     if len(metas) != 1:
         raise InputError(

@@ -75,6 +75,12 @@ class SampleStream:
         return pieces[1] if len(pieces) == 2 else np.concatenate(pieces)
 
 
+def from_i_and_q(pairs: np.ndarray) -> np.ndarray:
+    """Real [..., 2] to complex [...]."""
+    pairs = np.ascontiguousarray(pairs, np.result_type(pairs, np.float32))
+    return pairs.view(np.result_type(pairs, np.complex64))[..., 0]
+
+
 def size_of(data: Path | bytes) -> int:
     return data.stat().st_size if isinstance(data, Path) else len(data)
 

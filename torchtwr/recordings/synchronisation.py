@@ -25,13 +25,15 @@ FALSE_ALARM = 1e-13
 
 class Found(NamedTuple):
     starts: np.ndarray  # the centre of each frame's first symbol, in symbols from the first sample
-    fits: np.ndarray  # the share of the preamble's energy that the two users' known symbols explain
+    scores: np.ndarray  # the share of the preamble's energy that the two users' known symbols explain
 
 
 class Synchroniser:
-    """A fit is a share of the energy, so the capture's scale does not matter, and in noise it has a beta law.
+    """A score is a normalised correlation: free of the capture's scale, and beta-distributed in noise.
 
-    sure: the fit that noise does not reach. likely: the one from which the code is asked.
+    threshold: the score that noise reaches with the probability FALSE_ALARM.
+    candidate_threshold: from this lower score on, a frame counts if it also decodes.
+
     """
 
     def __init__(
@@ -39,18 +41,18 @@ class Synchroniser:
     ) -> None:
         self.stream, self.waveform, self.symbols = stream, waveform, pilots.symbols
         users, length = len(pilots.values), pilots.preamble
-        # So many frequencies that the nearest is at most an eighth of a turn off over the preamble.
+        # Enough frequencies that the nearest is at most an eighth of a turn off over the preamble.
         count = max(1, math.ceil(8 * frequency_offset * length))
         frequencies = frequency_offset * ((2 * torch.arange(count) + 1) / count - 1)
         turns = rotation(2 * math.pi * frequencies[:, None] * torch.arange(length), length**-0.5)
         self.templates = pilots.values[:, None, :length].cpu() * turns  # [users, frequencies, preamble]
         chances = np.array([FALSE_ALARM, 1 / self.symbols]) / count**users
-        self.sure, likely = betainccinv(users, length - users, chances)
-        # A long preamble passes `sure` wherever a frame can be decoded.
-        self.likely = likely if self.sure > 0.5 else self.sure
+        self.threshold, likely = betainccinv(users, length - users, chances)
+        # A long preamble passes the threshold wherever a frame can be decoded.
+        self.candidate_threshold = likely if self.threshold > 0.5 else self.threshold
 
     def search(self, start: int, count: int) -> Found:
-        """The likely frames that start in so many symbols."""
+        """The candidate frames that start in `count` symbols from `start` on."""
         margin, length = self.waveform.reach + 1, self.templates.shape[2]
         phases = 1 if self.waveform.samples_per_symbol == 1 else 4
         matched, _ = self._filtered(np.array([start - margin]), count + length + 2 * margin)
@@ -62,19 +64,19 @@ class Synchroniser:
         totals = squared_magnitude(heard).double().cumsum(1)
         energies = totals[:, length:] - totals[:, :-length]  # of the windows that start one symbol later
         # In digital silence there is nothing but the rounding of the transforms.
-        fits = (
+        scores = (
             explained[:, 1:][:, : energies.shape[1]] / (energies + 1e-9 * energies.max() + 1e-30)
         ).T.flatten()
-        is_peak = fits == max_pool1d(fits[None], 2 * phases + 1, 1, phases)[0]
-        places = (is_peak & (fits > self.likely)).nonzero()[:, 0].numpy()
+        is_peak = scores == max_pool1d(scores[None], 2 * phases + 1, 1, phases)[0]
+        places = (is_peak & (scores > self.candidate_threshold)).nonzero()[:, 0].numpy()
         starts = start - margin + 1 + places / phases
         inside = (starts >= start) & (starts < start + count)
-        return Found(starts[inside], fits.numpy()[places[inside]])
+        return Found(starts[inside], scores.numpy()[places[inside]])
 
     def cut(self, starts: np.ndarray) -> tuple[Tensor, np.ndarray, np.ndarray]:
         """The frames' samples [frames, symbols], the units that they are in, and their exact starts.
 
-        The best instants are those with the most energy: of the preamble what fits, and of the rest all.
+        The timing maximises the preamble's squared correlation plus the energy of the other samples.
         """
         margin, length = self.waveform.reach + 1, self.templates.shape[2]
         firsts = np.floor(starts).astype(int) - margin
@@ -82,10 +84,11 @@ class Synchroniser:
         matched.advance(torch.from_numpy(starts % 1))
         for step in (0.25, 0.1) if self.waveform.samples_per_symbol > 1 else ():
             heard = matched.sampled(torch.tensor([-step, 0, step]))[..., margin : margin + self.symbols]
-            fits = squared_magnitude(
+            scores = squared_magnitude(
                 torch.einsum("fdt,uwt->fduw", heard[..., :length], self.templates.conj())
             )
-            early, now, late = (fits.amax(3).sum(2) + squared_magnitude(heard[..., length:]).sum(2)).unbind(1)
+            energies = scores.amax(3).sum(2) + squared_magnitude(heard[..., length:]).sum(2)
+            early, now, late = energies.unbind(1)
             peaks = ((late - early) / (2 * (2 * now - early - late)).clamp(min=1e-20)).clamp(-1, 1) * step
             matched.advance(peaks)
             starts = starts + peaks.numpy()
@@ -109,10 +112,10 @@ class Synchroniser:
 
 
 def without_overlaps(found: Found, symbols: int, contenders: np.ndarray) -> np.ndarray:
-    """Which frames stay, bool, when each of the contenders ousts those of a worse fit that it overlaps."""
+    """Which frames stay, bool, when each contender removes those of a lower score that it overlaps."""
     taken: list[float] = []
     stays = np.zeros(len(found.starts), bool)
-    for index in np.argsort(-found.fits, kind="stable"):
+    for index in np.argsort(-found.scores, kind="stable"):
         start = found.starts[index]
         place = bisect(taken, start)
         stays[index] = all(abs(start - other) > symbols - 2 for other in taken[max(place - 1, 0) : place + 1])

@@ -82,10 +82,8 @@ def write_waveforms(
         for path, file, tail in zip(datasets, outputs, tails, strict=True):
             file.write(tail.astype("<c8").tobytes())
             files.enter_context(replacing(path.with_suffix(sigmf.META))).write(_metadata(waveform, path))
-        true_bits, starts = (
-            np.concatenate(truth),
-            step * (waveform.reach + np.arange(frames) * (link.pilots.symbols + gap)),
-        )
+        true_bits = np.concatenate(truth)
+        starts = step * (waveform.reach + np.arange(frames) * (link.pilots.symbols + gap))
         header: dict[str, Any] = {"format": MESSAGES_FORMAT, "version": MESSAGES_VERSION, "content": content}
         np.savez(
             files.enter_context(replacing(folder / MESSAGES)), true_bits=true_bits, start=starts, **header

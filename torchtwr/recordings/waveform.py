@@ -19,7 +19,7 @@ SHORTEST_PREAMBLE = 8
 
 
 class Waveform(Table):
-    """At one sample a symbol there is no pulse."""
+    """At one sample per symbol there is no pulse."""
 
     samples_per_symbol: Annotated[Size, Field(le=256)] = 4
     rolloff: Annotated[Number, Field(ge=0.05, le=1)] = 0.35
@@ -30,7 +30,7 @@ class Waveform(Table):
         return 0 if self.samples_per_symbol == 1 else math.ceil(6 / self.rolloff)
 
     def response(self, frequencies: Tensor) -> Tensor:
-        """The pulse's spectrum, at cycles a symbol."""
+        """The pulse's spectrum, at frequencies in cycles per symbol."""
         into_slope = ((frequencies.abs() - 0.5) / self.rolloff + 0.5).clamp(0, 1)
         return (into_slope * (math.pi / 2)).cos()
 
@@ -62,7 +62,7 @@ class MatchedFilter:
         self.spectra = self.spectra * self._turns(delays)
 
     def sampled(self, delays: Tensor) -> Tensor:
-        """One sample a symbol, [rows, delays, symbols], at each of the further delays."""
+        """One sample per symbol, [rows, delays, symbols], at each of the further delays."""
         aliases = (self.spectra[:, None] * self._turns(delays)).unflatten(2, (-1, self.symbols))
         return torch.fft.ifft(
             aliases[:, :, 0] + aliases[:, :, 1] if aliases.shape[2] > 1 else aliases[:, :, 0]

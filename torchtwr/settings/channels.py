@@ -38,7 +38,7 @@ class ChannelSettings(Table):
 
     @property
     def is_flat_and_slow(self) -> bool:
-        """Whether a user has one gain a frame, but for its oscillator. One's own channel is taken to."""
+        """Whether each gain is constant over a frame, oscillators aside. Assumed of a custom channel."""
         return self.type in ("flat", "own") or getattr(self, "fading", None) == "block"
 
     @property

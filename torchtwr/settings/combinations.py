@@ -82,7 +82,7 @@ def estimator_problems(link: Outline, receiver: ReceiverSettings) -> Iterator[st
             yield 'the assumed_ keys need estimator = "pilots" or "code-aided"'
         return
     if not link.channel.is_flat_and_slow:
-        yield f'{key} follows one gain a user: use a flat channel, or "rayleigh" with fading = "block"'
+        yield f'{key} tracks one gain per user: use a flat channel, or "rayleigh" with fading = "block"'
     if not link.pilot_spacing and link.preamble < 4:
         yield f"{key} needs known symbols: give the modulation a pilot_spacing, or a preamble of 4 or more"
     if link.channel.estimation_error:
@@ -101,7 +101,7 @@ def estimator_problems(link: Outline, receiver: ReceiverSettings) -> Iterator[st
         cause = f'algorithm = "{receiver.algorithm}"' if receiver.searches else 'receiver = "successive"'
         yield f'{key} needs soft feedback, and {cause} gives hard decisions; use "pilots"'
     if receiver.outer_iterations == 1:
-        yield f"{key} learns from the decoder's passes, so it needs outer_iterations of 2 or more"
+        yield f"{key} uses the decoder's feedback, so it needs outer_iterations of 2 or more"
 
 
 def _strategy_problems(link: Outline, receiver: ReceiverSettings) -> Iterator[str]:

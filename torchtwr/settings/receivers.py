@@ -54,7 +54,7 @@ class ReceiverSettings(Table):
     report_iterations: Flag | list[Size] = False
 
     def oscillators(self, channel: ChannelSettings) -> tuple[float, float]:
-        """The frequency offset and the phase noise that the estimator reckons with."""
+        """The frequency offset and the phase noise that the estimator assumes."""
         offset, noise = self.assumed_frequency_offset, self.assumed_phase_noise_deg
         return (
             channel.frequency_offset if offset is None else offset,

@@ -1,4 +1,4 @@
-"""Training that cannot lose to a constant: it starts from the best one, and keeps the best weights it met."""
+"""Model selection: training starts from the best constant, and keeps the weights that validate best."""
 
 from typing import Any
 
