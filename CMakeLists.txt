@@ -19,20 +19,25 @@ option(SANITIZE "Build the kernels with AddressSanitizer and UBSan" OFF)
 set(CMAKE_CXX_STANDARD 17)
 find_package(nanobind CONFIG REQUIRED)
 find_package(Threads REQUIRED)
-file(GLOB sources CONFIGURE_DEPENDS torchtwr/algorithms/cpu/*.cpp)
+file(GLOB kernels CONFIGURE_DEPENDS torchtwr/algorithms/cpu/*.cpp)
+file(GLOB entry_points CONFIGURE_DEPENDS torchtwr/algorithms/cpu/bindings/*.cpp)
+if(SANITIZE)
+  # For GCC. Checks as calls, and not inline, compile several times faster.
+  set(checks -O1 -fsanitize=address,undefined -fno-sanitize-recover=all
+             --param=asan-instrumentation-with-call-threshold=0 -D_GLIBCXX_ASSERTIONS)
+endif()
+
+add_library(bindings OBJECT ${entry_points})
 
 function(add_kernels name)
-  nanobind_add_module(${name} NOMINSIZE ${sources})
-  target_compile_definitions(${name} PRIVATE MODULE_NAME=${name})
-  target_compile_options(${name} PRIVATE -ffp-contract=fast -Wno-psabi ${ARGN})
+  nanobind_add_module(${name} NOMINSIZE ${kernels} $<TARGET_OBJECTS:bindings>)
+  target_compile_options(${name} PRIVATE -ffp-contract=fast -Wno-psabi ${ARGN} ${checks})
   if(SANITIZE)
-    # For GCC. Checks as calls, and not inline, compile several times faster.
-    target_compile_options(${name} PRIVATE -O1 -fsanitize=address,undefined -fno-sanitize-recover=all
-                           --param=asan-instrumentation-with-call-threshold=0 -D_GLIBCXX_ASSERTIONS)
     target_link_options(${name} PRIVATE -fsanitize=address,undefined)
   else()
-    # Interleaves independent chains of arithmetic, which GCC does not do on x86 unless asked.
-    target_compile_options(${name} PRIVATE "$<$<CXX_COMPILER_ID:GNU>:-fschedule-insns;-fno-tree-ter>")
+    # Interleaves independent chains of arithmetic, which GCC does not do on x86 unless asked. The kernels say
+    # themselves what to unroll and inline, so the rest of -O3 would only double the time to compile.
+    target_compile_options(${name} PRIVATE "$<$<CXX_COMPILER_ID:GNU>:-O2;-fpeel-loops;-fschedule-insns;-fno-tree-ter>")
   endif()
   target_link_libraries(${name} PRIVATE Threads::Threads)
   install(TARGETS ${name} LIBRARY DESTINATION torchtwr/algorithms/cpu)
@@ -43,3 +48,10 @@ if(CMAKE_SYSTEM_PROCESSOR MATCHES "x86_64|AMD64")
   add_kernels(_avx2 -mavx2 -mfma -mtune=haswell)
   add_kernels(_avx512 -mavx512f -mavx512dq -mavx512vl -mavx512bw -mfma -mtune=skylake-avx512 -mprefer-vector-width=512)
 endif()
+
+# What runs once a call is compiled once, as one file, and lightly optimised: most of its cost is in the headers.
+target_link_libraries(bindings PRIVATE nanobind-static)
+target_compile_options(bindings PRIVATE -O1 ${checks})
+target_compile_options(nanobind-static PRIVATE -O1)
+set_target_properties(bindings nanobind-static PROPERTIES UNITY_BUILD ON UNITY_BUILD_BATCH_SIZE 0
+                      POSITION_INDEPENDENT_CODE ON CXX_VISIBILITY_PRESET hidden)

@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/pip install --quiet --constraint constraints.txt
-NATIVE := CMakeLists.txt $(wildcard torchtwr/algorithms/cpu/*.?pp)
+NATIVE := CMakeLists.txt $(wildcard torchtwr/algorithms/cpu/*.?pp torchtwr/algorithms/cpu/bindings/*.?pp)
 
 .PHONY: demo test lint bench wheel-check sanitize install
 

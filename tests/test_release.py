@@ -32,6 +32,9 @@ CORRECTED = {
     # Max-log has no floor, and stops on the likeliest labels, which need no majority.
     ("learned-gspa4", "learned", 0): (0, 0.06),
     ("quickstart", "jcnc", 5): (0, 0.03),
+    # Not the floor: BCJR adds its paths in another order, which rounds ties in failing frames the other way.
+    ("chen-fig3", "msew", 3): (1, 0.01),
+    ("learned-mmse", "learned", 0): (0, 2e-4),
 }
 
 

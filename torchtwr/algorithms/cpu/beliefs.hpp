@@ -5,9 +5,6 @@
 
 #include "tiles.hpp"
 
-// For what runs seldom: inlined, it would slow the loops around it.
-#define APART __attribute__((noinline))
-
 namespace twr {
 
 // These equal their namesakes in algorithms/tanner_rules.py and tanner_range.py, which say why.
@@ -27,6 +24,11 @@ INLINE void for_parts(int first, Body&& body) {
     } else {
         _Pragma("GCC unroll 1") for (int r = first; r < PARTS; ++r) body(r);
     }
+}
+
+template <class Body, class... Arguments>
+APART void apart(Body& body, Arguments&... arguments) {
+    body(arguments...);
 }
 
 template <int PARTS>
@@ -68,7 +70,7 @@ struct Vectors {
 
 // One bit: an LLR in the log domain, the ratio P(0)/P(1) in the linear domain.
 struct Bits {
-    static constexpr int RUN = 1, VALUES = 1;
+    static constexpr int RUN = 1, VALUES = 1, PARTS = 1;
     using Belief = Vectors<1>;
 
     // The ratio is cut at e^88, which five opposing messages cannot bring back below saturation.
@@ -118,11 +120,10 @@ struct Bits {
 };
 
 // Q labels: log-probabilities in the log domain, probabilities up to a factor in the linear domain.
-// Each frame has RUN lanes, and label r * RUN + l is in lane l of part r. Four parts fit the registers,
-// and with fewer frames to a tile the messages of a code of length 1,000 stay in the level-2 cache.
-template <int Q>
+// Each frame has RUN lanes, and label r * RUN + l is in lane l of part r.
+template <int Q, int LANES_OF_FRAME>
 struct Labels {
-    static constexpr int RUN = std::clamp(Q / 4, 1, WIDTH), VALUES = Q, PARTS = Q / RUN;
+    static constexpr int RUN = LANES_OF_FRAME, VALUES = Q, PARTS = Q / RUN;
     using Belief = Vectors<PARTS>;
 
     // The likeliest label starts at 2^90, which leaves room for eight messages at the floor.
@@ -169,11 +170,12 @@ struct Labels {
         const Vec top = largest(log_belief);
         return log_belief.map([&](Vec x) { return x - top; });
     }
+    // Of a shifted belief.
     static INLINE Belief linear(const Belief& log_belief) {
-        return shifted(log_belief).map([](Vec x) { return exp<90>(x); });
+        return log_belief.map([](Vec x) { return exp<90>(x); });
     }
     static INLINE Belief bounded(const Belief& belief) { return belief; }
-    static INLINE Belief normalised(const Belief& log_belief) {
+    static APART Belief normalised(const Belief& log_belief) {
         const Belief low = shifted(log_belief);
         const Vec log_total = log(sum(low.map([](Vec x) { return exp(x); })));
         // However slight its lead, the likeliest label keeps it.
@@ -190,7 +192,7 @@ struct Labels {
     static INLINE Ints is_large(const Belief& channel) {
         return sum(channel.map([](Vec x) { return x < -LARGE ? Vec{} : splat(1); })) == 1;
     }
-    static INLINE Ints overrules(const Belief& channel, const Belief& extrinsic) {
+    static APART Ints overrules(const Belief& channel, const Belief& extrinsic) {
         const Belief wish = shifted(extrinsic), total = shifted(channel + wish);
         return largest(Belief::from([&](int r) {
                    return (wish.part[r] == 0) & (total.part[r] < 0) ? -channel.part[r] : Vec{};
@@ -214,11 +216,12 @@ struct Labels {
     static constexpr float SPECTRUM_SCALE = 1.f / Q;  // of the inverse transform
     static INLINE Belief spectrum(const Belief& belief) {
         const Belief raw = walsh_hadamard(belief);
-        const Vec scale = divide(splat(1), shuffle<LabelZero>(raw.part[0], raw.part[0]));
+        const Vec first = raw.part[0];
+        const Vec scale = RUN == WIDTH ? splat(1 / first[0]) : divide(splat(1), shuffle<LabelZero>(first, first));
         return raw.map([&](Vec x) { return x * scale; });
     }
-    static INLINE Belief spectrum_without(const Belief& total, const Belief& message) {
-        return spectrum(Belief::from([&](int r) { return divide(total.part[r], message.part[r]); }));
+    static INLINE Belief without(const Belief& total, const Belief& message) {
+        return Belief::from([&](int r) { return divide(total.part[r], message.part[r]); });
     }
     static INLINE Belief from_spectrum(const Belief& spectrum) {
         return walsh_hadamard(spectrum).map([](Vec x) { return max(x, splat(FLOOR)); });
@@ -236,36 +239,44 @@ struct Labels {
         return Belief::from([](int r) { return labels_of(r) == 0 ? Vec{} : splat(-MESSAGE_LIMIT); });
     }
 
-    // Folds a[y] and b[x ^ y] into result[x] for every label y, by fold(result, a, b, part).
+    // Folds a[y] and b[x ^ y] into result[x] for every label y, by fold(result, a[y], b with its labels moved).
     template <class Fold>
     static INLINE Belief convolve(const Belief& a, const Belief& b, Belief result, Fold&& fold) {
         for (int r = 0; r < PARTS; ++r) {
             const Vec zero_part = a.part[r];
             for_constants<RUN>([&](auto lane) {
                 const Vec moved = shuffle<Flip<lane>>(zero_part, zero_part), term = shuffle<LabelZero>(moved, moved);
-                const Belief other = flipped<lane>(b, r);
-                result = Belief::from([&](int s) { return fold(result.part[s], term, other.part[s], s); });
+                fold(result, term, flipped<lane>(b, r));
             });
         }
         return result;
     }
-    static Belief max_log_sum(const Belief& a, const Belief& b) {
-        auto keep_best = [](Vec best, Vec x, Vec y, int) { return max(best, x + y); };
+    static INLINE Belief max_log_sum(const Belief& a, const Belief& b) {
+        auto keep_best = [](Belief& best, Vec x, const Belief& y) INLINED {
+            for_parts<PARTS>(0, [&](int s) { best.part[s] = max(best.part[s], x + y.part[s]); });
+        };
         return convolve(a, b, Belief::all(-MESSAGE_LIMIT), keep_best);
     }
+    static APART Belief max_log_sum_apart(const Belief& a, const Belief& b) { return max_log_sum(a, b); }
     static APART Belief exact_sum(const Belief& a, const Belief& b, Vec unit) {
         // Products of probabilities resolve a label down to e^-110. Only below that does each term need an exp.
         constexpr float ONE = 0x1p112f, RESOLVED = 0x1p-46f;
         auto scaled = [&](Vec x) { return exp<56>(x * unit); };
-        auto add_product = [](Vec sum, Vec x, Vec y, int) { return sum + x * y; };
+        auto add_product = [](Belief& sum, Vec x, const Belief& y) INLINED {
+            for_parts<PARTS>(0, [&](int s) { sum.part[s] += x * y.part[s]; });
+        };
         const Belief products = convolve(a.map(scaled), b.map(scaled), Belief::all(0), add_product);
         const Belief near = products.map([&](Vec x) { return divide(log_ratio(x, splat(ONE)), unit); });
         const Ints is_far = largest(products * -1.f) > -RESOLVED;
         if (!any(is_far)) return shifted(near);
 
-        const Belief best = max_log_sum(a, b);
-        const Belief sums = convolve(a, b, Belief::all(0), [&](Vec sum, Vec x, Vec y, int s) {
-            return sum + bounded_exp((x + y - best.part[s]) * unit);
+        const Belief best = Q <= 4 ? max_log_sum(a, b) : max_log_sum_apart(a, b);
+        auto add_terms = [&](Belief& sum, Vec x, const Belief& y) INLINED {
+            for_parts<PARTS>(0, [&](int s) { sum.part[s] += bounded_exp((x + y.part[s] - best.part[s]) * unit); });
+        };
+        const Belief sums = convolve(a, b, Belief::all(0), [&](Belief& sum, Vec x, const Belief& y) INLINED {
+            if constexpr (RUN <= 4) add_terms(sum, x, y);
+            else apart(add_terms, sum, x, y);
         });
         const Belief far = best + sums.map([&](Vec x) { return divide(log(max(x, splat(1))), unit); });
         return shifted(far.where(is_far, near));

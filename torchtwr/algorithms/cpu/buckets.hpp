@@ -1,9 +1,6 @@
 #pragma once
 
-#include <numeric>
-#include <vector>
-
-#include "simd.hpp"
+#include "jobs.hpp"
 
 namespace twr {
 
@@ -11,11 +8,11 @@ namespace twr {
 struct Buckets {
     std::vector<int32_t> start, items;
 
-    Buckets(const std::vector<int32_t>& keys, Index count) : start(count + 1), items(keys.size()) {
+    __attribute__((noinline)) Buckets(const std::vector<int32_t>& keys, Index count) : start(count + 1), items(keys.size()) {
         for (const int32_t key : keys) ++start[key + 1];
-        std::partial_sum(start.begin(), start.end(), start.begin());
+        for (Index key = 0; key < count; ++key) start[key + 1] += start[key];
         std::vector<int32_t> next = start;
-        for (size_t item = 0; item < keys.size(); ++item) items[next[keys[item]]++] = int32_t(item);
+        for (std::size_t item = 0; item < keys.size(); ++item) items[next[keys[item]]++] = int32_t(item);
     }
     Index size(Index key) const { return start[key + 1] - start[key]; }
     const int32_t* of(Index key) const { return items.data() + start[key]; }

@@ -1,6 +1,6 @@
 // Likelihoods of pairs of points, and their marginals. One symbol per lane; mirrors algorithms/demapping.py.
-#include "binding.hpp"
 #include "semirings.hpp"
+#include "tiles.hpp"
 
 namespace twr {
 namespace {
@@ -14,13 +14,6 @@ void sum_classes(const Vec* beliefs, const std::vector<int32_t>& members, Index 
     const int32_t* member = members.data();
     log_sums<EXACT>(classes, size, sums, [&](Index c, Index i) { return beliefs[member[c * size + i]]; });
 }
-
-struct LikelihoodJob {
-    Index symbols, gain_symbols, size_a, size_b, classes;
-    std::vector<int32_t> members;  // [classes, pairs per class]
-    const float *samples, *gains, *points_a, *points_b, *precision, *offset;
-    float* result;
-};
 
 template <bool EXACT>
 struct LikelihoodWorker {
@@ -75,37 +68,6 @@ struct LikelihoodWorker {
     }
 };
 
-// Complex numbers are pairs of floats on the last axis.
-void pair_likelihoods(In<float, 3> samples, In<float, 4> gains, In<float, 2> points_a, In<float, 2> points_b,
-                      In<float, 1> precision, In<float, 1> offset, In<int64_t, 2> members, bool exact,
-                      Out<float, 3> result, int threads) {
-    const Index frames = samples.shape(0), symbols = samples.shape(1), gain_symbols = gains.shape(2) == 1 ? 1 : symbols;
-    const Index size_a = points_a.shape(0), size_b = points_b.shape(0), classes = members.shape(0);
-    require_shape(points_a, {size_a, 2}, "points_a");
-    require_shape(points_b, {size_b, 2}, "points_b");
-    const Index pairs = size_a * size_b;
-    require(pairs > 0 && Index(members.size()) == pairs, "members must list every pair");
-    require_shape(samples, {frames, symbols, 2}, "samples");
-    require_shape(gains, {frames, 2, gain_symbols, 2}, "gains");
-    require_shape(precision, {pairs}, "precision");
-    require_shape(offset, {pairs}, "offset");
-    require_shape(result, {frames, symbols, classes}, "result");
-    const LikelihoodJob job{symbols,         gain_symbols,     size_a,
-                            size_b,          classes,          indices_below(members, pairs, "members"),
-                            samples.data(),  gains.data(),     points_a.data(),
-                            points_b.data(), precision.data(), offset.data(),
-                            result.data()};
-    if (exact) run_without_gil<LikelihoodWorker<true>>(job, frames * symbols, threads);
-    else run_without_gil<LikelihoodWorker<false>>(job, frames * symbols, threads);
-}
-
-struct FoldJob {
-    Index labels, classes, size;
-    std::vector<int32_t> members;
-    const float* beliefs;
-    float* result;
-};
-
 template <bool EXACT>
 struct FoldWorker {
     using Frames = Tile<>;
@@ -120,21 +82,6 @@ struct FoldWorker {
         sum_classes<EXACT>(beliefs.data(), job.members, job.classes, job.size, classes.data());
         tile.store(classes.data(), job.result, job.classes);
     }
-};
-
-void fold(In<float, 2> beliefs, In<int64_t, 2> members, bool exact, Out<float, 2> result, int threads) {
-    const Index rows = beliefs.shape(0), labels = beliefs.shape(1), classes = members.shape(0), size = members.shape(1);
-    require(size > 0, "members has empty classes");
-    require_shape(result, {rows, classes}, "result");
-    const FoldJob job{labels, classes, size, indices_below(members, labels, "members"), beliefs.data(), result.data()};
-    if (exact) run_without_gil<FoldWorker<true>>(job, rows, threads);
-    else run_without_gil<FoldWorker<false>>(job, rows, threads);
-}
-
-struct NormalisingJob {
-    Index labels;
-    const float* beliefs;
-    float* result;
 };
 
 struct NormalisingWorker {
@@ -154,20 +101,6 @@ struct NormalisingWorker {
         for (Index i = 0; i < labels; ++i) belief[i] -= log_sum;
         tile.store(belief, job.result, labels);
     }
-};
-
-void normalise(In<float, 2> beliefs, Out<float, 2> result, int threads) {
-    const Index rows = beliefs.shape(0), labels = beliefs.shape(1);
-    require(labels > 0, "there must be a label");
-    require_shape(result, {rows, labels}, "result");
-    run_without_gil<NormalisingWorker>(NormalisingJob{labels, beliefs.data(), result.data()}, rows, threads);
-}
-
-struct DigitJob {
-    Index labels, digits, q, bits;
-    bool llr;                       // the priors and results of binary digits are LLRs
-    const float *beliefs, *priors;  // priors may be null
-    float* result;
 };
 
 template <class Number>
@@ -227,30 +160,23 @@ struct DigitWorker {
     }
 };
 
-void digit_extrinsics(In<float, 2> beliefs, std::optional<In<float, 3>> priors, bool exact, Out<float, 3> result,
-                      int threads) {
-    const Index rows = beliefs.shape(0), labels = beliefs.shape(1), digits = result.shape(1);
-    const Index width = result.shape(2), q = width == 1 ? 2 : width;
-    require(q >= 2 && q <= 1 << 16 && (q & (q - 1)) == 0 && digits >= 1 && digits <= 16 / log2_of(q) &&
-                labels == Index(1) << (digits * log2_of(q)),
-            "the labels must number q to the power of the digits, and 65,536 at most");
-    require_shape(result, {rows, digits, width}, "result");
-    if (priors) require_shape(*priors, {rows, digits, width}, "priors");
-    const DigitJob job{labels, digits, q, log2_of(q), width == 1, beliefs.data(), data_of(priors), result.data()};
-    if (exact) run_without_gil<DigitWorker<Scaled>>(job, rows, threads);
-    else run_without_gil<DigitWorker<Logarithm<false>>>(job, rows, threads);
-}
-
 }  // namespace
 
-void bind_demapping(nb::module_& module) {
-    using nb::arg;
-    module.def("pair_likelihoods", pair_likelihoods, arg("samples"), arg("gains"), arg("points_a"), arg("points_b"),
-               arg("precision"), arg("offset"), arg("members"), arg("exact"), output("result"), arg("threads"));
-    module.def("fold", fold, arg("beliefs"), arg("members"), arg("exact"), output("result"), arg("threads"));
-    module.def("normalise", normalise, arg("beliefs"), output("result"), arg("threads"));
-    module.def("digit_extrinsics", digit_extrinsics, arg("beliefs"), arg("priors").none(), arg("exact"),
-               output("result"), arg("threads"));
+void run(const LikelihoodJob& job, Index symbols, int threads) {
+    if (job.exact) run_tiles<LikelihoodWorker<true>>(job, symbols, threads);
+    else run_tiles<LikelihoodWorker<false>>(job, symbols, threads);
+}
+
+void run(const FoldJob& job, Index rows, int threads) {
+    if (job.exact) run_tiles<FoldWorker<true>>(job, rows, threads);
+    else run_tiles<FoldWorker<false>>(job, rows, threads);
+}
+
+void run(const NormalisingJob& job, Index rows, int threads) { run_tiles<NormalisingWorker>(job, rows, threads); }
+
+void run(const DigitJob& job, Index rows, int threads) {
+    if (job.exact) run_tiles<DigitWorker<Scaled>>(job, rows, threads);
+    else run_tiles<DigitWorker<Logarithm<false>>>(job, rows, threads);
 }
 
 }  // namespace twr

@@ -1,10 +1,8 @@
 // The two halves of a step of channel estimation. They mirror algorithms/expectation.py and smoothing.py.
-#include "binding.hpp"
+#include "tiles.hpp"
 
 namespace twr {
 namespace {
-
-constexpr int STATISTICS = 8, SUMS = 7;
 
 struct Complex {
     Vec re, im;
@@ -13,16 +11,10 @@ struct Complex {
     INLINE Vec norm() const { return re * re + im * im; }
 };
 
-struct ExpectationJob {
-    Index symbols, gain_symbols, variance_symbols, data_symbols, pairs;
-    const float *samples, *gains, *variances, *turns, *prior, *table, *known;
-    std::vector<int32_t> prior_rows;
-    float *slopes, *means;
-};
-
 // One frame at a time, with its symbols in the lanes.
 struct ExpectationWorker {
     using Frames = Tile<WIDTH>;
+    static constexpr int STATISTICS = ExpectationJob::STATISTICS, SUMS = ExpectationJob::SUMS;
     const ExpectationJob& job;
     Scratch<Vec> logits{job.pairs};
 
@@ -97,38 +89,6 @@ struct ExpectationWorker {
     }
 };
 
-// Complex numbers are pairs of floats on the last axis. known: [symbols, users], and 0 for the data.
-void expect(In<float, 3> samples, In<float, 4> gains, In<float, 2> variances, In<float, 2> turns,
-            std::optional<In<float, 3>> prior, In<int64_t, 1> prior_rows, In<float, 2> table, In<float, 2> known,
-            Out<float, 3> slopes, Out<float, 2> means, int threads) {
-    const Index frames = samples.shape(0), symbols = samples.shape(1), pairs = table.shape(1);
-    const Index of_gains = gains.shape(2) == 1 ? 1 : symbols, of_variances = variances.shape(1) == 1 ? 1 : symbols;
-    const Index data_symbols = prior ? prior->shape(1) : symbols;
-    require(symbols > 0 && pairs > 0, "there must be symbols and pairs");
-    require_shape(samples, {frames, symbols, 2}, "samples");
-    require_shape(gains, {frames, 2, of_gains, 2}, "gains");
-    require_shape(variances, {frames, of_variances}, "variances");
-    require_shape(turns, {symbols, 2}, "turns");
-    if (prior) require_shape(*prior, {frames, data_symbols, pairs}, "prior");
-    require_shape(prior_rows, {symbols}, "prior_rows");
-    require_shape(table, {STATISTICS, pairs}, "table");
-    require_shape(known, {symbols, 2}, "known");
-    require_shape(slopes, {frames, 2, symbols}, "slopes");
-    require_shape(means, {frames, SUMS}, "means");
-    const ExpectationJob job{symbols,      of_gains,       of_variances, data_symbols,
-                             pairs,        samples.data(), gains.data(), variances.data(),
-                             turns.data(), data_of(prior), table.data(), known.data(),
-                             indices_below(prior_rows, data_symbols, "prior_rows"), slopes.data(), means.data()};
-    run_without_gil<ExpectationWorker>(job, frames, threads);
-}
-
-struct SmoothingJob {
-    Index times;
-    float step, drift_variance;
-    const float *precision, *information;
-    float *mean, *variance;
-};
-
 // The usual two recursions, with the walks in the lanes.
 struct SmoothingWorker {
     using Frames = Tile<>;
@@ -181,24 +141,10 @@ struct SmoothingWorker {
     }
 };
 
-void smooth(In<float, 2> precision, In<float, 2> information, float step, float drift_variance, Out<float, 2> mean,
-            Out<float, 2> variance, int threads) {
-    const Index walks = precision.shape(0), times = precision.shape(1);
-    require_shape(information, {walks, times}, "information");
-    require_shape(mean, {walks, times}, "mean");
-    require_shape(variance, {walks, times}, "variance");
-    const SmoothingJob job{times, step, drift_variance, precision.data(), information.data(), mean.data(), variance.data()};
-    run_without_gil<SmoothingWorker>(job, walks, threads);
-}
-
 }  // namespace
 
-void bind_estimation(nb::module_& module) {
-    using nb::arg;
-    module.def("expect", expect, arg("samples"), arg("gains"), arg("variances"), arg("turns"), arg("prior").none(),
-               arg("prior_rows"), arg("table"), arg("known"), output("slopes"), output("means"), arg("threads"));
-    module.def("smooth", smooth, arg("precision"), arg("information"), arg("step"), arg("drift_variance"),
-               output("mean"), output("variance"), arg("threads"));
-}
+void run(const ExpectationJob& job, Index frames, int threads) { run_tiles<ExpectationWorker>(job, frames, threads); }
+
+void run(const SmoothingJob& job, Index walks, int threads) { run_tiles<SmoothingWorker>(job, walks, threads); }
 
 }  // namespace twr

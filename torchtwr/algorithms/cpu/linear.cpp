@@ -1,17 +1,10 @@
 // The linear algebra of the detectors, one frame at a time. It mirrors algorithms/linear.py.
-#include "binding.hpp"
+#include "tiles.hpp"
 
 namespace twr {
 namespace {
 
 using OneFrame = Tile<WIDTH>;
-
-// Each row of a frame's [rows, depth] matrix against each row of its [columns, width] table.
-struct PairingJob {
-    Index rows, depth, columns, width;
-    const float *matrices, *tables;
-    float* result;
-};
 
 struct Affine {
     static INLINE Vec of(const Vec* row, const float* column, Index depth) {
@@ -37,7 +30,7 @@ struct PairingWorker {
     explicit PairingWorker(const PairingJob& job) : job(job) {}
 
     void operator()(Frames frame) {
-        const auto [rows, depth, columns, width, matrices, tables, results] = job;
+        const auto [rows, depth, columns, width, matrices, tables, results, _] = job;
         const float* table = tables + frame.first * columns * width;
         for (Index first = 0; first < rows; first += WIDTH) {
             const Tile<> tile{frame.first * rows + first, int(std::min<Index>(WIDTH, rows - first))};
@@ -46,31 +39,6 @@ struct PairingWorker {
             tile.store(result.data(), results, columns);
         }
     }
-};
-
-template <class Pairing>
-void pair_rows(const In<float, 3>& matrices, const In<float, 3>& tables, Index depth, Index width,
-               const Out<float, 3>& result, int threads) {
-    const Index frames = result.shape(0), rows = result.shape(1), columns = result.shape(2);
-    require_shape(matrices, {frames, rows, depth}, "the first factor");
-    require_shape(tables, {frames, columns, width}, "the second factor");
-    const PairingJob job{rows, depth, columns, width, matrices.data(), tables.data(), result.data()};
-    run_without_gil<PairingWorker<Pairing>>(job, frames, threads);
-}
-
-// A row of `maps` is a column of the matrix, and then its offset.
-void affine(In<float, 3> rows, In<float, 3> maps, Out<float, 3> result, int threads) {
-    pair_rows<Affine>(rows, maps, rows.shape(2), rows.shape(2) + 1, result, threads);
-}
-
-void closeness(In<float, 3> samples, In<float, 3> means, Out<float, 3> result, int threads) {
-    pair_rows<Closeness>(samples, means, 2, 2, result, threads);
-}
-
-struct CorrelationJob {
-    Index length, taps, lead, count;
-    const float *signals, *weights;
-    float* result;
 };
 
 struct CorrelationWorker {
@@ -108,24 +76,13 @@ struct CorrelationWorker {
     }
 };
 
-// Complex numbers are pairs of floats on the last axis.
-void correlate(In<float, 3> signals, In<float, 3> weights, Index lead, Out<float, 3> result, int threads) {
-    const Index frames = result.shape(0), length = signals.shape(1), taps = weights.shape(1), count = result.shape(1);
-    require(lead >= 0 && lead < taps, "lead must be one of the taps");
-    require_shape(signals, {frames, length, 2}, "signals");
-    require_shape(weights, {frames, taps, 2}, "weights");
-    require_shape(result, {frames, count, 2}, "result");
-    const CorrelationJob job{length, taps, lead, count, signals.data(), weights.data(), result.data()};
-    run_without_gil<CorrelationWorker>(job, frames, threads);
-}
-
 }  // namespace
 
-void bind_linear(nb::module_& module) {
-    using nb::arg;
-    module.def("affine", affine, arg("rows"), arg("maps"), output("result"), arg("threads"));
-    module.def("closeness", closeness, arg("samples"), arg("means"), output("result"), arg("threads"));
-    module.def("correlate", correlate, arg("signals"), arg("weights"), arg("lead"), output("result"), arg("threads"));
+void run(const PairingJob& job, Index frames, int threads) {
+    if (job.is_affine) run_tiles<PairingWorker<Affine>>(job, frames, threads);
+    else run_tiles<PairingWorker<Closeness>>(job, frames, threads);
 }
+
+void run(const CorrelationJob& job, Index frames, int threads) { run_tiles<CorrelationWorker>(job, frames, threads); }
 
 }  // namespace twr

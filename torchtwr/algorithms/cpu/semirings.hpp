@@ -21,8 +21,9 @@ struct Logarithm {
         return {EXACT ? log_add(value, other.value) : max(value, other.value)};
     }
 
-    static int steps_between_rescaling(Index, Index) { return 1; }
-    static INLINE void rescale(Logarithm* values, Index count) { subtract_largest(&values->value, count); }
+    // In between, the metrics sink by a few branches, which costs two bits of precision at most.
+    static int steps_between_rescaling(Index, Index) { return 4; }
+    static APART void rescale(Logarithm* values, Index count) { subtract_largest(&values->value, count); }
 };
 
 // mantissa * 2^exponent, where the exponent is a whole number in a float of its own. That has the range of a
@@ -59,8 +60,8 @@ struct Scaled {
     static int steps_between_rescaling(Index terms, Index factors) {
         return 1 << log2_of(std::clamp<Index>(64 / (2 * log2_of(2 * terms - 1) + factors), 1, 8));
     }
-    static INLINE void rescale(Scaled* values, Index count) {
-        Vec largest = splat(-INFINITY);
+    static APART void rescale(Scaled* values, Index count) {
+        Vec largest = splat(-ENDLESS);
         for (Scaled* each = values; each < values + count; ++each) {
             *each = {mantissa_of(each->mantissa), each->exponent + exponent_of(each->mantissa)};
             largest = max(largest, each->exponent);
@@ -68,6 +69,67 @@ struct Scaled {
         for (Index i = 0; i < count; ++i) values[i].exponent = max(values[i].exponent - largest, splat(ZERO_EXPONENT));
     }
 };
+
+// The probability itself in a double, so that an edge is one multiply-add. Its range is limited: see `suits_doubles`.
+// A double spans two lanes, which must hold the same frame.
+struct Double {
+    using Values = double __attribute__((vector_size(4 * WIDTH)));
+    using Words = uint64_t __attribute__((vector_size(4 * WIDTH)));
+    Values value;
+
+    // The largest metric. The product of two leaves room for the growth between two rescalings.
+    static constexpr double TOP = 0x1p480;
+
+    static INLINE Double from_log(Vec x) {
+        const Scaled parts = Scaled::from_log(x);
+        const Ints exponent = __builtin_convertvector(parts.exponent, Ints) + (1023 - 127);
+        return {Values((Words(parts.mantissa) >> 32 << 29) + (Words(exponent) << 52))};
+    }
+    static INLINE Double zero() { return {Values{}}; }
+    static INLINE Double one() { return {1 + Values{}}; }
+    INLINE Vec to_log() const {
+        auto in_both_lanes = [](Words low) { return Ints(low | low << 32); };
+        const Ints exponent = in_both_lanes(Words(value) >> 52);
+        const Vec mantissa = mantissa_of(Vec(in_both_lanes(Words(value) << 12 >> 41)));
+        // Beside TOP squared, so that the logarithms near it lose no digits.
+        const Scaled parts{mantissa, __builtin_convertvector(exponent - (1023 + 960), Vec)};
+        return exponent == 0 ? splat(LOG_ZERO) : parts.to_log();
+    }
+    INLINE Vec log_over(Double other) const { return to_log() - other.to_log(); }
+    INLINE Double operator*(Double other) const { return {value * other.value}; }
+    INLINE Double operator+(Double other) const { return {value + other.value}; }
+
+    static int steps_between_rescaling(Index, Index) { return Butterflies::MIXING_STEPS; }
+    static APART void rescale(Double* values, Index count) {
+        auto larger = [](Values a, Values b) { return a > b ? a : b; };
+        Values even = values[0].value, odd = values[count - 1].value;
+        for (Index i = 1; i + 1 < count; i += 2) {
+            even = larger(even, values[i].value), odd = larger(odd, values[i + 1].value);
+        }
+        const Values factor = TOP / larger(even, odd);
+        for (Index i = 0; i < count; ++i) values[i].value *= factor;
+    }
+};
+
+// Σ left(i) * right(i) for i < N.
+template <int N, class Left, class Right>
+INLINE auto dot(Left&& left, Right&& right) {
+    using Number = decltype(left(0));
+    if constexpr (std::is_same_v<Number, Scaled>) {
+        Vec exponents[N], largest, sum;
+        UNROLL for (int i = 0; i < N; ++i) exponents[i] = left(i).exponent + right(i).exponent;
+        UNROLL for (int i = 0; i < N; ++i) largest = i ? max(largest, exponents[i]) : exponents[i];
+        UNROLL for (int i = 0; i < N; ++i) {
+            const Vec aligned = scaled_down(left(i).mantissa, exponents[i] - largest);
+            sum = i ? sum + aligned * right(i).mantissa : aligned * right(i).mantissa;
+        }
+        return Scaled{sum, largest};
+    } else {
+        Number sum = left(0) * right(0);
+        UNROLL for (int i = 1; i < N; ++i) sum = sum + left(i) * right(i);
+        return sum;
+    }
+}
 
 // Σ term(i) for i < count. Adding in pairs halves the chain of dependent steps.
 template <class Number, class Term>
@@ -84,9 +146,10 @@ INLINE Number sum_of(Index count, Term&& term) {
 template <class Number>
 INLINE void read_belief(const Vec* given, Index labels, bool llr, Number* belief) {
     if (labels == 2 && llr) {
-        const Number against = Number::from_log(max(-abs(*given), splat(LOG_ZERO)));
-        belief[0] = against.where(*given < 0, Number::one());
-        belief[1] = Number::one().where(*given < 0, against);
+        const Ints favours_one = *given < 0;
+        const Number against = Number::from_log(max(Vec(Ints(*given) | INT32_MIN), splat(LOG_ZERO)));
+        belief[0] = against.where(favours_one, Number::one());
+        belief[1] = Number::one().where(favours_one, against);
         return;
     }
     const Vec largest = largest_of(given, labels);
@@ -102,6 +165,19 @@ INLINE void write_belief(Index labels, bool llr, Vec* target, Belief&& belief) {
     }
     for (Index i = 0; i < labels; ++i) target[i] = belief(i).to_log();
     subtract_largest(target, labels);
+}
+
+// The same two for a number of labels that is compiled in.
+template <int LABELS, class Number>
+APART void read_labels(const Vec* given, Number* __restrict belief) {
+    const Vec largest = largest_of(given, LABELS);
+    UNROLL for (int i = 0; i < LABELS; ++i) belief[i] = Number::from_log(max(given[i] - largest, splat(LOG_ZERO)));
+}
+
+template <int LABELS, class Number>
+APART void write_labels(Vec* __restrict target, const Number* belief) {
+    UNROLL for (int i = 0; i < LABELS; ++i) target[i] = belief[i].to_log();
+    subtract_largest(target, LABELS);
 }
 
 }  // namespace twr

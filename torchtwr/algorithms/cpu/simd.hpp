@@ -2,17 +2,23 @@
 #pragma once
 
 #include <algorithm>
-#include <cmath>
 #include <cstdint>
 #include <cstring>
 #include <type_traits>
 #include <utility>
 
-#if defined(__SSE2__)
+#if defined(__AVX2__)
 #include <immintrin.h>
+#elif defined(__SSE2__)
+#include <emmintrin.h>
 #endif
 
-#define INLINE inline __attribute__((always_inline))
+#include "jobs.hpp"
+
+#define INLINED __attribute__((always_inline))  // for a lambda
+#define INLINE inline INLINED
+// Inlined, it would slow the loops around it, or be compiled many times over.
+#define APART __attribute__((noinline))
 #define UNROLL _Pragma("GCC unroll 16")
 
 namespace twr {
@@ -30,9 +36,10 @@ constexpr int WIDTH = 4;
 #endif
 #endif
 
+constexpr int REGISTERS = WIDTH == 16 ? 32 : 16;
+
 using Vec = float __attribute__((vector_size(4 * WIDTH)));
 using Ints = int32_t __attribute__((vector_size(4 * WIDTH)));  // comparisons give 0 or -1
-using Index = int64_t;
 
 INLINE Vec splat(float x) { return x - Vec{}; }
 INLINE Ints splat_int(int32_t x) { return x + Ints{}; }
@@ -42,6 +49,13 @@ INLINE Vec read(const float* unaligned) {
     return values;
 }
 INLINE void write(float* unaligned, Vec values) { std::memcpy(unaligned, &values, sizeof(Vec)); }
+INLINE void write_where(Ints mask, Vec& target, Vec values) {
+#if defined(__AVX512F__)
+    _mm512_mask_store_ps(&target, _mm512_movepi32_mask(__m512i(mask)), values);
+#else
+    target = mask ? values : target;
+#endif
+}
 INLINE Vec abs(Vec x) { return Vec(Ints(x) & INT32_MAX); }
 
 #ifdef X86
@@ -64,9 +78,15 @@ INLINE Vec divide(Vec a, Vec b) {
 }
 
 INLINE bool any(Ints mask) {
+#if defined(__AVX512F__)
+    return _mm512_test_epi32_mask(__m512i(mask), __m512i(mask));
+#elif defined(X86)
+    return X86(movemask)(Vec(mask != 0));
+#else
     int32_t bits = 0;
     for (int lane = 0; lane < WIDTH; ++lane) bits |= mask[lane];
     return bits != 0;
+#endif
 }
 
 template <class T>
@@ -74,17 +94,16 @@ INLINE void prefetch(const T* items, Index count = 1) {
     for (size_t at = 0; at < count * sizeof(T); at += 64) __builtin_prefetch(reinterpret_cast<const char*>(items) + at);
 }
 
+template <class Body, int... EACH>
+INLINE void for_constants(Body&& body, std::integer_sequence<int, EACH...>) {
+    (body(std::integral_constant<int, EACH>{}), ...);
+}
+
 // Calls body(0), ..., body(COUNT - 1) with arguments that are compile-time constants.
 template <int COUNT, class Body>
 INLINE void for_constants(Body&& body) {
-    if constexpr (COUNT > 0) {
-        for_constants<COUNT - 1>(body);
-        body(std::integral_constant<int, COUNT - 1>{});
-    }
+    for_constants(body, std::make_integer_sequence<int, COUNT>{});
 }
-
-// Rounded down.
-constexpr int log2_of(Index size) { return size < 2 ? 0 : 1 + log2_of(size / 2); }
 
 template <class Pattern, class V, int... LANE>
 INLINE V shuffle(V a, V b, std::integer_sequence<int, LANE...>) {
@@ -107,6 +126,7 @@ constexpr Ints lane_numbers(std::integer_sequence<int, LANE...>) {
 }
 constexpr Ints LANES = lane_numbers(std::make_integer_sequence<int, WIDTH>{});
 
+constexpr float ENDLESS = __builtin_inff();
 constexpr float LN2 = 0.69314718056f;
 constexpr float LOG_ZERO = -1e30f;     // as in labels.py
 constexpr float ROUNDER = 12582912.f;  // 1.5 * 2^23: in a sum with it, the low bits hold the nearest integer

@@ -5,82 +5,32 @@
 
 namespace twr {
 
-constexpr int LOOK_AHEAD = 12;
-
-// Edges are numbered by check, then by variable. The lists by edge go on with LOOK_AHEAD zeros, for prefetching.
-struct Graph {
-    Index variables, checks, edges, widest_check;
-    std::vector<int32_t> check_start, edge_variable, variable_start, variable_edges;
-};
-
-// A [rows, columns] table in which a size of one is shared by all.
-struct Weights {
-    const float* values = nullptr;
-    Index row_stride = 0, column_stride = 0;
-    float at(Index row, Index column) const { return values[row * row_stride + column * column_stride]; }
-    Weights from(Index row, Index column) const {
-        return {values + row * row_stride + column * column_stride, 0, column_stride};
-    }
-};
-
-struct TannerJob {
-    Graph graph;
-    int iterations;
-    bool layered, early_stop, xor_only;
-    bool raw_state;  // the states hold the messages as this kernel keeps them, and not their logarithms
-    bool max_log;
-    float offset;
-    Weights edge_weights, channel_weights, damping;
-    Index reported;                            // how many variables have a place in the posterior
-    std::vector<int32_t> place_of;             // [variables]: that place, or -1
-    std::vector<int32_t> state_rows;           // [frames]: each one's row in both states, or empty if they are in order
-    const float *channel, *state;              // state may be null
-    float *posterior, *extrinsic, *new_state;  // and so may the last two
-    int32_t* iterations_run;
-    bool* converged;
-    // [frames], for the rules with a floor: those that it does not suit, which keep their old state and get no
-    // valid result. The caller marks those that it knows of.
-    bool* unsuited;
-};
-
-enum class Rule {
-    LINEAR,     // sum-product with a floor, and no exp or log inside the iterations
-    LOG,        // the same on log messages, which can be weighted
-    UNFLOORED,  // min-sum or sum-product on log messages, in a unit of each frame's own
-};
-
-enum class Sum { EXACT, MAX_LOG, OFFSET };
-
-template <class Form, Rule RULE>
+// The linear domain has sum-product with a floor, and no exp or log inside the iterations. The log domain has the
+// same with weights, and min-sum or sum-product without a floor, in a unit of each frame's own.
+template <class Form, bool IS_LINEAR>
 class TannerWorker {
 public:
     using Frames = Tile<Form::RUN>;
 
     explicit TannerWorker(const TannerJob& job)
         : job(job), graph(job.graph), log_channel(graph.variables), channel(graph.variables), totals(graph.variables),
-          messages(graph.edges + LOOK_AHEAD), incoming(graph.widest_check), from_left(graph.widest_check),
+          next_totals(GATHERS ? graph.variables : 0), messages(graph.edges + LOOK_AHEAD),
+          extrinsics(graph.widest_check), incoming(graph.widest_check), from_left(graph.widest_check),
           decisions(graph.variables) {}
 
     void operator()(Frames tile) {
         Ints unsuited = start(tile), active = ~unsuited, unsettled = active, iterations_run{};
         for (int iteration = 0; iteration < job.iterations && any(active); ++iteration) {
             least_chance = splat(1);
-            for (Index check = 0; check < graph.checks; ++check) {
-                if (job.layered) {
-                    for (int e = graph.check_start[check]; e < graph.check_start[check + 1]; ++e) {
-                        update_variable(graph.edge_variable[e], iteration, active);
-                    }
-                }
-                update_check(check, iteration, active);
-            }
-            for (Index v = 0; v < graph.variables; ++v) update_variable(v, iteration + 1, active);
+            update_checks(iteration, active);
+            update_variables(iteration + 1, active);
             iterations_run -= active;
             if (job.early_stop || iteration + 1 == job.iterations) unsettled = breaks_a_check(active);
             if (job.early_stop) active &= unsettled;
         }
-        if constexpr (HAS_FLOOR) unsuited |= floor_matters(active);
+        if (has_floor) unsuited |= floor_matters(active);
         for (int f = 0; f < tile.frames; ++f) {
-            if (HAS_FLOOR) job.unsuited[tile.first + f] = unsuited[f * Form::RUN];
+            if (has_floor) job.unsuited[tile.first + f] = unsuited[f * Form::RUN];
             job.iterations_run[tile.first + f] = iterations_run[f * Form::RUN];
             job.converged[tile.first + f] = !unsettled[f * Form::RUN];
         }
@@ -89,14 +39,19 @@ public:
 
 private:
     using Belief = typename Form::Belief;
-    static constexpr bool IS_LINEAR = RULE == Rule::LINEAR, HAS_FLOOR = RULE != Rule::UNFLOORED;
-    static constexpr bool IS_COSTLY = !HAS_FLOOR;  // so that a needless sum is worth a branch
+    static constexpr bool IS_BIT = Form::VALUES == 1;
+    // Whether the layered schedule can update a total in place. A bit's ratio may have been cut.
+    static constexpr bool IN_PLACE = !(IS_LINEAR && IS_BIT);
+    // Whether under flooding the checks multiply up the next totals, where their arithmetic hides the loads.
+    static constexpr bool GATHERS = IS_LINEAR && !IS_BIT && Form::PARTS == 1;
     static constexpr float NEGLIGIBLE = 17;  // e^-17 is lost beside 1, and five such factors still fit float32
     static constexpr int MESSAGES_PER_PRODUCT = 5;  // that many at the floor still fit float32
 
     const TannerJob& job;
     const Graph& graph;
-    Scratch<Belief> log_channel, channel, totals, messages, incoming, from_left;
+    const bool has_floor = job.unsuited != nullptr;
+    Scratch<Belief> log_channel, channel, totals, next_totals, messages;
+    Scratch<Belief> extrinsics, incoming, from_left;  // of one check: what it hears, as a belief and as it needs it
     Scratch<Ints> decisions;
     Vec unit;          // without a floor, what a log belief of one stands for
     Vec least_chance;  // with one, that the messages into a check of this iteration satisfy it
@@ -108,6 +63,13 @@ private:
         if (sizeof(Belief) > sizeof(Vec)) twr::prefetch(belief);
     }
 
+    bool is_in_units() const { return !IS_LINEAR && !has_floor; }
+
+    // A tile of one frame stops with it.
+    static INLINE void update(Belief& belief, Ints active, const Belief& fresh) {
+        belief = Frames::CAPACITY == 1 ? fresh : fresh.where(active, belief);
+    }
+
     bool converts_state() const { return IS_LINEAR && !job.raw_state; }
 
     Frames in_state(Frames tile) const {
@@ -117,12 +79,12 @@ private:
     // Gives the frames that are known not to suit the floor.
     APART Ints start(Frames tile) {
         Ints unsuited{};
-        for (int lane = 0; HAS_FLOOR && lane < WIDTH; ++lane) {
+        for (int lane = 0; has_floor && lane < WIDTH; ++lane) {
             unsuited[lane] = -job.unsuited[tile.first + std::min(lane / Form::RUN, tile.frames - 1)];
         }
         tile.load(job.channel, graph.variables * Form::VALUES, vectors(log_channel));
-        if constexpr (!HAS_FLOOR) convert_channel_to_units();
-        for (Index v = 0; HAS_FLOOR && v < graph.variables; ++v) {
+        if (is_in_units()) convert_channel_to_units();
+        for (Index v = 0; has_floor && v < graph.variables; ++v) {
             log_channel[v] = Form::shifted(log_channel[v]);
             if constexpr (IS_LINEAR) totals[v] = Form::bounded(channel[v] = Form::linear(log_channel[v]));
             else log_channel[v] = log_channel[v].map([](Vec x) { return weighable(x); });
@@ -135,16 +97,16 @@ private:
             Vec peak{};
             for (Index e = 0; (!IS_LINEAR || converts_state()) && e < graph.edges; ++e) {
                 Belief& message = messages[e];
-                for (const Vec x : message.part) peak = HAS_FLOOR ? max(peak, abs(x)) : peak;
+                if (has_floor) for_parts<Form::PARTS>(0, [&](int r) { peak = max(peak, abs(message.part[r])); });
                 if constexpr (IS_LINEAR) message = Form::within(message, -LOG_FLOOR).map([](Vec x) { return exp(x); });
-                if constexpr (!HAS_FLOOR) {
+                if (is_in_units()) {
                     message = Form::within(Form::shifted(message), 0.999f * FLT_MAX);  // room for `divide`
                     message = Form::within(message.map([&](Vec x) { return divide(x, unit); }), MESSAGE_LIMIT);
                 }
             }
             unsuited |= of_frame(peak) > LARGE;
         }
-        for (Index v = 0; v < graph.variables; ++v) update_variable(v, 0, splat_int(-1));
+        update_variables(0, splat_int(-1));
         return unsuited;
     }
 
@@ -159,14 +121,15 @@ private:
     static INLINE Vec weighable(Vec x) { return finite(x, clamp(x, -INPUT_LIMIT, INPUT_LIMIT)); }
 
     // As in_units in algorithms/tanner_range.py.
-    void convert_channel_to_units() {
+    APART void convert_channel_to_units() {
         Vec peak{}, least = splat(FLT_MAX);
         for (Index v = 0; v < graph.variables; ++v) {
             log_channel[v] = Form::shifted(log_channel[v] * 0.5f);  // the difference of two halves cannot overflow
-            for (const Vec x : log_channel[v].part) {
+            for_parts<Form::PARTS>(0, [&](int r) {
+                const Vec x = log_channel[v].part[r];
                 peak = max(peak, abs(x) > FLT_MAX ? Vec{} : abs(x));
                 least = x == 0 ? least : min(least, abs(x));
-            }
+            });
         }
         peak = of_frame(peak);
         least = -of_frame(-least);
@@ -179,8 +142,9 @@ private:
     }
 
     INLINE Belief from_units(const Belief& belief) const {
-        if constexpr (HAS_FLOOR) return belief;
-        else return Form::within(Form::shifted(belief).map([&](Vec x) { return x * unit; }), FLT_MAX);
+        if constexpr (IS_LINEAR) return belief;
+        const Belief low = Form::shifted(belief);
+        return has_floor ? low : Form::within(low.map([&](Vec x) { return x * unit; }), FLT_MAX);
     }
 
     // Of the frames that did not stop early, those that must be decoded again.
@@ -189,7 +153,7 @@ private:
         Ints overruled{}, weak{};
         for (Index v = 0, end = any(contradicted) ? graph.variables : 0; v < end; ++v) {
             const Belief own = log_channel[v] * job.channel_weights.at(job.iterations, v);
-            overruled |= Form::overrules(own, log_extrinsic(v));
+            overruled |= Form::overrules(own, log_extrinsic_apart(v));
         }
         auto mostly_large = [&] { return running & (weak <= int32_t(graph.variables / 2)); };
         for (Index v = 0; v < graph.variables && (v % 32 || any(mostly_large())); ++v) {
@@ -203,10 +167,10 @@ private:
         for (Index v = 0; v < graph.variables; ++v) {
             const int32_t place = job.place_of[v];
             if (place < 0 && !job.extrinsic) continue;
-            if constexpr (IS_LINEAR && Form::VALUES > 1) {
+            if constexpr (IS_LINEAR && !IS_BIT) {
                 if (finish_without_exp(v, place)) continue;
             }
-            const Belief extrinsic = log_extrinsic(v);
+            const Belief extrinsic = IS_BIT ? log_extrinsic(v) : log_extrinsic_apart(v);
             if (place >= 0) channel[place] = Form::normalised(IS_LINEAR ? log_channel[v] + extrinsic : posterior(v));
             if (job.extrinsic) log_channel[v] = Form::normalised(from_units(extrinsic));
         }
@@ -214,7 +178,7 @@ private:
         if (job.extrinsic) tile.store(vectors(log_channel), job.extrinsic, graph.variables * Form::VALUES);
         if (!job.new_state) return;
         for (Index e = 0; converts_state() && e < graph.edges; ++e) messages[e] = messages[e].logarithm();
-        for (Index e = 0; !HAS_FLOOR && e < graph.edges; ++e) messages[e] = from_units(messages[e]);
+        for (Index e = 0; is_in_units() && e < graph.edges; ++e) messages[e] = from_units(messages[e]);
         if (job.new_state == job.state && any(unsuited)) {
             Scratch<Belief> old(graph.edges);
             in_state(tile).load(job.state, graph.edges * Form::VALUES, vectors(old));
@@ -227,7 +191,7 @@ private:
     INLINE Belief posterior(Index v) const {
         const Belief total = from_units(totals[v]), &own = log_channel[v];
         return Belief::from([&](int r) {
-            return abs(own.part[r]) == CERTAIN ? own.part[r] * INFINITY : total.part[r];
+            return abs(own.part[r]) == CERTAIN ? own.part[r] * ENDLESS : total.part[r];
         });
     }
 
@@ -244,21 +208,31 @@ private:
         return true;
     }
 
-    INLINE Belief times_messages(Belief product, int begin, int end) const {
+    template <class Combine>
+    INLINE Belief fold_messages(Belief result, int begin, int end, Combine&& combine) const {
         const int32_t* edge = graph.variable_edges.data();
-        for (int i = begin; i < end; ++i) {
-            prefetch(&messages[edge[i + LOOK_AHEAD]]);
-            product = product * messages[edge[i]];
+        const Belief* message = messages.data();
+        // For a bit the loop would cost more than the arithmetic.
+        if (IS_BIT && (end - begin == 2 || end - begin == 3)) {
+            result = combine(combine(result, message[edge[begin]]), message[edge[begin + 1]]);
+            return end - begin == 2 ? result : combine(result, message[edge[begin + 2]]);
         }
-        return product;
+        for (int i = begin; i < end; ++i) {
+            prefetch(&message[edge[i + LOOK_AHEAD]]);
+            result = combine(result, message[edge[i]]);
+        }
+        return result;
+    }
+
+    INLINE Belief times_messages(const Belief& product, int begin, int end) const {
+        return fold_messages(product, begin, end, [](const Belief& a, const Belief& b) INLINED { return a * b; });
     }
 
     INLINE Belief log_extrinsic(Index v) const {
         const int begin = graph.variable_start[v], end = graph.variable_start[v + 1];
         Belief sum = Belief::all(0), product = Belief::all(1);
         if constexpr (!IS_LINEAR) {
-            for (int i = begin; i < end; ++i) sum = sum + messages[graph.variable_edges[i]];
-            return sum;
+            return fold_messages(sum, begin, end, [](const Belief& a, const Belief& b) INLINED { return a + b; });
         }
         // Whole octaves move from the product to the sum before it can leave the range of float32.
         int i = begin;
@@ -271,76 +245,165 @@ private:
         return i == begin ? rest : rest + sum * LN2;
     }
 
-    INLINE void update_variable(Index v, int iteration, Ints active) {
+    APART Belief log_extrinsic_apart(Index v) const { return log_extrinsic(v); }
+
+    int degree_of(Index v) const { return graph.variable_start[v + 1] - graph.variable_start[v]; }
+
+    APART Belief total_by_logs(Index v) const {
+        return Form::linear(Form::shifted(log_channel[v] + (IS_BIT ? log_extrinsic(v) : log_extrinsic_apart(v))));
+    }
+
+    INLINE Belief linear_total(Index v) const {
         const int begin = graph.variable_start[v], end = graph.variable_start[v + 1];
-        if constexpr (!IS_LINEAR) {
-            const Belief weighted = log_channel[v] * job.channel_weights.at(iteration, v);
-            totals[v] = (weighted + log_extrinsic(v)).where(active, totals[v]);
-        } else if (end - begin > Form::LINEAR_DEGREE) {
-            totals[v] = Form::bounded(Form::linear(log_channel[v] + log_extrinsic(v)));
-        } else {
-            // The messages go first: a ratio that had overflowed could not come back.
-            const Belief product = times_messages(Form::VALUES == 1 ? Belief::all(1) : channel[v], begin, end);
-            totals[v] = Form::bounded(Form::VALUES == 1 ? product * channel[v] : product);
+        if (end - begin > Form::LINEAR_DEGREE) return Form::bounded(total_by_logs(v));
+        // The messages go first: a ratio that had overflowed could not come back.
+        const Belief product = times_messages(IS_BIT ? Belief::all(1) : channel[v], begin, end);
+        return Form::bounded(IS_BIT ? product * channel[v] : product);
+    }
+
+    APART void update_variables(int iteration, Ints active) {
+        // Products that were updated in place gather only rounding, unless a label had messages enough to underflow.
+        constexpr int SAFE_DEGREE = 4, ITERATIONS_IN_PLACE = 16;
+        const bool is_current = IN_PLACE && job.layered && iteration % ITERATIONS_IN_PLACE;
+        const bool is_gathered = GATHERS && !job.layered && iteration > 0;
+        if (is_gathered) totals.swap(next_totals);
+        const int known_up_to = is_gathered ? Form::LINEAR_DEGREE : is_current ? SAFE_DEGREE : -1;
+        if (IS_LINEAR && graph.widest_variable <= known_up_to) return;
+        const Weights weights = job.channel_weights.from(iteration, 0);
+        const bool is_all = !any(~active);  // which spares the loads of the old totals
+        for (Index v = 0, variables = graph.variables; v < variables; ++v) {
+            if (IS_LINEAR && !IS_BIT && degree_of(v) <= known_up_to) continue;
+            Belief total;
+            if constexpr (IS_LINEAR) total = linear_total(v);
+            else total = log_channel[v] * weights.at(0, v) + log_extrinsic(v);
+            if (is_all || !IN_PLACE) totals[v] = total;
+            else update(totals[v], active, total);
         }
     }
 
-    static INLINE Belief enter(const Belief& total, const Belief& message) {
-        if constexpr (IS_LINEAR) return Form::spectrum_without(total, message);
-        else if constexpr (RULE == Rule::LOG) return Form::spectrum_of_log(total - message);
-        else return Form::shifted(total - message);
-    }
-    static INLINE Belief neutral(float scale) {
-        if constexpr (HAS_FLOOR) return Belief::all(scale);
-        else return Form::certain_zero();
-    }
-    template <Sum SUM>
-    INLINE Belief combine(const Belief& a, const Belief& b) const {
-        if constexpr (HAS_FLOOR) return a * b;
-        else if constexpr (SUM == Sum::EXACT) return Form::exact_sum(a, b, unit);
-        else return Form::max_log_sum(a, b);
-    }
-    template <Sum SUM>
-    static INLINE Belief leave(const Belief& others, Vec offset) {
-        if constexpr (IS_LINEAR) return Form::from_spectrum(others);
-        else if constexpr (RULE == Rule::LOG) return Form::log_from_spectrum(others);
-        else return SUM == Sum::OFFSET ? Form::reduced(others, offset) : others;
+    // Calls update_check(begin, degree) on the edges of each check, whose totals are then up to date.
+    template <class Update>
+    INLINE void for_each_check(Update&& update_check) {
+        const int32_t *start = graph.check_start.data(), *variable = graph.edge_variable.data();
+        const bool is_layered = job.layered, has_stale = !IN_PLACE || graph.widest_variable > Form::LINEAR_DEGREE;
+        for (Index check = 0, checks = graph.checks; check < checks; ++check) {
+            const int begin = start[check], end = start[check + 1];
+            for (int e = begin; IS_LINEAR && is_layered && has_stale && e < end; ++e) {
+                const int32_t v = variable[e];
+                if (IS_BIT) totals[v] = linear_total(v);
+                else if (degree_of(v) > Form::LINEAR_DEGREE) totals[v] = total_by_logs(v);
+            }
+            update_check(begin, end - begin);
+        }
     }
 
-    // A bit's arithmetic is one long chain. With the degree compiled in, the edges' chains overlap.
-    INLINE void update_check(Index check, int iteration, Ints active) {
-        const int begin = graph.check_start[check], degree = graph.check_start[check + 1] - begin;
-        constexpr int LOWEST = 4, COMPILED = Form::VALUES == 1 && HAS_FLOOR ? 5 : 0;
-        if constexpr (!HAS_FLOOR && Form::VALUES == 1) {
-            if (job.max_log) return update_by_minima<false>(begin, degree, iteration, active);
-            return update_by_minima<true>(begin, degree, iteration, active);
-        } else if constexpr (!HAS_FLOOR) {
-            if (job.offset > 0) return update_edges<0, Sum::OFFSET>(begin, degree, iteration, active);
-            if (job.max_log) return update_edges<0, Sum::MAX_LOG>(begin, degree, iteration, active);
-        }
-        if constexpr (HAS_FLOOR || Form::VALUES > 1) {
-            if (degree < LOWEST || degree >= LOWEST + COMPILED) return update_edges<0>(begin, degree, iteration, active);
-        }
-        for_constants<COMPILED>([&](auto more) {
-            if (degree == LOWEST + more) update_edges<LOWEST + more>(begin, degree, iteration, active);
+    // The arithmetic of an edge is one long chain. With the degree compiled in, the edges' chains overlap.
+    // Calls body(the degree as a constant, or 0 if it is not among those).
+    template <bool COMPILED, class Body>
+    static INLINE void with_degree(int degree, Body&& body) {
+        constexpr int LOWEST = 4, COUNT = COMPILED ? 5 : 0;
+        if (degree < LOWEST || degree >= LOWEST + COUNT) return body(std::integral_constant<int, 0>{});
+        for_constants<COUNT>([&](auto more) INLINED {
+            if (degree == LOWEST + more) body(std::integral_constant<int, LOWEST + more>{});
         });
     }
+
+    APART void update_checks(int iteration, Ints active) {
+        if constexpr (IS_BIT && !IS_LINEAR) {
+            const bool is_uniform = job.edge_weights.column_stride == 0 && job.damping.column_stride == 0;
+            if (job.max_log && is_uniform && job.damping.at(iteration, 0) == 0) return min_sum(iteration, active);
+        }
+        if (GATHERS && !job.layered) std::copy_n(channel.data(), graph.variables, next_totals.data());
+        for_each_check([&](int begin, int degree) INLINED {
+            if (!is_in_units()) {
+                with_degree<Form::PARTS == 1>(degree, [&](auto known) INLINED {
+                    update_by_spectra<known>(begin, degree, iteration, active);
+                });
+            } else if constexpr (!IS_LINEAR && !IS_BIT) {
+                update_by_sums(begin, degree, iteration, active);
+            } else if constexpr (!IS_LINEAR) {
+                if (job.max_log) update_by_minima<false>(begin, degree, iteration, active);
+                else update_by_minima<true>(begin, degree, iteration, active);
+            }
+        });
+    }
+
+    // update_by_minima<false> where all edges have one weight and no damping, so that a check has only two messages.
+    APART void min_sum(int iteration, Ints active) {
+        const Vec offset = divide(splat(job.offset), unit), weight = splat(job.edge_weights.at(iteration, 0));
+        const int32_t *start = graph.check_start.data(), *all_variables = graph.edge_variable.data();
+        Vec *total = vectors(totals), *all_messages = vectors(messages);
+        const bool is_layered = job.layered;
+        for (Index check = 0, checks = graph.checks; check < checks; ++check) {
+            const int any_degree = start[check + 1] - start[check];
+            const int32_t* variable = all_variables + start[check];
+            Vec* message = all_messages + start[check];
+            with_degree<true>(any_degree, [&](auto known) INLINED {
+                const int degree = known ? known : any_degree;
+                Vec own_in[known + 1], *in = known ? own_in : vectors(extrinsics);
+                Minima minima;
+                for_edges<known>(degree, [&](int j) INLINED { minima.add(in[j] = total[variable[j]] - message[j]); });
+                auto signed_size = [&](Vec size) INLINED {
+                    return with_sign(max(size - offset, Vec{}) * weight, minima.signs);
+                };
+                const Vec to_weakest = signed_size(minima.second), to_others = signed_size(minima.least);
+                auto fresh = [&](int j) INLINED {
+                    return with_sign(abs(in[j]) < minima.second ? to_weakest : to_others, Ints(in[j]));
+                };
+                for_edges<known>(degree, [&](int j) INLINED { write_where(active, message[j], fresh(j)); });
+                if (!is_layered) return;
+                for_edges<known>(degree, [&](int j) INLINED {
+                    write_where(active, total[variable[j]], in[j] + fresh(j));
+                });
+            });
+        }
+    }
+
+    template <int DEGREE, class Body>
+    static INLINE void for_edges(int degree, Body&& body) {
+        if constexpr (DEGREE > 0) {
+            UNROLL for (int j = 0; j < DEGREE; ++j) body(j);
+        } else {
+            for (int j = 0; j < degree; ++j) body(j);
+        }
+    }
+
+    // The two smallest magnitudes of some LLRs, and the product of their signs.
+    struct Minima {
+        Vec least = splat(MESSAGE_LIMIT), second = least;
+        Ints signs{};
+
+        INLINE void add(Vec llr) {
+            second = min(second, max(least, abs(llr)));
+            least = min(least, abs(llr));
+            signs ^= Ints(llr);
+        }
+    };
+
+    static INLINE Vec with_sign(Vec x, Ints sign) { return Vec(Ints(x) ^ (sign & INT32_MIN)); }
+
+    // Weights a check's fresh messages, and mixes them with the old ones.
+    struct Mixer {
+        const Weights weights, dampings;
+
+        INLINE Mixer(const TannerJob& job, int iteration, int begin)
+            : weights(job.edge_weights.from(iteration, begin)), dampings(job.damping.from(iteration, begin)) {}
+        INLINE Belief operator()(int j, const Belief& fresh, const Belief& old) const {
+            const float damping = dampings.at(0, j);
+            return fresh * (weights.at(0, j) * (1 - damping)) + old * damping;
+        }
+    };
 
     // A bit hears the weakest of the others. The exact rule is weaker still, by the log of the odds of a broken
     // check over those of that one bit. Those lie between 1 and the degree, so no LLR is too large for them.
     template <bool EXACT>
-    INLINE void update_by_minima(int begin, int degree, int iteration, Ints active) {
+    APART void update_by_minima(int begin, int degree, int iteration, Ints active) {
         const int32_t* variable = graph.edge_variable.data() + begin;
-        const Vec* __restrict total = vectors(totals);
-        Vec *__restrict message = vectors(messages) + begin, *__restrict in = vectors(incoming);
-        Vec least = splat(MESSAGE_LIMIT), second = least;
-        Ints signs{};
-        for (int j = 0; j < degree; ++j) {
-            in[j] = total[variable[j]] - message[j];
-            second = min(second, max(least, abs(in[j])));
-            least = min(least, abs(in[j]));
-            signs ^= Ints(in[j]);
-        }
+        const Vec *total = vectors(totals), *message = vectors(messages) + begin;
+        Vec* __restrict in = vectors(extrinsics);
+        Minima minima;
+        for (int j = 0; j < degree; ++j) minima.add(in[j] = total[variable[j]] - message[j]);
+        const Vec least = minima.least, second = minima.second;
         // Each edge's odds, over those of the second weakest. On a tie all edges count as the others do.
         auto is_weakest = [&](int j) { return abs(in[j]) < second; };
         auto ratio = [&](Vec gap) { return bounded_exp(clamp(gap * unit, -NEGLIGIBLE, 0)); };
@@ -354,7 +417,7 @@ private:
             running = either(running, is_weakest(j) ? splat(1) : own * step, both_wrong);
             without_weakest = either(without_weakest, is_weakest(j) ? Vec{} : own, both_of_rest);
         }
-        const Weights weights = job.edge_weights.from(iteration, begin), dampings = job.damping.from(iteration, begin);
+        const Mixer mixed(job, iteration, begin);
         const Vec offset = divide(splat(job.offset), unit);
         running = Vec{};
         for (int j = degree - 1; j >= 0; --j) {
@@ -365,66 +428,111 @@ private:
                 running = either(running, is_weakest(j) ? splat(1) : odds(j) * step, both_wrong);
             }
             const Vec size = max((is_weakest(j) ? second : least) - loss, Vec{});
-            const Vec fresh = Vec(Ints(size) | ((signs ^ Ints(in[j])) & INT32_MIN));
-            const float damping = dampings.at(0, j);
-            message[j] = active ? fresh * (weights.at(0, j) * (1 - damping)) + message[j] * damping : message[j];
+            const Vec fresh = with_sign(size, minima.signs ^ Ints(in[j]));
+            update(messages[begin + j], active, mixed(j, {fresh}, messages[begin + j]));
         }
+        pass_on(begin, degree, active, extrinsics.data());
     }
 
     // Each edge hears all the others: products from the left and from the right need no division.
-    template <int DEGREE, Sum SUM = Sum::EXACT>
-    INLINE void update_edges(int begin, int any_degree, int iteration, Ints active) {
+    template <int DEGREE>
+    INLINE void update_by_spectra(int begin, int any_degree, int iteration, Ints active) {
         const int degree = DEGREE ? DEGREE : any_degree;
-        Belief own_in[DEGREE + 1], own_left[DEGREE + 1];
+        Belief own_heard[DEGREE + 1], own_in[DEGREE + 1], own_left[DEGREE + 1];
         const int32_t* variable = graph.edge_variable.data() + begin;
-        const Belief* __restrict total = totals.data();
-        Belief* __restrict message = messages.data() + begin;
-        Belief* __restrict in = DEGREE ? own_in : incoming.data();
-        Belief* __restrict left = DEGREE ? own_left : from_left.data();
-        const Weights weights = job.edge_weights.from(iteration, begin), dampings = job.damping.from(iteration, begin);
-        const Vec offset = SUM == Sum::OFFSET ? divide(splat(job.offset), unit) : Vec{};
-        Belief running = neutral(Form::SPECTRUM_SCALE);
-        for (int j = 0; j < degree; ++j) {
-            left[j] = running;
+        const Belief* total = totals.data();
+        Belief *message = messages.data() + begin, *heard = DEGREE ? own_heard : extrinsics.data();
+        Belief *in = DEGREE ? own_in : incoming.data(), *left = DEGREE ? own_left : from_left.data();
+        const Mixer mixed(job, iteration, begin);
+        Belief running = Belief::all(Form::SPECTRUM_SCALE);
+        for_edges<DEGREE>(degree, [&](int j) INLINED {
             prefetch(total + variable[j + LOOK_AHEAD / 2]);
             prefetch(message + j + LOOK_AHEAD / 2);
-            in[j] = enter(total[variable[j]], message[j]);
-            if (!IS_COSTLY || j + 1 < degree) running = combine<SUM>(running, in[j]);
-        }
-        if (HAS_FLOOR && (Form::VALUES == 1 || iteration + 1 == job.iterations)) {
-            least_chance = min(least_chance, Form::chance_of_zero(running));
-        }
-        running = neutral(1);
-        for (int j = degree - 1; j >= 0; --j) {
-            Belief fresh = leave<SUM>(IS_COSTLY && j == 0 ? running : combine<SUM>(left[j], running), offset);
-            if constexpr (!IS_LINEAR) {
-                const float damping = dampings.at(0, j);
-                fresh = fresh * (weights.at(0, j) * (1 - damping)) + message[j] * damping;
-            }
-            message[j] = fresh.where(active, message[j]);
-            if (!IS_COSTLY || j > 0) running = combine<SUM>(running, in[j]);
+            Belief own, spectrum;
+            if constexpr (!IS_LINEAR) spectrum = Form::spectrum_of_log(own = total[variable[j]] - message[j]);
+            else if constexpr (IS_BIT) spectrum = Form::spectrum_without(total[variable[j]], message[j]);
+            else spectrum = Form::spectrum(own = Form::without(total[variable[j]], message[j]));
+            if (IN_PLACE) heard[j] = own;
+            left[j] = running, in[j] = spectrum, running = running * spectrum;
+        });
+        if (IS_BIT || iteration + 1 == job.iterations) least_chance = min(least_chance, Form::chance_of_zero(running));
+        running = Belief::all(1);
+        // Compiled in, all stores come last, so that no load has to wait for one.
+        Belief own_fresh[DEGREE + 1];
+        for_edges<DEGREE>(degree, [&](int from_right) INLINED {
+            const int j = degree - 1 - from_right;
+            const Belief others = left[j] * running;
+            running = running * in[j];
+            if constexpr (IS_LINEAR) own_fresh[DEGREE ? j : 0] = Form::from_spectrum(others);
+            else own_fresh[DEGREE ? j : 0] = mixed(j, Form::log_from_spectrum(others), message[j]);
+            if (!DEGREE) update(message[j], active, own_fresh[0]);
+        });
+        for_edges<DEGREE>(DEGREE, [&](int j) INLINED { update(message[j], active, own_fresh[j]); });
+        pass_on<DEGREE>(begin, degree, active, heard);
+    }
+
+    // Takes a check's new messages into the totals, where that does not wait for the end of the iteration.
+    template <int DEGREE = 0>
+    INLINE void pass_on(int begin, int degree, Ints active, const Belief* heard) {
+        const int32_t* variable = graph.edge_variable.data() + begin;
+        const Belief* message = messages.data() + begin;
+        Belief *total = totals.data(), *next = next_totals.data();
+        if (IN_PLACE && job.layered) {
+            for_edges<DEGREE>(degree, [&](int j) INLINED {
+                update(total[variable[j]], active, IS_LINEAR ? heard[j] * message[j] : heard[j] + message[j]);
+            });
+        } else if (GATHERS) {
+            for_edges<DEGREE>(degree, [&](int j) INLINED { next[variable[j]] = next[variable[j]] * message[j]; });
         }
     }
 
+    // The same without a floor, where each product is a costly sum over the labels.
+    APART void update_by_sums(int begin, int degree, int iteration, Ints active) {
+        auto sum = [&](const Belief& a, const Belief& b) INLINED {
+            if (!job.max_log) return Form::exact_sum(a, b, unit);
+            return Form::VALUES <= 4 ? Form::max_log_sum(a, b) : Form::max_log_sum_apart(a, b);
+        };
+        Belief *message = messages.data() + begin, running = Form::certain_zero();
+        for (int j = 0; j < degree; ++j) {
+            from_left[j] = running;
+            extrinsics[j] = totals[graph.edge_variable[begin + j]] - message[j];
+            incoming[j] = Form::shifted(extrinsics[j]);
+            if (j + 1 < degree) running = sum(running, incoming[j]);
+        }
+        const Mixer mixed(job, iteration, begin);
+        const Vec offset = divide(splat(job.offset), unit);
+        running = Form::certain_zero();
+        for (int j = degree - 1; j >= 0; --j) {
+            Belief fresh = j == 0 ? running : sum(from_left[j], running);
+            if (job.offset > 0) fresh = Form::reduced(fresh, offset);
+            update(message[j], active, mixed(j, fresh, message[j]));
+            if (j > 0) running = sum(running, incoming[j]);
+        }
+        pass_on(begin, degree, active, extrinsics.data());
+    }
+
     INLINE Ints decide(const Belief& total) const {
-        if (!HAS_FLOOR && job.max_log) return Form::likeliest(total, job.xor_only);
+        if (!IS_LINEAR && job.max_log) return Form::likeliest(total, job.xor_only);
         return Form::decide(IS_LINEAR ? total : Form::linear(from_units(total)), job.xor_only);
     }
 
     // True in the active lanes whose decisions are missing or are no codeword.
-    Ints breaks_a_check(Ints active) {
+    APART Ints breaks_a_check(Ints active) {
+        constexpr Index AT_A_TIME = 16;
         Ints broken{};
-        auto all_broken = [&](Index step) { return step % 32 == 0 && !any(active & (broken == 0)); };
-        for (Index v = 0; v < graph.variables && !all_broken(v); ++v) {
-            decisions[v] = decide(totals[v]);
-            broken |= decisions[v] & UNDECIDED;
-        }
-        for (Index check = 0; check < graph.checks && !all_broken(check); ++check) {
-            Ints syndrome{};
-            for (int e = graph.check_start[check]; e < graph.check_start[check + 1]; ++e) {
-                syndrome ^= decisions[graph.edge_variable[e]];
+        for (Index first = 0, decided = 0; first <= graph.checks && any(active & (broken == 0)); first += AT_A_TIME) {
+            const Index end = std::min(first + AT_A_TIME, graph.checks);
+            for (const Index used = graph.used_before[end]; decided < used; ++decided) {
+                const int32_t v = graph.by_first_use[decided];
+                broken |= (decisions[v] = decide(totals[v])) & UNDECIDED;
             }
-            broken |= syndrome;
+            for (Index check = first; check < end; ++check) {
+                Ints syndrome{};
+                for (int e = graph.check_start[check]; e < graph.check_start[check + 1]; ++e) {
+                    syndrome ^= decisions[graph.edge_variable[e]];
+                }
+                broken |= syndrome;
+            }
         }
         return active & (broken != 0);
     }

@@ -1,14 +1,6 @@
 // Cuts a batch into tiles of frames that share vectors, and spreads the tiles over threads.
 #pragma once
 
-#include <atomic>
-#include <exception>
-#include <memory>
-#include <mutex>
-#include <system_error>
-#include <thread>
-#include <vector>
-
 #include "simd.hpp"
 
 namespace twr {
@@ -18,11 +10,14 @@ template <class T>
 class Scratch {
 public:
     explicit Scratch(Index size) : items(new T[size]) {}
-    T* data() const { return items.get(); }
+    Scratch(const Scratch&) = delete;
+    ~Scratch() { delete[] items; }
+    void swap(Scratch& other) { std::swap(items, other.items); }
+    T* data() const { return items; }
     T& operator[](Index i) const { return items[i]; }
 
 private:
-    std::unique_ptr<T[]> items;
+    T* items;
 };
 
 // Two vectors dealt into each other in runs of lanes, and the inverse. HALF picks one of the two results.
@@ -76,7 +71,7 @@ struct Tile {
 
     // Reads a [batch, length] array. Spare lanes repeat the last frame, so they never compute on garbage or keep
     // the tile from stopping.
-    void load(const float* batch, Index length, Vec* vectors) const {
+    APART void load(const float* batch, Index length, Vec* vectors) const {
         const bool done = if_short(length, [&](auto& packed) {
             for_each_row(packed, [&](Vec& row, int i) { row = read(batch + first * length + i * WIDTH); });
             deinterleave(packed);
@@ -97,7 +92,7 @@ struct Tile {
         }
     }
 
-    void store(const Vec* vectors, float* batch, Index length) const {
+    APART void store(const Vec* vectors, float* batch, Index length) const {
         const bool done = if_short(length, [&](auto& packed) {
             for_each_row(packed, [&](Vec& row, int i) { row = vectors[i]; });
             interleave<1>(packed);
@@ -107,7 +102,7 @@ struct Tile {
     }
 
     // Writes values [begin, begin + count) of each frame.
-    void store(const Vec* vectors, float* batch, Index length, Index begin, Index count) const {
+    APART void store(const Vec* vectors, float* batch, Index length, Index begin, Index count) const {
         float* rows[CAPACITY];
         for (int f = 0; f < CAPACITY; ++f) rows[f] = batch + row_of(std::min(f, frames - 1)) * length + begin;
         Index i = 0;
@@ -153,37 +148,24 @@ struct FlushDenormals {
 
 // Each thread builds one Worker(job), with its work space, and calls it on tiles until none is left.
 template <class Worker, class Job>
-void run_tiles(const Job& job, Index frames, int threads) {
+void run_tiles(const Job& job, Index frames, int threads, const int32_t* places = nullptr) {
     constexpr Index CAPACITY = Worker::Frames::CAPACITY;
-    const Index tiles = (frames + CAPACITY - 1) / CAPACITY;
-    const Index stride = std::max<Index>(1, tiles / 256);  // tiny tiles would fight over the counter
-    std::atomic<Index> next{0};
-    std::exception_ptr failure;
-    std::mutex failure_lock;
-    auto work = [&] {
-        try {
-            [[maybe_unused]] const FlushDenormals flush;
-            Worker worker(job);
-            for (Index begin; (begin = next.fetch_add(stride)) < tiles;) {
-                for (Index tile = begin; tile < std::min(begin + stride, tiles); ++tile) {
-                    worker({tile * CAPACITY, int(std::min(CAPACITY, frames - tile * CAPACITY))});
-                }
+    const struct {
+        const Job& job;
+        Index frames;
+        const int32_t* places;
+    } batch{job, frames, places};
+    auto work = [](const void* context, TileQueue& queue) {
+        const auto [job, frames, places] = *static_cast<decltype(batch)*>(context);
+        [[maybe_unused]] const FlushDenormals flush;
+        Worker worker(job);
+        for (TileRun run; run = next_run(queue), run.begin < run.end;) {
+            for (Index first = run.begin * CAPACITY; first < run.end * CAPACITY; first += CAPACITY) {
+                worker({first, int(std::min(frames - first, +CAPACITY)), places});
             }
-        } catch (...) {
-            const std::lock_guard<std::mutex> hold(failure_lock);
-            failure = std::current_exception();
         }
     };
-    if (tiles == 0) return;
-    std::vector<std::thread> pool;
-    try {
-        while (Index(pool.size()) + 1 < std::min<Index>(std::min(threads, 1024), tiles)) pool.emplace_back(work);
-    } catch (const std::system_error&) {
-        // The threads that did start take all the tiles.
-    }
-    work();
-    for (std::thread& thread : pool) thread.join();
-    if (failure) std::rethrow_exception(failure);
+    on_threads(threads, (frames + CAPACITY - 1) / CAPACITY, work, &batch);
 }
 
 }  // namespace twr

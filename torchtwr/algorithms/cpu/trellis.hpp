@@ -7,29 +7,15 @@
 
 namespace twr {
 
-// Edges with the same input and outputs are of one kind, and share a branch metric. A step's features
-// are the beliefs about its input and then about each output; a kind has one feature in each stream.
-struct Section {
-    Index states, inputs, outputs, q, kinds;
-    std::vector<int32_t> next_state, edge_kind;  // [edges]
-    std::vector<int32_t> kind_features;          // [kinds, streams]
-    std::vector<int32_t> steps_to_end;           // [states]
-    bool is_circular;                            // a path starts in any final state, and not in state 0
+// An index into an array of numbers. Kept in bytes, it spares the innermost loops a multiplication.
+template <class Number>
+struct Place {
+    Index bytes;
 
-    struct Arrival {
-        int32_t edge, state, kind;
-    };
-    std::vector<Arrival> arrivals;  // [states, inputs]
-
-    Index streams() const { return 1 + outputs; }
-    Index features() const { return inputs + outputs * q; }
-};
-
-struct TrellisJob {
-    Section section;
-    Index steps, survivors;
-    bool llr;                       // a belief about a bit is one LLR
-    const float *priors, *beliefs;  // [frames, steps, inputs], which may be null, and [frames, steps, outputs, q]
+    Place() = default;
+    Place(Index index) : bytes(index * sizeof(Number)) {}
+    INLINE const Number& in(const Number* numbers) const { return *(const Number*)((const char*)numbers + bytes); }
+    INLINE Number& in(Number* numbers) const { return *(Number*)((char*)numbers + bytes); }
 };
 
 // The sizes of a common kind of section, compiled in so that the short loops over them unroll. 0 is any size.
@@ -43,7 +29,7 @@ struct Shape {
     static INLINE Index q(const Section& s) { return Q ? Q : s.q; }
 };
 
-template <class Number, class Sizes>
+template <class Number>
 class TrellisWorker {
 public:
     using Frames = Tile<>;
@@ -62,7 +48,7 @@ protected:
           priors(steps * prior_width), beliefs(steps * belief_width), features(section.features()), job(job),
           best(survivors) {}
 
-    void load(Frames tile) {
+    APART void load(Frames tile) {
         if (job.priors) tile.load(job.priors, steps * prior_width, priors.data());
         tile.load(job.beliefs, steps * belief_width, beliefs.data());
     }
@@ -75,6 +61,7 @@ protected:
     }
 
     // Fills `features`, each stream's likeliest at one, and the metric of each kind of branch.
+    template <class Sizes = Shape<>>
     INLINE void weigh_branches(Index step, Number* __restrict metrics) {
         const Index inputs = Sizes::inputs(section), outputs = Sizes::outputs(section), q = Sizes::q(section);
         Number* __restrict known = features.data();
@@ -92,7 +79,7 @@ protected:
     }
 
     // The M-algorithm. It keeps the best of the states that can still reach the end, and their equals.
-    void prune(Vec* metrics, Index steps_left) {
+    APART void prune(Vec* metrics, Index steps_left) {
         std::fill_n(best.data(), survivors, splat(LOG_ZERO));
         for (Index s = 0; s < states; ++s) {
             if (section.steps_to_end[s] > steps_left) metrics[s] = splat(LOG_ZERO);

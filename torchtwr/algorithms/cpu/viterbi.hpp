@@ -9,14 +9,7 @@
 
 namespace twr {
 
-struct ViterbiJob : TrellisJob {
-    Index list_size;
-    int32_t* edges;  // [frames, list_size, steps]
-    float* scores;   // [frames, list_size], relative to the best path
-};
-
-template <class Sizes>
-class ViterbiWorker : public TrellisWorker<Logarithm<false>, Sizes> {
+class ViterbiWorker : public TrellisWorker<Logarithm<false>> {
 public:
     explicit ViterbiWorker(const ViterbiJob& job)
         : Base(job), job(job), inputs(section.inputs), kept_steps(job.list_size > 1 ? steps + 1 : 2),
@@ -24,19 +17,16 @@ public:
           margins(job.list_size > 1 ? steps * states : 0) {}
 
     void operator()(Tile<> tile) {
-        this->load(tile);
-        this->begin(numbers(forward.data()));
-        if (job.list_size == 1) {
-            for (Index step = 0; step < steps; ++step) select_survivors<false>(step);
-            return trace_best(tile);
-        }
-        for (Index step = 0; step < steps; ++step) select_survivors<true>(step);
+        load(tile);
+        begin(numbers(forward.data()));
+        // Rate 1/2 and turbo constituents, of one user and of two.
+        select_by_first_that_fits(Shape<2, 2, 2>{}, Shape<2, 1, 2>{}, Shape<4, 2, 4>{}, Shape<4, 1, 4>{}, Shape<>{});
+        if (job.list_size == 1) return trace_best(tile);
         for (int lane = 0; lane < tile.frames; ++lane) trace_list(tile.first + lane, lane);
     }
 
 private:
-    using Base = TrellisWorker<Logarithm<false>, Sizes>;
-    using Base::section, Base::states, Base::steps, Base::survivors;
+    using Base = TrellisWorker<Logarithm<false>>;
     using Choices = uint8_t __attribute__((vector_size(WIDTH)));
 
     // The path that follows `parent` after `step`, and enters there by the given arrival.
@@ -57,37 +47,51 @@ private:
     Index slot(Index step) const { return job.list_size > 1 ? step : step & 1; }
     Vec* metrics_before(Index step) const { return &forward[slot(step) * states]; }
 
-    template <bool LISTS>
+    template <class... Sizes>
+    INLINE void select_by_first_that_fits(Sizes...) {
+        (... || (Sizes::fits(section) && (select_all<Sizes>(), true)));
+    }
+
+    template <class Sizes>
+    APART void select_all() {
+        for (Index step = 0; step < steps; ++step) select_survivors<Sizes>(step);
+    }
+
+    template <class Sizes>
     INLINE void select_survivors(Index step) {
         const Index fan_in = Sizes::inputs(section);
         Vec *branch = &kept_branches[slot(step) * section.kinds], *after = metrics_before(step + 1);
         const Vec* before = metrics_before(step);
         const Section::Arrival* in = section.arrivals.data();
         Choices* choice = &choices[step * states];
-        this->weigh_branches(step, numbers(branch));
-        for (Index s = 0, count = states; s < count; ++s, in += fan_in) {
-            Vec winner = before[in[0].state] + branch[in[0].kind], second = splat(-INFINITY);
-            Ints which{};
-            for (int j = 1; j < fan_in; ++j) {
-                const Vec rival = before[in[j].state] + branch[in[j].kind];
-                which = rival > winner ? splat_int(j) : which;
-                if (LISTS) second = max(second, min(rival, winner));
-                winner = max(rival, winner);
+        weigh_branches<Sizes>(step, numbers(branch));
+        auto select = [&](auto lists) INLINED {
+            for (Index s = 0, count = states; s < count; ++s, in += fan_in) {
+                Vec winner = before[in[0].state] + branch[in[0].kind], second = splat(-ENDLESS);
+                Ints which{};
+                for (int j = 1; j < fan_in; ++j) {
+                    const Vec rival = before[in[j].state] + branch[in[j].kind];
+                    which = rival > winner ? splat_int(j) : which;
+                    if (lists) second = max(second, min(rival, winner));
+                    winner = max(rival, winner);
+                }
+                after[s] = winner;
+                if (lists) margins[step * states + s] = second - winner;
+                choice[s] = __builtin_convertvector(which, Choices);
             }
-            after[s] = winner;
-            if (LISTS) margins[step * states + s] = second - winner;
-            choice[s] = __builtin_convertvector(which, Choices);
-        }
-        if (survivors < states) this->prune(after, steps - step - 1);
+        };
+        if (job.list_size > 1) select(std::true_type{});
+        else select(std::false_type{});
+        if (survivors < states) prune(after, steps - step - 1);
         subtract_largest(after, states);
     }
 
     const Section::Arrival& survivor(Index step, Index state, int lane) const {
         const uint8_t choice = reinterpret_cast<const uint8_t*>(&choices[step * states + state])[lane];
-        return section.arrivals[state * Sizes::inputs(section) + choice];
+        return section.arrivals[state * inputs + choice];
     }
 
-    Index best_end(int lane) const {
+    APART Index best_end(int lane) const {
         const Vec* last = metrics_before(steps);
         Index end = -1;
         for (Index s = 0; s < states; ++s) {
@@ -165,7 +169,7 @@ private:
         }
         for (; found < job.list_size; ++found) {
             std::copy_n(paths, steps, paths + found * steps);
-            scores[found] = -INFINITY;
+            scores[found] = -ENDLESS;
         }
     }
 };

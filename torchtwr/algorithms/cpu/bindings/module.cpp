@@ -2,9 +2,7 @@
 // AVX-512 copy of a shared inline function, and crash older processors.
 #include "binding.hpp"
 
-#define DEFINE_MODULE(name, variable) NB_MODULE(name, variable)
-
-DEFINE_MODULE(MODULE_NAME, module) {
+static void bind_all(nanobind::module_& module) {
     twr::bind_tanner(module);
     twr::bind_demapping(module);
     twr::bind_estimation(module);
@@ -21,3 +19,8 @@ DEFINE_MODULE(MODULE_NAME, module) {
     module.def("has_avx512", [] { return false; });
 #endif
 }
+
+// Each module holds all three, and Python calls the one that its file is named for.
+NB_MODULE(_baseline, module) { bind_all(module); }
+NB_MODULE(_avx2, module) { bind_all(module); }
+NB_MODULE(_avx512, module) { bind_all(module); }

@@ -5,12 +5,13 @@
 #include <nanobind/ndarray.h>
 #include <nanobind/stl/optional.h>
 
+#include <algorithm>
 #include <initializer_list>
 #include <optional>
 #include <stdexcept>
 #include <string>
 
-#include "tiles.hpp"
+#include "../jobs.hpp"
 
 namespace twr {
 
@@ -53,11 +54,13 @@ std::vector<int32_t> indices_below(const Array& array, Index limit, const char* 
     return indices;
 }
 
-template <class Worker, class Job>
+template <class Job>
 void run_without_gil(const Job& job, Index frames, int threads) {
     const nb::gil_scoped_release release;
-    run_tiles<Worker>(job, frames, threads);
+    run(job, frames, threads);
 }
+
+Butterflies find_butterflies(const TrellisJob& job);
 
 void bind_tanner(nb::module_& module);
 void bind_demapping(nb::module_& module);

@@ -1,6 +1,5 @@
-#include "bcjr.hpp"
+#include "../buckets.hpp"
 #include "binding.hpp"
-#include "viterbi.hpp"
 
 namespace twr {
 namespace {
@@ -51,32 +50,19 @@ TrellisJob make_job(const In<int64_t, 2>& next_state, const In<int64_t, 2>& edge
     return {std::move(section), steps, survivors, llr, data_of(priors), beliefs.data()};
 }
 
-// Rate 1/2 and turbo constituents, of one user and of two.
-template <class Body>
-void with_shape(const Section& section, Body&& body) {
-    auto first_that_fits = [&](auto... shapes) { (... || (shapes.fits(section) && (body(shapes), true))); };
-    first_that_fits(Shape<2, 2, 2>{}, Shape<2, 1, 2>{}, Shape<4, 2, 4>{}, Shape<4, 1, 4>{}, Shape<>{});
-}
-
 void bcjr(In<int64_t, 2> next_state, In<int64_t, 2> edge_kind, In<int64_t, 2> kind_labels, In<int64_t, 1> steps_to_end,
           bool is_circular, std::optional<In<float, 3>> priors, In<float, 4> beliefs, Index survivors, bool exact,
           Out<float, 3> input_extrinsics, std::optional<Out<float, 4>> output_extrinsics, int threads) {
-    const BcjrJob job{
-        make_job(next_state, edge_kind, kind_labels, steps_to_end, is_circular, priors, beliefs, survivors),
-        input_extrinsics.data(), data_of(output_extrinsics)};
+    const TrellisJob base =
+        make_job(next_state, edge_kind, kind_labels, steps_to_end, is_circular, priors, beliefs, survivors);
+    const BcjrJob job{base, find_butterflies(base), exact, input_extrinsics.data(), data_of(output_extrinsics)};
     const Index frames = beliefs.shape(0);
     require_shape(input_extrinsics, {frames, job.steps, job.llr ? 1 : job.section.inputs}, "input_extrinsics");
     if (output_extrinsics) {
         require_shape(*output_extrinsics, {frames, job.steps, job.section.outputs, Index(beliefs.shape(3))},
                       "output_extrinsics");
     }
-    if (exact && job.section.streams() > Scaled::MOST_FACTORS) {
-        return run_without_gil<BcjrWorker<Logarithm<true>, Shape<>>>(job, frames, threads);
-    }
-    with_shape(job.section, [&](auto shape) {
-        if (exact) run_without_gil<BcjrWorker<Scaled, decltype(shape)>>(job, frames, threads);
-        else run_without_gil<BcjrWorker<Logarithm<false>, decltype(shape)>>(job, frames, threads);
-    });
+    run_without_gil(job, frames, threads);
 }
 
 void viterbi(In<int64_t, 2> next_state, In<int64_t, 2> edge_kind, In<int64_t, 2> kind_labels,
@@ -89,39 +75,8 @@ void viterbi(In<int64_t, 2> next_state, In<int64_t, 2> edge_kind, In<int64_t, 2>
     require(job.list_size >= 1, "the list is empty");
     require_shape(edges, {frames, job.list_size, job.steps}, "edges");
     require_shape(scores, {frames, job.list_size}, "scores");
-    with_shape(job.section, [&](auto shape) { run_without_gil<ViterbiWorker<decltype(shape)>>(job, frames, threads); });
+    run_without_gil(job, frames, threads);
 }
-
-struct ListJob {
-    Index list_size, steps, edges, streams, q;
-    std::vector<int32_t> edge_labels;
-    const int32_t* paths;
-    const float* weights;
-    float* sums;
-};
-
-struct ListWorker {
-    using Frames = Tile<WIDTH>;
-    const ListJob& job;
-
-    explicit ListWorker(const ListJob& job) : job(job) {}
-
-    void operator()(Frames frame) {
-        const Index steps = job.steps, streams = job.streams, q = job.q;
-        float* sums = job.sums + frame.first * steps * streams * q;
-        std::fill_n(sums, steps * streams * q, 0.f);
-        for (Index path = frame.first * job.list_size; path < (frame.first + 1) * job.list_size; ++path) {
-            const float weight = job.weights[path];
-            for (Index step = 0; step < steps; ++step) {
-                const Index edge = job.paths[path * steps + step];
-                if (edge < 0 || edge >= job.edges) throw std::invalid_argument("paths has an index out of range");
-                const int32_t* label = job.edge_labels.data() + edge * streams;
-                for (Index stream = 0; stream < streams; ++stream)
-                    sums[(step * streams + stream) * q + label[stream]] += weight;
-            }
-        }
-    }
-};
 
 // The weight of the listed paths that have each label, in each stream of each step.
 void list_sums(In<int32_t, 3> paths, In<float, 2> weights, In<int64_t, 2> edge_labels, Out<float, 4> sums,
@@ -133,7 +88,7 @@ void list_sums(In<int32_t, 3> paths, In<float, 2> weights, In<int64_t, 2> edge_l
     const ListJob job{
         list_size,    steps,          edges,      streams, q, indices_below(edge_labels, q, "edge_labels"),
         paths.data(), weights.data(), sums.data()};
-    run_without_gil<ListWorker>(job, frames, threads);
+    run_without_gil(job, frames, threads);
 }
 
 }  // namespace
