@@ -1,6 +1,7 @@
 #!/usr/bin/env bash
 # Builds the sdist and from it the wheel, installs that outside the checkout, and runs two presets on the
-# native path. Then does the same with no compiler, on torch. The argument is a Python that has the dependencies.
+# native path. It also asks TensorBoard for the plugin's files.
+# Then it does the same with no compiler, on torch. The argument is a Python that has the dependencies.
 set -euo pipefail
 source "$(dirname "$0")/scratch_environment.sh"
 
@@ -11,6 +12,7 @@ check() {
     env/bin/torchtwr run "$preset" --db 4 --frames 32 --out "$2/$preset" > log
     grep "runs on *cpu, $2" log
   done
+  env/bin/python "$source/tests/check_plugin.py"
   env/bin/pip uninstall --quiet --yes torchtwr
 }
 

@@ -1,12 +1,24 @@
 """Helpers that tests share."""
 
+import json
 import math
 import tomllib
 
 import torch
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from torchtwr.config.building import build_trial
 from torchtwr.config.loading import experiment_from, load_experiment
+
+
+def tab_documents(run):
+    """What TensorBoard's "Error rates" tab has of a run, by tag."""
+    events = EventAccumulator(str(run)).Reload()
+    return {
+        tag.removeprefix("error rates/"): json.loads(events.Tensors(tag)[-1].tensor_proto.string_val[0])
+        for tag in events.Tags()["tensors"]
+        if tag.startswith("error rates/")
+    }
 
 
 def seeded(seed=0):

@@ -3,6 +3,7 @@ import shutil
 from pathlib import Path
 
 import pytest
+from support import tab_documents
 
 from torchtwr.cli import main
 from torchtwr.reports import plots
@@ -91,6 +92,16 @@ def test_the_picture_and_its_tables_are_written(suffix, magic):
     rows = csv.DictReader(Path("new/both.csv").read_text().splitlines())
     assert [row["frames"] for row in rows] == ["2000"] * 4
     assert "a,unweighted,fer" in Path("new/both-gains.csv").read_text()
+
+
+def test_an_older_run_gets_the_data_of_the_tab_once_and_one_that_cannot_is_still_drawn(capsys):
+    make_run("one", 1), make_run("two", 2)
+    Path("two/tensorboard").write_text("in the way")
+    plot("one", "two")
+    assert "two gets no data" in capsys.readouterr().err and Path("plot.png").exists()
+    assert tab_documents("one/tensorboard")["sweep"]["series"][0]["frames"] == [1000, 1000]  # not pooled
+    plot("one")
+    assert len(list(Path("one/tensorboard").iterdir())) == 1
 
 
 @pytest.mark.parametrize(

@@ -1,6 +1,7 @@
 import csv
 import io
 import math
+import os
 from dataclasses import replace
 from pathlib import Path
 
@@ -114,6 +115,19 @@ def test_board_is_replaced_on_a_rerun_and_other_files_stay(tmp_path):
     assert [event.step for event in scalars] == [500]
     write_board(tmp_path, named(["a"], revision=2), {}, "")
     assert {path.name for path in tmp_path.iterdir() if "tfevents" not in path.name} == {"a #2", "notes.txt"}
+
+
+def test_replaced_event_files_are_emptied_and_go_with_a_later_report(tmp_path):
+    def filled():
+        return [path.stat().st_size > 0 for path in sorted((tmp_path / "a").iterdir())]
+
+    for _ in range(3):
+        write_board(tmp_path, named(["a"]), {}, "")
+    assert filled() == [False, False, True]
+    for path in (tmp_path / "a").iterdir():
+        os.utime(path, (0, 0))
+    write_board(tmp_path, named(["a"]), {}, "")
+    assert filled() == [False, True]
 
 
 def test_every_name_gets_its_own_folder_inside_the_board(tmp_path):

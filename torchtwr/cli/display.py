@@ -89,7 +89,7 @@ class RunDisplay(Observer):
             "plots": f"{self._folder / 'ber.png'}  {self._folder / 'fer.png'}",
             **({"SNR needed": "  ".join(map(str, needed))} if needed else {}),
             "TensorBoard": board_command(self._folder),
-            "": "then open http://localhost:6006/?smoothing=0",
+            "": "then open http://localhost:6006/#torchtwr",
         }
         print_properties(self._console, "\nFiles", files)
 

@@ -1,18 +1,20 @@
 """One picture of several runs, with its numbers beside it."""
 
+import warnings
 from collections.abc import Sequence
 from pathlib import Path
 
 from torchtwr.errors import InputError, require_choice
 from torchtwr.io.atomic import write_atomically
 from torchtwr.progress import slow_step
+from torchtwr.reports.board import add_tab, lacks_tab
 from torchtwr.reports.contents import REPORTS
 from torchtwr.reports.plots import render_plot
 from torchtwr.reports.table import gains_csv, is_required_csv, results_csv
 from torchtwr.reports.writing import write_required
 from torchtwr.simulation.folder import COUNTS
 from torchtwr.simulation.pooling import pool_runs
-from torchtwr.simulation.results import Results
+from torchtwr.simulation.results import Results, read_results
 
 
 @slow_step("Plotting")
@@ -54,4 +56,15 @@ def plot_runs(
         files["plot of the SNR needed"] = needed
     if report.is_swept or report.target:
         files["SNR needed"] = table
+    for folder in folders:
+        _give_tab(folder)
     return results, files
+
+
+def _give_tab(folder: Path) -> None:
+    """An older run gets the data of TensorBoard's "Error rates" tab, if its folder can be written."""
+    try:
+        if lacks_tab(folder / "tensorboard"):
+            add_tab(folder / "tensorboard", read_results(folder).report)
+    except OSError as error:
+        warnings.warn(f"{folder} gets no data for TensorBoard's tab: {error.strerror}.", stacklevel=1)

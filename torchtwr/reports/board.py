@@ -11,13 +11,14 @@ from contextlib import suppress
 from pathlib import Path
 
 from PIL import Image
-from tensorboard.compat.proto.event_pb2 import Event
+from tensorboard.compat.proto.event_pb2 import Event, SessionLog
 from tensorboard.compat.proto.summary_pb2 import Summary
 from tensorboard.plugins.text.summary_v2 import text_pb
 from tensorboard.summary.writer.record_writer import RecordWriter
 
 from torchtwr.io.atomic import write_atomically
 from torchtwr.reports.contents import Report, Series
+from torchtwr.reports.tab.data import tab_summary
 
 # Steps are integers. In thousandths of a dB, TensorBoard labels 2.5 dB as "2,500" or "2.5k".
 STEPS_PER_DB = 1000
@@ -25,18 +26,47 @@ _AXIS_NAMES = {"ebn0_db": "EbN0", "esn0_db": "EsN0", "snr_db": "SNR"}
 # Smoothing shifts a curve to the right, and an event file cannot turn it off. So the heading asks for it.
 _CURVES = "curves (set Smoothing to 0)"
 _OUR_FILES = "events.out.tfevents.*.torchtwr"
+_FILES_WITH_TAB = "events.out.tfevents.*.rates.torchtwr"
+# TensorBoard's Python loader never leaves a file that vanishes under it. So a replaced file is only emptied,
+# and goes with a later report, when any loader has had this long to move on.
+_EMPTY_FILE_SECONDS = 300
 
 
 def write_board(folder: Path, report: Report, images: Mapping[str, bytes], experiment: str) -> None:
-    """A TensorBoard run per series, all with the same tags, and the images and settings in `folder`."""
+    """A TensorBoard run per series, all with the same tags, and the rest of the report in `folder`."""
     old_files = list(folder.rglob(_OUR_FILES))
-    _write_events(folder, list(_overview(report, images, experiment)))
-    for series in report.series:
-        _write_events(folder / _run_name(series), list(_scalars(series)))
+    overview = [_tab_event(report), _forget_from(0), *_overview(report, images, experiment)]
+    _write_events(folder, overview, _FILES_WITH_TAB)
+    runs = {folder / _run_name(series): series for series in report.series}
+    for run, series in runs.items():
+        _write_events(run, [_forget_from(-(2**62)), *_scalars(series)], _OUR_FILES)
     for path in old_files:
-        path.unlink()
-        with suppress(OSError):  # it stays unless it is empty
-            path.parent.rmdir()
+        is_replaced, status = path.parent == folder or path.parent in runs, path.stat()
+        if is_replaced and status.st_size:
+            path.write_bytes(b"")
+        elif not is_replaced or time.time() - status.st_mtime > _EMPTY_FILE_SECONDS:
+            path.unlink()
+            with suppress(OSError):  # it stays unless it is empty
+                path.parent.rmdir()
+
+
+def lacks_tab(folder: Path) -> bool:
+    """Whether the event files are from before the "Error rates" tab."""
+    return not any(path.stat().st_size for path in folder.glob(_FILES_WITH_TAB))
+
+
+def add_tab(folder: Path, report: Report) -> None:
+    _write_events(folder, [_tab_event(report)], _FILES_WITH_TAB)
+
+
+def _tab_event(report: Report) -> Event:
+    """Before step 0, where it outlasts `_forget_from`, so that the tab never finds the run empty."""
+    return Event(step=-1, summary=tab_summary("sweep", report))
+
+
+def _forget_from(step: int) -> Event:
+    """Without it the Python loader would show the events of the replaced file beside the new ones."""
+    return Event(step=step, session_log=SessionLog(status=SessionLog.START))
 
 
 def _run_name(series: Series) -> str:
@@ -78,7 +108,7 @@ def _screen_sized(png: bytes) -> Summary.Image:
     return Summary.Image(width=image.width, height=image.height, encoded_image_string=content.getvalue())
 
 
-def _write_events(folder: Path, events: list[Event]) -> None:
+def _write_events(folder: Path, events: list[Event], pattern: str) -> None:
     content = io.BytesIO()
     records = RecordWriter(content)
     now = time.time_ns()
@@ -87,4 +117,4 @@ def _write_events(folder: Path, events: list[Event]) -> None:
         records.write(event.SerializeToString())
     folder.mkdir(parents=True, exist_ok=True)
     # An open TensorBoard reads only files whose names come after those it has seen.
-    write_atomically(folder / _OUR_FILES.replace("*", str(now)), content.getvalue())
+    write_atomically(folder / pattern.replace("*", str(now)), content.getvalue())
