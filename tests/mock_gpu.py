@@ -82,6 +82,7 @@ class MockGPU:
     def installed(self):
         answers = {
             "device_count": lambda: 1,
+            "is_available": lambda: False,  # on a CUDA build, Lightning and torch would start the driver
             "mem_get_info": lambda _: (self.memory - self.used, self.memory),
             "memory_reserved": lambda _: self.used,
             "memory_allocated": lambda _: self.used,
