@@ -168,3 +168,5 @@ def test_a_curve_that_another_covers_is_drawn_wider():
     (legend,) = draw_plot(replace(report, series=[report.series[0], apart, report.series[2]]), "ber").legends
     covered, alone, covering = (line.get_linewidth() for line in legend.get_lines())
     assert covered > 2 * alone == 2 * covering
+    lowest, middle, top = (line.get_linewidth() for line in draw_plot(report, "ber").legends[0].get_lines())
+    assert lowest > middle > top

@@ -6,7 +6,7 @@ import math
 import textwrap
 from collections.abc import Callable, Mapping, Sequence
 from itertools import cycle
-from typing import Concatenate, NamedTuple, ParamSpec
+from typing import Any, Concatenate, NamedTuple, ParamSpec
 
 import matplotlib.style
 import numpy as np
@@ -17,7 +17,7 @@ from matplotlib.lines import Line2D
 from torchtwr.analysis.exit import Transfer
 from torchtwr.analysis.superposition import SumPoint
 from torchtwr.reports.plots import AXIS_LABELS, STYLE, add_legend
-from torchtwr.reports.styles import COLOURS
+from torchtwr.reports.styles import COLOURS, MARKERS
 
 Legend = list[tuple[str, Line2D]]
 Data = ParamSpec("Data")
@@ -50,7 +50,7 @@ def _picture(draw: Callable[Concatenate[Axes, Data], Legend]) -> Callable[Concat
             axes.set_title(textwrap.fill(title, 72), fontsize=10, parse_math=False)
             add_legend(figure, draw(axes, *arguments, **options))
             if axes.get_aspect() == 1:
-                figure.set_figheight(figure.get_figheight() + 1.8)
+                figure.set_figheight(figure.get_figheight() + 2.2)
             figure.savefig(content, format="png", dpi=_DPI)
         return content.getvalue()
 
@@ -102,8 +102,14 @@ def exit_picture(axes: Axes, decoder: list[Transfer], points: Mapping[float, Exi
     axes.set_ylabel("Out of the detector, into the decoder (bits per coded bit)")
     priors, extrinsics = zip(*decoder, strict=True)
     legend = [("decoder", axes.plot(extrinsics, priors, color="black")[0])]
-    for (db, point), colour in zip(points.items(), cycle(COLOURS)):
-        curve = axes.plot(*zip(*point.detector, strict=True), color=colour)[0]
+    for (db, point), colour, marker in zip(points.items(), cycle(COLOURS), cycle(MARKERS.values())):
+        look: dict[str, Any] = {
+            "color": colour,
+            "marker": marker,
+            "markerfacecolor": "none",
+            "markevery": 0.1,
+        }
+        curve = axes.plot(*zip(*point.detector, strict=True), **look)[0]
         x, y = np.repeat([0, *point.trajectory[1::2]], 2)[1:-1], np.repeat(point.trajectory[::2], 2)
         steps = axes.plot(x, y, color=colour, linestyle="--", linewidth=0.9, marker=".")[0]
         legend += [(f"detector, {db:g} dB", curve), (f"trajectory, {db:g} dB", steps)]

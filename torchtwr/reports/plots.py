@@ -87,10 +87,15 @@ def _draw(axes: Axes, report: Report, metric: str | Target) -> list[tuple[str, L
     legend = []
     for index, (series, look) in enumerate(looks):
         later = zip(looks[index + 1 :], rates[index + 1 :], strict=True)
-        if any(other["color"] != look["color"] and _covers(over, rates[index]) for (_, other), over in later):
-            # Wider, so that it shows beside the line that is drawn over it. Dashes are in line widths.
-            width = 2.5 * matplotlib.rcParams["lines.linewidth"]
-            look |= {"linewidth": width, "dashes": [each / 2.5 for each in look["dashes"]], "markersize": 9}
+        covering = {other["color"] for (_, other), over in later if _covers(over, rates[index])}
+        if layers := min(len(covering - {look["color"]}), 2):
+            # Wider, so that it shows beside the lines that are drawn over it. Dashes are in line widths.
+            factor = 1 + 1.5 * layers
+            look |= {
+                "linewidth": factor * matplotlib.rcParams["lines.linewidth"],
+                "dashes": [each / factor for each in look["dashes"]],
+                "markersize": 6 + 3 * layers,
+            }
         legend.append((series.legend, _draw_series(axes, series, metric, look)))
     for line, dashes in zip(lines, cycle(["-.", ":", "--"])):
         values = [value if value > 0 else math.nan for value in line.values]
