@@ -2,7 +2,8 @@
 # The runs behind results.md: docs/reproduce.sh [--figure] NAME...
 # Each name leaves a plot and a table, runs/results/NAME.png and NAME.csv. A stopped run goes on where it was.
 # A sweep over a parameter adds NAME-required.png and .csv; the EXIT chart is in runs/results/chen-exit/.
-# The tables come from the whole runs. --figure gives the manual's figure, whose points stop at `cap` frames.
+# The tables come from the whole runs. --figure gives the manual's plot: it stops a point at `cap` frames, and
+# may leave out the deepest ones.
 set -euo pipefail
 
 figure=false
@@ -16,17 +17,18 @@ sweep() {
 }
 
 for name in "$@"; do
-  metric=ber cap=10000
+  metric=ber cap=10000000
   case $name in
     wuebben-fig2)
-      cap=50000
       sweep all 100 200000 wuebben-fig2
       $figure || sweep deep 20 10000000 wuebben-fig2 --curve g-jcnc --db 5.5,6,6.25,6.75
       ;;
     wuebben-fig3)
-      cap=20000
-      sweep all 100 400000 wuebben-fig3 --set sweep.ebn0_db=[4,6,8,10,12,14,15,16] \
-        --set curves.s-scd.db=[4,6,8,10,12,13,14] --set curves.g-jcnc.db=[2,4,6,8,10,11,12,13]
+      cap=100000
+      sweep all 100 400000 wuebben-fig3 --set sweep.ebn0_db=[4,6,8,10,12,14,15] \
+        --set curves.s-scd.db=[4,6,8,10,12,13,14] --set curves.g-jcnc.db=[2,4,6,8,10,11,12]
+      $figure || sweep all 100 400000 wuebben-fig3 --curve g-jcnc --db 13
+      $figure || sweep all 100 400000 wuebben-fig3 --curve jcnc --curve p-scd --db 16
       ;;
     wuebben-fig2-end-to-end)
       sweep all 50 100000 wuebben-fig2 --set count=end-to-end --curve g-jcnc --curve s-scd \
@@ -61,14 +63,15 @@ for name in "$@"; do
       sweep deep 30 150000 chen-fig4 --set curves.msew.db=[18.5,19,19.25,19.5] --set curves.msp.db=[18.5,19.5]
       ;;
     bicm-joint)
-      metric=fer cap=2000
+      metric=fer
       sweep xor 40 60000 bicm-joint --curve xor-msew --db 16,17,17.5,18,18.5,19,19.4
       sweep msew 100 3000 bicm-joint --curve joint-msew
       sweep gray 40 30000 bicm-joint --curve joint-gray --db 12,13,14,15,16,17,18
       sweep ldpc 40 30000 bicm-joint --curve joint-gray-ldpc --db 13,13.5,14,14.5,15,15.25,15.6,16
       ;;
-    wu-fig3) sweep all 100 50000 wu-fig3 ;;
-    wu-fig4) cap=5000; sweep all 100 20000 wu-fig4 ;;
+    unknown-phase) metric=fer; sweep all 100 4096 unknown-phase ;;
+    wu-fig3) cap=10000; sweep all 100 50000 wu-fig3 ;;
+    wu-fig4) sweep all 100 20000 wu-fig4 ;;
     wu-fig5) cap=5000; sweep all 100 20000 wu-fig5 ;;
     wu-phase) metric=fer; sweep all 50 5000 wu-phase ;;
     learned-bursts) metric=fer cap=2048; sweep all 300 6144 learned-bursts --db 4.5,5,5.5,6,6.5,7,7.5,8 ;;
