@@ -61,8 +61,7 @@ def test_from_a_recipe_to_points_that_beat_the_named_ones(tmp_path, monkeypatch)
     (tmp_path / "points.toml").write_text(RECIPE)
     trained = train_recipe(load_recipe(str(tmp_path / "points.toml")), tmp_path / "out")
     assert (
-        "constellation/points"
-        in EventAccumulator(str(tmp_path / "out/tensorboard")).Reload().Tags()["images"]
+        "validation/points" in EventAccumulator(str(tmp_path / "out/tensorboard")).Reload().Tags()["images"]
     )
     measured = experiment(RECIPE, f"curves.learned.weights={trained.weights}")
     learned, named, spun = twr.run_experiment(measured, tmp_path / "run", frames=512)

@@ -12,7 +12,7 @@ import pytorch_lightning as pl
 import torch
 from own_parts import CODE, Scaled, ScaledMinSum, Wrapped, small_link
 from processes import skip_drawing
-from support import ber, trial
+from support import ber, tab_documents, trial
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import torchtwr
@@ -73,7 +73,21 @@ def test_from_a_recipe_to_tensorboard_and_a_gain(recipe, tmp_path, monkeypatch):
     trained = train_recipe(loaded, tmp_path / "out")
     assert beats_the_twin(trained)
     tags = EventAccumulator(str(tmp_path / "out" / "tensorboard")).Reload().Tags()
-    assert "loss" in tags["scalars"] and tags["images"] == ["validation/BER"] and len(tags["histograms"]) == 3
+    assert min(tags["scalars"]) == "loss" and tags["images"] == ["validation/BER"]
+    assert len(tags["histograms"]) == 3
+    shown = tab_documents(tmp_path / "out" / "tensorboard")
+    assert [each["step"] for each in shown.values() if each["step"] is not None] == [0, 12, 24]
+    for tag, name in {
+        f"step {trained.step}": "weighted",
+        "classical": "unweighted",
+        "tuned": "tuned",
+    }.items():
+        (series,) = shown[tag]["series"]
+        assert (series["name"], series["db"], series["frames"]) == (name, [4, 4.5, 5], [512] * 3)
+        assert [*series["ber"][::2], *series["fer"][::2]] == pytest.approx(
+            trained.rates[name].T.flatten().tolist()
+        )
+    assert shown["constant"]["series"][0]["ber"] == shown["step 0"]["series"][0]["ber"]
     assert load_recipe(str(trained.weights)).model_dump() == loaded.model_dump()
 
     measured = torchtwr.load_experiment(recipe, [f"curves.learned.weights={trained.weights}"])
@@ -203,10 +217,14 @@ def test_own_parts_learn_and_tensorboard_shows_them_beside_the_classical_receive
     pl.Trainer(max_epochs=1, default_root_dir=tmp_path, **QUIET).fit(training)
     after = training.validation.measure()
     assert after["weighted"][0, 0] < 1.2 * after["unweighted"][0, 0] < before["weighted"][0, 0]
-    assert {path.name.rpartition("_")[2] for path in tmp_path.rglob("validation*")} == {
-        "weighted",
-        "unweighted",
-    }
+    (run,) = tmp_path.glob("lightning_logs/*")
+    assert [path.name for path in run.iterdir() if path.is_dir()] == ["unweighted"]
+    for name, folder in (("weighted", run), ("unweighted", run / "unweighted")):
+        curve = EventAccumulator(str(folder)).Reload().Scalars("validation/log10 BER at 5 dB")
+        assert [event.step for event in curve] == [0, 10, 20, 30]
+        ends = [10**event.value for event in curve[::3]]
+        assert ends == pytest.approx([float(each[name][0, 0]) for each in (before, after)], rel=1e-5)
+    assert tab_documents(run)["step 30"]["series"][0]["db"] == [4, 5, 6]
 
 
 @pytest.mark.parametrize(

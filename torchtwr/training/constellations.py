@@ -15,10 +15,11 @@ from torchtwr.link.seeds import block_generator
 from torchtwr.modulation.constellations import LABELINGS, Constellation
 from torchtwr.receivers.receiver import Receiver
 from torchtwr.receivers.variants import on_other_points
+from torchtwr.training.dashboards import Measurement
 from torchtwr.training.information import detector_information, shortfall
 from torchtwr.training.module import ReceiverTraining
 from torchtwr.training.tuning import mean_log_rate
-from torchtwr.training.validation import Rates, Validation
+from torchtwr.training.validation import Validation
 
 _TARGET_SYMBOLS = 1 << 16
 
@@ -89,23 +90,24 @@ class _PointValidation(Validation):
 
     module: ConstellationTraining
 
-    def classical_rates(self) -> dict[str, Rates]:
+    def classical_errors(self, shown: bool) -> dict[str, Measurement]:
         module = self.module
         assert module.link.named_points is not None
-        kind, rates = module.link.named_points[0], {}
+        kind, found = module.link.named_points[0], {}
         for labeling in LABELINGS[kind]:
             link = module.named(labeling)
-            rates[labeling] = self.rates(on_other_points(module.receiver, link), link)
+            found[labeling] = self.count_errors(on_other_points(module.receiver, link), link, shown)
+        rates = {labeling: each.rates[: len(self.points)] for labeling, each in found.items()}
         best = min(rates, key=lambda labeling: mean_log_rate(rates[labeling], module.settings.metric))
         module.link.named_points = kind, best
-        return {best: rates[best]}
+        return {best: found[best]}
 
-    def show(self, board: Any, step: int, curves: dict[str, Rates]) -> None:
-        super().show(board, step, curves)
+    def show(self, step: int, curves: dict[str, Measurement]) -> None:
+        super().show(step, curves)
         link = self.module.link
         points = [each.points.detach().cpu() for each in link.constellations]
         phase = sum(getattr(link.channel, "phase_range", (0, 0))) / 2
-        board.add_figure("constellation/points", points_figure(points, phase), step, close=False)
+        self.dashboards.board.add_figure("validation/points", points_figure(points, phase), step, close=False)
 
 
 def points_figure(points: Sequence[Tensor], phase: float) -> Figure:

@@ -25,6 +25,7 @@ from torchtwr.training.validation import Validation
 
 # Multiples of it, modulo one, cover the range of SNRs more evenly than random draws would.
 GOLDEN_RATIO = (math.sqrt(5) - 1) / 2
+_FEWEST_STEPS_APART = 10
 
 
 class ReceiverTraining(pl.LightningModule):
@@ -96,6 +97,19 @@ class ReceiverTraining(pl.LightningModule):
         follows_trainer = not self._has_steps and self._trainer is not None and self.trainer.max_steps > 0
         return self.trainer.max_steps if follows_trainer else self.settings.steps
 
+    @property
+    def validate_every(self) -> int:
+        """By default a short training is shown more often, unless validation chooses its weights."""
+        every = self.settings.validate_every
+        if self.validation.selection or "validate_every" in self.settings.model_fields_set:
+            return every
+        return min(every, max(_FEWEST_STEPS_APART, self.steps // 5))
+
+    @property
+    def counts_codeword(self) -> bool:
+        """With frame offsets the relay's messages depend on the resolution, which has no weights."""
+        return self.sweep.count == "codeword" or self.link.frame_offsets is not None
+
     def draw(self, frames: int, db: float, block: int, purpose: str, link: Link | None = None) -> Frames:
         generator = block_generator([self.sweep.seed, self.link.seed_key], block, purpose, self.link.device)
         return (link or self.link)(frames, db, generator)
@@ -135,6 +149,8 @@ class ReceiverTraining(pl.LightningModule):
         turn = self.global_step * accumulated + batch % accumulated
         loss = self.loss(self.training_frames(turn * self.trainer.world_size + self.global_rank))
         self.log("loss", loss, prog_bar=True, batch_size=self.settings.batch_frames)
+        # Given the step, Lightning logs no "epoch" beside the loss.
+        self.log("step", float(self.global_step), batch_size=self.settings.batch_frames)
         # DDP wants a gradient for every parameter, also one that this receiver has no use for.
         return loss + sum(0 * values.real.sum() for values in self.parameters())
 
@@ -145,8 +161,7 @@ class ReceiverTraining(pl.LightningModule):
             )
 
     def on_train_start(self) -> None:
-        if self.validation.selection and not self.validation.selection.state:
-            self.validation.start()
+        self.validation.start()
         # A resumed training may have other steps than its checkpoint's schedule.
         for schedule in (each.scheduler for each in self.trainer.lr_scheduler_configs):
             if isinstance(schedule, CosineAnnealingLR) and schedule.T_max != self.steps:
@@ -169,6 +184,9 @@ class ReceiverTraining(pl.LightningModule):
     def on_train_end(self) -> None:
         if self.validation.selection:
             self.validation.selection.restore()
+
+    def teardown(self, stage: str) -> None:
+        self.validation.dashboards.close()
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         if self.validation.selection:

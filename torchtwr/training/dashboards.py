@@ -1,0 +1,100 @@
+"""What TensorBoard shows of the validation. The logger's run is the trained receiver's."""
+
+import math
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import torch
+from pytorch_lightning.loggers import TensorBoardLogger
+from torch import Tensor
+
+from torchtwr.reports.contents import Report, Row, Series
+from torchtwr.reports.plots import draw_plot
+from torchtwr.reports.tab.data import tab_summary
+from torchtwr.simulation.counts import Errors
+from torchtwr.simulation.statistics import ber_interval, fer_interval
+
+if TYPE_CHECKING:
+    from torchtwr.training.module import ReceiverTraining
+
+
+class Measurement(NamedTuple):
+    db: list[float]
+    errors: Tensor  # wrong bits, [points, frames]
+    bits_per_frame: int
+
+    @property
+    def rates(self) -> Tensor:
+        """BER and FER, [points, 2]."""
+        errors = self.errors.float()
+        return torch.stack([errors.mean(1) / self.bits_per_frame, errors.sign().mean(1)], 1)
+
+
+class Dashboards:
+    def __init__(self, module: "ReceiverTraining") -> None:
+        self.module = module
+        self._baseline_runs: dict[str, Any] = {}
+
+    @property
+    def _loggers(self) -> list[TensorBoardLogger]:
+        return [each for each in self.module.loggers if isinstance(each, TensorBoardLogger)]
+
+    @property
+    def are_shown(self) -> bool:
+        return bool(self._loggers and self.module.sweep.db and self.module.trainer.is_global_zero)
+
+    @property
+    def board(self) -> Any:
+        return self._loggers[0].experiment
+
+    def show(self, step: int, curves: dict[str, Measurement]) -> None:
+        """curves: the trained receiver's under "weighted", and its classical counterpart's."""
+        metric = self.module.settings.metric
+        report = self._report(curves)
+        for series in report.series:
+            run = self.board if series.name == "weighted" else self._baseline_run(series.name)
+            for row in series.rows:
+                if row.frame_errors:
+                    tag = f"validation/log10 {metric.upper()} at {row.db:g} dB"
+                    run.add_scalar(tag, math.log10(getattr(row, metric)), step)
+            run.flush()
+        self.board.add_figure(f"validation/{metric.upper()}", draw_plot(report, metric), step, close=False)
+        for name, values in self.module.receiver.named_parameters():
+            if values.numel():
+                self.board.add_histogram(f"weights/{name}", values.detach().real, step)
+        for name, measurement in curves.items():
+            # A tag for each step, since TensorBoard keeps only a sample of a tag's steps.
+            tag, at = (f"step {step}", step) if name == "weighted" else ("classical", None)
+            self._show_in_tab(tag, self._report({name: measurement}), at)
+
+    def show_baseline(self, name: str, measurement: Measurement) -> None:
+        self._show_in_tab(name, self._report({name: measurement}))
+
+    def close(self) -> None:
+        while self._baseline_runs:
+            self._baseline_runs.popitem()[1].close()
+
+    def _baseline_run(self, name: str) -> Any:
+        if name not in self._baseline_runs:
+            self._baseline_runs[name] = type(self.board)(f"{self._loggers[0].log_dir.rstrip('/')}/{name}")
+        return self._baseline_runs[name]
+
+    def _show_in_tab(self, tag: str, report: Report, step: int | None = None) -> None:
+        # SummaryWriter has no public way to add a summary of one's own.
+        self.board._get_file_writer().add_summary(tab_summary(tag, report, step), self.module.global_step)
+        self.board.flush()
+
+    def _report(self, curves: dict[str, Measurement]) -> Report:
+        axis, count = self.module.link.axis, "codeword" if self.module.counts_codeword else "message"
+        series = [Series(name, None, _rows(name, axis, each)) for name, each in curves.items()]
+        return Report("", axis, count, series, gains=[], lines=[], marks=[], settings={})
+
+
+def _rows(name: str, axis: str, measurement: Measurement) -> list[Row]:
+    rows, frames = [], measurement.errors.shape[1]
+    for db, wrong in zip(measurement.db, measurement.errors, strict=True):
+        errors = Errors(int(wrong.count_nonzero()), int(wrong.sum()), int(wrong.square().sum()))
+        bits = frames * measurement.bits_per_frame
+        ber = errors.bits / bits, *ber_interval(errors, frames, measurement.bits_per_frame)
+        fer = errors.frames / frames, *fer_interval(errors.frames, frames)
+        rows.append(Row(name, axis, db, frames, errors.frames, bits, errors.bits, *ber, *fer, 0.0, True, {}))
+    return sorted(rows, key=lambda row: row.db)
