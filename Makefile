@@ -1,7 +1,11 @@
+SHELL := bash
+.SHELLFLAGS := -o pipefail -c
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-INSTALL := $(BIN)/pip install --quiet --constraint constraints.txt
+INSTALL := $(BIN)/pip install --constraint constraints.txt
+# Of all that pip prints: the downloads, each step of compiling, a missing compiler, and the end.
+PROGRESS := ^ *(Downloading .*MB|\[ *[0-9]+(/[0-9]+|%)\] |Found no GCC|Installing collected|Successfully built)
 NATIVE := CMakeLists.txt $(wildcard torchtwr/algorithms/cpu/*.?pp torchtwr/algorithms/cpu/bindings/*.?pp)
 
 .PHONY: demo test lint bench wheel-check sanitize install
@@ -21,7 +25,7 @@ bench: install
 	$(BIN)/python benchmarks/against_sionna.py
 
 wheel-check: install
-	$(INSTALL) build
+	$(INSTALL) --quiet build
 	tests/check_wheel.sh $(BIN)/python
 
 sanitize: install
@@ -31,6 +35,7 @@ install: $(VENV)/installed
 
 $(VENV)/installed: pyproject.toml constraints.txt $(NATIVE)
 	test -x $(BIN)/pip || $(PYTHON) -m venv $(VENV)
-	@echo "Installing and compiling the kernels, which takes a few minutes"
-	$(INSTALL) --editable ".[dev]"
+	@echo "Installing the dependencies, and compiling the kernels for a minute or two. The log is $(VENV)/install.log"
+	@$(INSTALL) --verbose --editable ".[dev]" 2>&1 | tee $(VENV)/install.log | grep --line-buffered -oE '$(PROGRESS).{0,90}' \
+		|| { tail -n 40 $(VENV)/install.log; exit 1; }
 	touch $@

@@ -11,7 +11,7 @@ from torch.testing import assert_close
 
 import torchtwr
 from torchtwr import JointLDPCDecoder, LDPCCode, LDPCDecoder
-from torchtwr.algorithms import tanner
+from torchtwr.algorithms import cpu, tanner
 from torchtwr.decoders.beliefs import RequestedOutputs
 from torchtwr.errors import InputError
 from torchtwr.labels import LOG_ZERO
@@ -84,6 +84,22 @@ def test_trees_equal_enumeration_at_any_scale(backend, q, size, schedule, algori
     found = decoder_for(q, code, 4, **options)(beliefs).posterior.double()
     expected = expected[..., 0] - expected[..., 1] if q == 1 else expected
     assert_close(found, expected, atol=1e-5 * size, rtol=0)
+
+
+@pytest.mark.parametrize("backend", cpu.instruction_sets(), indirect=True)
+@pytest.mark.parametrize(
+    ("q", "strength", "algorithm"), [(1, 3, "max-log"), (4, 5, "max-log"), (16, 6, "exact")]
+)
+def test_totals_that_are_updated_in_place_do_not_drift(backend, q, strength, algorithm):
+    """In the odd frames a third of the positions are all but known."""
+    beliefs, labels = noisy_beliefs(CODE, q, 4, strength)
+    beliefs[1::2, ::3] = 1e9 * hard(labels[1::2, ::3], q)
+    options = {"schedule": "layered", "algorithm": algorithm, "early_stop": False}
+    expected = decoder_for(q, CODE, 18, **options)(beliefs.double()).extrinsic
+    found = decoder_for(q, CODE, 18, backend=backend, **options)(beliefs).extrinsic
+    if algorithm == "exact":  # float32 does not resolve the labels near the floor
+        found, expected = found.exp(), expected.exp()
+    assert_close(found, expected.float(), rtol=1e-4, atol=1e-4)
 
 
 @each_rule

@@ -1,5 +1,6 @@
 """Every algorithm on a trellis against exhaustive search."""
 
+import functools
 import math
 
 import numpy as np
@@ -16,7 +17,7 @@ from torchtwr import (
     TurboDecoder,
     ViterbiDecoder,
 )
-from torchtwr.algorithms import trellis
+from torchtwr.algorithms import cpu, trellis
 
 CODES = {
     "feed-forward": ConvolutionalCode(["23", "35"], 7),
@@ -223,3 +224,35 @@ def test_a_trellis_too_large_to_hold_is_decoded_in_segments(backend, algorithm, 
     assert_close(
         BCJRDecoder(code, backend=backend, **options)(llr).posterior, expected.float(), atol=2e-4, rtol=0
     )
+
+
+LARGE = {
+    "256 states": ConvolutionalCode(["23", "35"], 270),  # held in segments
+    "systematic": ConvolutionalCode(["15"], 60, feedback="13"),
+    "three outputs": ConvolutionalCode(["15", "17"], 60, False, feedback="13"),
+}
+
+
+@functools.cache
+def large_case(code):
+    """Frames on both sides of the range that a double holds. The sure ones favour no codeword."""
+    sizes = torch.tensor([1e-3, 3, 12, 1e3, 20, 35, 70])[:, None, None]
+    beliefs, prior = randn(7, code.n, 4), randn(7, code.k, 4, seed=1)
+    beliefs[4:] = torch.eye(4)[beliefs[4:].argmax(-1)]
+    beliefs, prior = sizes * beliefs, prior / 9
+    beliefs[1, 30, 2] = -math.inf
+    return beliefs, prior, JointTrellisDecoder(code)(beliefs.double(), prior=prior.double())
+
+
+@pytest.mark.parametrize("backend", cpu.instruction_sets(), indirect=True)
+@pytest.mark.parametrize("code", LARGE.values(), ids=LARGE)
+def test_a_large_joint_trellis_is_exact_at_any_scale_and_in_any_company(backend, code):
+    beliefs, prior, expected = large_case(code)
+    decoder = JointTrellisDecoder(code, backend=backend)
+    found = decoder(beliefs, prior=prior)
+    for frame, size in enumerate(beliefs.amax((1, 2))):
+        alone = decoder(beliefs[frame], prior=prior[frame])
+        for field in ("extrinsic", "message"):
+            own, exact = (getattr(each, field)[frame].clamp(min=-1e6).float() for each in (found, expected))
+            assert_close(own, exact, rtol=1e-5, atol=1e-4 + 2e-5 * size.item())
+            assert_close(getattr(alone, field).clamp(min=-1e6), own)

@@ -18,6 +18,7 @@ from torchtwr.codes.ldpc_constructions import regular_code
 from torchtwr.codes.turbo import TurboCode
 from torchtwr.config.building import build_trial
 from torchtwr.config.loading import load_experiment
+from torchtwr.decoders.beliefs import RequestedOutputs
 from torchtwr.decoders.convolutional import BCJRDecoder, JointTrellisDecoder, ViterbiDecoder
 from torchtwr.decoders.ldpc import JointLDPCDecoder, LDPCDecoder
 from torchtwr.decoders.turbo import TurboDecoder
@@ -43,12 +44,17 @@ class Bench:
         )
 
     def ours(
-        self, name: str, build: Callable[..., nn.Module], beliefs: Tensor, versus: str | None = SIONNA
+        self,
+        name: str,
+        build: Callable[..., nn.Module],
+        beliefs: Tensor,
+        versus: str | None = SIONNA,
+        **arguments: Any,
     ) -> Iterator[Case]:
         """A case for each back end. {} in `versus` stands for that back end."""
         for backend in self.backends:
-            work = functools.partial(build(backend=backend).to(self.device), beliefs)
-            yield Case(f"{name}, {backend}", self.batch, work, versus and versus.format(backend))
+            work = functools.partial(build(backend=backend).to(self.device), beliefs, **arguments)
+            yield Case(f"{name}, {backend}", len(beliefs), work, versus and versus.format(backend))
 
     def peer(self, module: str, name: str, llr: Tensor, *arguments: Any, **options: Any) -> Iterator[Case]:
         if find_spec("sionna") is None:
@@ -133,6 +139,29 @@ def joint(bench: Bench) -> Iterator[Case]:
     yield from bench.ours("turbo, 10 iterations", build_turbo, bench.beliefs(turbo.n, 4), None)
 
 
+def rules(bench: Bench) -> Iterator[Case]:
+    """Other rules and schedules, against sum-product on the (3,6) code of length 1008, 10 iterations"""
+    code, yardstick, fewer = regular_code(1008), "sum-product, {}", max(1, bench.batch // 4)
+    llr, log_probs = bench.beliefs(code.n), bench.beliefs(code.n, 16)[:fewer]
+    binary = functools.partial(LDPCDecoder, code, early_stop=False)
+    of_pairs = functools.partial(JointLDPCDecoder, code, early_stop=False)
+    yield from bench.ours("sum-product", binary, llr, None)
+    for schedule in ("flooding", "layered"):
+        build = functools.partial(binary, algorithm="max-log", schedule=schedule)
+        yield from bench.ours(f"min-sum {schedule}", build, llr, yardstick)
+    yield from bench.ours("G-SPA16", of_pairs, log_probs, yardstick)
+    layered = functools.partial(of_pairs, schedule="layered")
+    yield from bench.ours("G-SPA16 layered", layered, log_probs, "G-SPA16, {}")
+
+    small, large = ConvolutionalCode(["13", "15"], 1024), ConvolutionalCode(["23", "35"], 1024)
+    max_log, llr = functools.partial(BCJRDecoder, small, algorithm="max-log"), bench.beliefs(small.n)
+    message = RequestedOutputs(posterior=False, extrinsic=False)
+    yield from bench.ours("max-log BCJR, 8 states", max_log, llr, yardstick)
+    yield from bench.ours("the same for the message alone", max_log, llr, yardstick, needs=message)
+    exact, log_probs = functools.partial(JointTrellisDecoder, large), bench.beliefs(large.n, 4)
+    yield from bench.ours("joint BCJR, 256 states", exact, log_probs[:fewer], yardstick)
+
+
 def detectors(bench: Bench) -> Iterator[Case]:
     """One pass of each detector on its preset's link"""
     links = {
@@ -205,5 +234,5 @@ def sweeps(bench: Bench) -> Iterator[Case]:
 
 SUITES = {
     suite.__name__: suite
-    for suite in (ldpc, bcjr, viterbi, joint, detectors, asynchronous, estimators, overhead, sweeps)
+    for suite in (ldpc, bcjr, viterbi, rules, joint, detectors, asynchronous, estimators, overhead, sweeps)
 }

@@ -43,6 +43,8 @@ class BitLayout(nn.Module):
 
     def to_symbols(self, values: Tensor, pad: Tensor | None = None) -> Tensor:
         """[frames, words, n, ...] to [frames, symbols, levels, ...]. Padding gets pad [...], or zero."""
+        if self.words > 1 and not self.interleaved:
+            return values.transpose(1, 2)
         flat = values.flatten(1, 2)
         if self.padding:
             filler = flat.new_zeros(len(flat), self.padding, *flat.shape[2:])

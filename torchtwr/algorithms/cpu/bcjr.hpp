@@ -25,7 +25,7 @@ public:
             const Index first = segment * span;
             for (Index step = std::min(first + span, steps) - 1; step >= first; --step, std::swap(after, before)) {
                 const Number* reached = &forward[(step - first) * states];
-                if (!tile.places) fetch_ahead(tile, step);
+                if (step % FETCHED_STEPS == 0 && !tile.places) fetch_ahead(tile, step);
                 this->drop_pruned(reached + states, after);
                 if ((step & rescale_mask) == 0) Number::rescale(after, states);
                 this->step_back(step, reached, after, before);
@@ -38,12 +38,13 @@ public:
 private:
     using Number = typename Steps::Number;
     using Steps::section, Steps::states, Steps::steps, Steps::survivors;
+    static constexpr Index FETCHED_STEPS = 4;
 
     // Steps to a segment. Forward metrics that outgrow the caches are quicker to work out twice than to fetch.
     static Index span_of(Index steps, Index states) {
         const Index bytes = states * sizeof(Number);
         if (steps * bytes <= 4 << 20) return steps;
-        return std::max<Index>(1 + __builtin_sqrt(steps) / 3, (400 << 10) / bytes);
+        return std::max<Index>(1 + __builtin_sqrt(steps) / 3, (100 << 10) / bytes);
     }
 
     const BcjrJob& job;
@@ -52,11 +53,12 @@ private:
         survivors < states ? 0 : Number::steps_between_rescaling(section.inputs, section.streams()) - 1;
     Scratch<Number> starts{segments * states}, forward{(span + 1) * states}, backward{2 * states};
 
-    // Asks for one step's share of the memory that the tile will write, and that the next one will read.
+    // Asks for a few steps' share of the memory that the tile will write, and that the next one will read.
     INLINE void fetch_ahead(Tile<> tile, Index step) const {
         auto fetch = [&](const float* batch, Index first, Index width) INLINED {
             const uintptr_t share = uintptr_t(batch) + (first * steps + step * WIDTH) * width * sizeof(float);
-            for (Index at = 0; at < width * Index(sizeof(Vec)); at += 64) __builtin_prefetch((void*)(share + at), 0, 2);
+            const uintptr_t end = share + FETCHED_STEPS * width * sizeof(Vec);
+            for (uintptr_t at = share; at < end; at += 64) __builtin_prefetch((void*)at, 0, 2);
         };
         fetch(job.input_extrinsics, tile.first, this->prior_width);
         if (job.output_extrinsics) fetch(job.output_extrinsics, tile.first, this->belief_width);

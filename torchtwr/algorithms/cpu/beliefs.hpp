@@ -16,15 +16,21 @@ constexpr float INPUT_LIMIT = 0x1p80f, MESSAGE_LIMIT = 0x1p104f, CERTAIN = 0x1p1
 
 constexpr int32_t UNDECIDED = 1 << 30;
 
-// Short beliefs are unrolled into registers. Long ones would spill anyway, and take minutes to compile.
-template <int PARTS, class Body>
-INLINE void for_parts(int first, Body&& body) {
-    if constexpr (PARTS <= 4) {
-        UNROLL for (int r = first; r < PARTS; ++r) body(r);
-    } else {
-        _Pragma("GCC unroll 1") for (int r = first; r < PARTS; ++r) body(r);
-    }
-}
+// Runs a statement for each part r of a belief. Short beliefs are unrolled into registers; long ones would spill anyway.
+// A function of a lambda would do too, but each of its thousands of copies takes time to compile.
+#define FOR_PARTS(r, ...)                                                    \
+    if constexpr (PARTS <= 4) {                                              \
+        UNROLL for (int r = 0; r < PARTS; ++r) __VA_ARGS__;                  \
+    } else                                                                   \
+        _Pragma("GCC unroll 1") for (int r = 0; r < PARTS; ++r) __VA_ARGS__
+
+// The belief whose part r is that expression.
+#define BY_PARTS(r, ...)                             \
+    ({                                               \
+        Vectors<PARTS> built;                        \
+        FOR_PARTS(r, built.part[r] = (__VA_ARGS__)); \
+        built;                                       \
+    })
 
 template <class Body, class... Arguments>
 APART void apart(Body& body, Arguments&... arguments) {
@@ -35,37 +41,18 @@ template <int PARTS>
 struct Vectors {
     Vec part[PARTS];
 
-    template <class Make>
-    static INLINE Vectors from(Make&& make) {
-        Vectors result;
-        for_parts<PARTS>(0, [&](int r) { result.part[r] = make(r); });
-        return result;
-    }
     template <class Change>
     INLINE Vectors map(Change&& change) const {
-        return from([&](int r) { return change(part[r]); });
+        return BY_PARTS(r, change(part[r]));
     }
-    static INLINE Vectors all(float value) {
-        return from([&](int) { return splat(value); });
-    }
-    INLINE Vectors operator+(const Vectors& other) const {
-        return from([&](int r) { return part[r] + other.part[r]; });
-    }
-    INLINE Vectors operator-(const Vectors& other) const {
-        return from([&](int r) { return part[r] - other.part[r]; });
-    }
-    INLINE Vectors operator*(const Vectors& other) const {
-        return from([&](int r) { return part[r] * other.part[r]; });
-    }
-    INLINE Vectors operator*(float factor) const {
-        return from([&](int r) { return part[r] * factor; });
-    }
-    INLINE Vectors where(Ints mask, const Vectors& otherwise) const {
-        return from([&](int r) { return mask ? part[r] : otherwise.part[r]; });
-    }
-    INLINE Vectors logarithm() const {
-        return map([](Vec x) { return log(x); });
-    }
+    static INLINE Vectors all(Vec value) { return BY_PARTS(r, value); }
+    static INLINE Vectors all(float value) { return BY_PARTS(r, splat(value)); }
+    INLINE Vectors operator+(const Vectors& other) const { return BY_PARTS(r, part[r] + other.part[r]); }
+    INLINE Vectors operator-(const Vectors& other) const { return BY_PARTS(r, part[r] - other.part[r]); }
+    INLINE Vectors operator*(const Vectors& other) const { return BY_PARTS(r, part[r] * other.part[r]); }
+    INLINE Vectors operator*(float factor) const { return BY_PARTS(r, part[r] * factor); }
+    INLINE Vectors where(Ints mask, const Vectors& other) const { return BY_PARTS(r, mask ? part[r] : other.part[r]); }
+    INLINE Vectors logarithm() const { return BY_PARTS(r, log(part[r])); }
 };
 
 // One bit: an LLR in the log domain, the ratio P(0)/P(1) in the linear domain.
@@ -119,6 +106,21 @@ struct Bits {
     }
 };
 
+// The Walsh-Hadamard transform of 8, 16, ... vectors: three stages in registers, and then one at a time.
+APART inline void transform_in_place(Vec* values, int count) {
+    auto butterfly = [](Vec& a, Vec& b) INLINED { b = std::exchange(a, a + b) - b; };
+    for (Vec* x = values; x < values + count; x += 8) {
+        UNROLL for (int i = 0; i < 4; ++i) butterfly(x[2 * i], x[2 * i + 1]);
+        UNROLL for (int i = 0; i < 4; ++i) butterfly(x[i + (i & 2)], x[i + (i & 2) + 2]);
+        UNROLL for (int i = 0; i < 4; ++i) butterfly(x[i], x[i + 4]);
+    }
+    for (int stride = 8; stride < count; stride *= 2) {
+        for (Vec* x = values; x < values + count; x += 2 * stride) {
+            for (int i = 0; i < stride; ++i) butterfly(x[i], x[i + stride]);
+        }
+    }
+}
+
 // Q labels: log-probabilities in the log domain, probabilities up to a factor in the linear domain.
 // Each frame has RUN lanes, and label r * RUN + l is in lane l of part r.
 template <int Q, int LANES_OF_FRAME>
@@ -141,87 +143,87 @@ struct Labels {
     // The value at label x becomes that at label x ^ (part_mask * RUN + LANE_MASK).
     template <int LANE_MASK>
     static INLINE Belief flipped(const Belief& belief, int part_mask) {
-        return Belief::from([&](int r) {
-            return shuffle<Flip<LANE_MASK>>(belief.part[r ^ part_mask], belief.part[r ^ part_mask]);
-        });
+        return BY_PARTS(r, shuffle<Flip<LANE_MASK>>(belief.part[r ^ part_mask], belief.part[r ^ part_mask]));
     }
 
-    // Combines a frame's lanes, and leaves the result in all of them.
-    template <class V, class Combine>
-    static INLINE V across_lanes(V value, Combine&& combine) {
-        for_constants<log2_of(RUN)>([&](auto bit) { value = combine(value, shuffle<Flip<1 << bit>>(value, value)); });
-        return value;
+    // These combine a frame's lanes, and leave the result in all of them.
+    template <int MASK = 1, class V, class Combine>
+    static INLINE V across_lanes(V value, Combine combine) {
+        if constexpr (MASK == RUN) return value;
+        else return across_lanes<2 * MASK>(combine(value, shuffle<Flip<MASK>>(value, value)), combine);
     }
-    template <class Combine>
-    static INLINE Vec across_labels(const Belief& belief, Combine&& combine) {
-        Vec value = belief.part[0];
-        for_parts<PARTS>(1, [&](int r) { value = combine(value, belief.part[r]); });
-        return across_lanes(value, combine);
+    static INLINE Ints bits_of_any(Ints bits) {
+        return across_lanes(bits, [](Ints a, Ints b) { return a | b; });
     }
     static INLINE Vec sum(const Belief& belief) {
-        return across_labels(belief, [](Vec a, Vec b) { return a + b; });
+        Vec value;
+        FOR_PARTS(r, value = r ? value + belief.part[r] : belief.part[r]);
+        return across_lanes(value, [](Vec a, Vec b) { return a + b; });
     }
-
     static INLINE Vec largest(const Belief& belief) {
-        return across_labels(belief, [](Vec a, Vec b) { return max(a, b); });
+        Vec value = belief.part[0];
+        FOR_PARTS(r, value = r ? max(value, belief.part[r]) : value);
+        return across_lanes(value, [](Vec a, Vec b) { return max(a, b); });
     }
 
     static INLINE Belief shifted(const Belief& log_belief) {
         const Vec top = largest(log_belief);
-        return log_belief.map([&](Vec x) { return x - top; });
+        return BY_PARTS(r, log_belief.part[r] - top);
     }
     // Of a shifted belief.
     static INLINE Belief linear(const Belief& log_belief) {
-        return log_belief.map([](Vec x) { return exp<90>(x); });
+        return BY_PARTS(r, exp<90>(log_belief.part[r]));
     }
     static INLINE Belief bounded(const Belief& belief) { return belief; }
     static APART Belief normalised(const Belief& log_belief) {
         const Belief low = shifted(log_belief);
-        const Vec log_total = log(sum(low.map([](Vec x) { return exp(x); })));
+        const Vec log_total = log(sum(BY_PARTS(r, exp(low.part[r]))));
         // However slight its lead, the likeliest label keeps it.
         const Vec below = log_total * -(1 + FLT_EPSILON);
         return low.map([&](Vec x) { return x < 0 ? min(x - log_total, below) : -log_total; });
     }
     static INLINE Belief within(const Belief& log_belief, float limit) {
-        return log_belief.map([&](Vec x) { return clamp(x, -limit, 0); });
+        return BY_PARTS(r, clamp(log_belief.part[r], -limit, 0));
     }
     static INLINE Belief reduced(const Belief& log_belief, Vec offset) {
-        return log_belief.map([&](Vec x) { return min(x + offset, Vec{}); });
+        return BY_PARTS(r, min(log_belief.part[r] + offset, Vec{}));
     }
 
     static INLINE Ints is_large(const Belief& channel) {
-        return sum(channel.map([](Vec x) { return x < -LARGE ? Vec{} : splat(1); })) == 1;
+        return sum(BY_PARTS(r, channel.part[r] < -LARGE ? Vec{} : splat(1))) == 1;
     }
     static APART Ints overrules(const Belief& channel, const Belief& extrinsic) {
         const Belief wish = shifted(extrinsic), total = shifted(channel + wish);
-        return largest(Belief::from([&](int r) {
-                   return (wish.part[r] == 0) & (total.part[r] < 0) ? -channel.part[r] : Vec{};
-               })) > -LOG_FLOOR;
+        return largest(BY_PARTS(r, (wish.part[r] == 0) & (total.part[r] < 0) ? -channel.part[r] : Vec{})) > -LOG_FLOOR;
     }
 
-    static INLINE Belief walsh_hadamard(Belief belief) {
-        for_constants<log2_of(RUN)>([&](auto bit) {
-            const Vec sign = (LANES & (1 << bit)) != 0 ? splat(-1) : splat(1);
-            belief = belief.map([&](Vec x) { return x * sign + shuffle<Flip<1 << bit>>(x, x); });
-        });
-        for_constants<log2_of(PARTS)>([&](auto bit) {
-            belief = Belief::from([&](int r) {
-                const Vec own = belief.part[r], other = belief.part[r ^ 1 << bit];
-                return r & 1 << bit ? other - own : other + own;
-            });
-        });
-        return belief;
+    // From the label's bit of value BIT upwards.
+    template <int BIT = 1>
+    static INLINE Belief walsh_hadamard(const Belief& belief) {
+        const Vec* x = belief.part;
+        if constexpr (BIT < RUN) {
+            const Vec sign = (LANES & BIT) != 0 ? splat(-1) : splat(1);
+            return walsh_hadamard<2 * BIT>(BY_PARTS(r, x[r] * sign + shuffle<Flip<BIT>>(x[r], x[r])));
+        } else if constexpr (PARTS > 4) {
+            Belief result = belief;
+            transform_in_place(result.part, PARTS);
+            return result;
+        } else if constexpr (BIT < Q) {
+            constexpr int STRIDE = BIT / RUN;
+            return walsh_hadamard<2 * BIT>(BY_PARTS(r, r & STRIDE ? x[r ^ STRIDE] - x[r] : x[r ^ STRIDE] + x[r]));
+        } else {
+            return belief;
+        }
     }
 
     static constexpr float SPECTRUM_SCALE = 1.f / Q;  // of the inverse transform
-    static INLINE Belief spectrum(const Belief& belief) {
-        const Belief raw = walsh_hadamard(belief);
-        const Vec first = raw.part[0];
-        const Vec scale = RUN == WIDTH ? splat(1 / first[0]) : divide(splat(1), shuffle<LabelZero>(first, first));
-        return raw.map([&](Vec x) { return x * scale; });
+    static INLINE Belief spectrum(const Belief& belief) { return unit_spectrum(walsh_hadamard(belief)); }
+    static INLINE Belief unit_spectrum(const Belief& raw) {
+        const Vec scale = divide(splat(1), shuffle<LabelZero>(raw.part[0], raw.part[0]));
+        return BY_PARTS(r, raw.part[r] * scale);
     }
     static INLINE Belief without(const Belief& total, const Belief& message) {
-        return Belief::from([&](int r) { return divide(total.part[r], message.part[r]); });
+        return BY_PARTS(r, divide(total.part[r], message.part[r]));
     }
     static INLINE Belief from_spectrum(const Belief& spectrum) {
         return walsh_hadamard(spectrum).map([](Vec x) { return max(x, splat(FLOOR)); });
@@ -236,24 +238,29 @@ struct Labels {
 
     static INLINE Ints labels_of(int part) { return (LANES & (RUN - 1)) + part * RUN; }
     static INLINE Belief certain_zero() {
-        return Belief::from([](int r) { return labels_of(r) == 0 ? Vec{} : splat(-MESSAGE_LIMIT); });
+        return BY_PARTS(r, labels_of(r) == 0 ? Vec{} : splat(-MESSAGE_LIMIT));
     }
 
     // Folds a[y] and b[x ^ y] into result[x] for every label y, by fold(result, a[y], b with its labels moved).
     template <class Fold>
     static INLINE Belief convolve(const Belief& a, const Belief& b, Belief result, Fold&& fold) {
-        for (int r = 0; r < PARTS; ++r) {
+        auto fold_part = [&](int r) INLINED {
             const Vec zero_part = a.part[r];
-            for_constants<RUN>([&](auto lane) {
+            for_constants<RUN>([&](auto lane) INLINED {
                 const Vec moved = shuffle<Flip<lane>>(zero_part, zero_part), term = shuffle<LabelZero>(moved, moved);
                 fold(result, term, flipped<lane>(b, r));
             });
+        };
+        if constexpr (Q <= 8) {
+            UNROLL for (int r = 0; r < PARTS; ++r) fold_part(r);
+        } else {
+            for (int r = 0; r < PARTS; ++r) fold_part(r);
         }
         return result;
     }
     static INLINE Belief max_log_sum(const Belief& a, const Belief& b) {
         auto keep_best = [](Belief& best, Vec x, const Belief& y) INLINED {
-            for_parts<PARTS>(0, [&](int s) { best.part[s] = max(best.part[s], x + y.part[s]); });
+            FOR_PARTS(s, best.part[s] = max(best.part[s], x + y.part[s]));
         };
         return convolve(a, b, Belief::all(-MESSAGE_LIMIT), keep_best);
     }
@@ -263,22 +270,22 @@ struct Labels {
         constexpr float ONE = 0x1p112f, RESOLVED = 0x1p-46f;
         auto scaled = [&](Vec x) { return exp<56>(x * unit); };
         auto add_product = [](Belief& sum, Vec x, const Belief& y) INLINED {
-            for_parts<PARTS>(0, [&](int s) { sum.part[s] += x * y.part[s]; });
+            FOR_PARTS(s, sum.part[s] += x * y.part[s]);
         };
         const Belief products = convolve(a.map(scaled), b.map(scaled), Belief::all(0), add_product);
-        const Belief near = products.map([&](Vec x) { return divide(log_ratio(x, splat(ONE)), unit); });
+        const Belief near = BY_PARTS(r, divide(log_ratio(products.part[r], splat(ONE)), unit));
         const Ints is_far = largest(products * -1.f) > -RESOLVED;
         if (!any(is_far)) return shifted(near);
 
         const Belief best = Q <= 4 ? max_log_sum(a, b) : max_log_sum_apart(a, b);
         auto add_terms = [&](Belief& sum, Vec x, const Belief& y) INLINED {
-            for_parts<PARTS>(0, [&](int s) { sum.part[s] += bounded_exp((x + y.part[s] - best.part[s]) * unit); });
+            FOR_PARTS(s, sum.part[s] += bounded_exp((x + y.part[s] - best.part[s]) * unit));
         };
         const Belief sums = convolve(a, b, Belief::all(0), [&](Belief& sum, Vec x, const Belief& y) INLINED {
             if constexpr (RUN <= 4) add_terms(sum, x, y);
             else apart(add_terms, sum, x, y);
         });
-        const Belief far = best + sums.map([&](Vec x) { return divide(log(max(x, splat(1))), unit); });
+        const Belief far = best + BY_PARTS(r, divide(log(max(sums.part[r], splat(1))), unit));
         return shifted(far.where(is_far, near));
     }
 
@@ -292,10 +299,8 @@ struct Labels {
     static INLINE Ints likeliest(const Belief& log_belief, bool xor_only) {
         const Vec top = largest(log_belief);
         Ints seen{};  // the bits that are one in some winner, and above them those that are zero in some
-        for_parts<PARTS>(0, [&](int r) {
-            seen |= (log_belief.part[r] == top) & (watched(r, xor_only) | (watched(r, xor_only) ^ (Q - 1)) * Q);
-        });
-        seen = across_lanes(seen, [](Ints a, Ints b) { return a | b; });
+        FOR_PARTS(r, seen |= (log_belief.part[r] == top) & (watched(r, xor_only) | (watched(r, xor_only) ^ (Q - 1)) * Q));
+        seen = bits_of_any(seen);
         return (seen & seen >> log2_of(Q)) == 0 ? seen & (Q - 1) : splat_int(UNDECIDED);
     }
 
@@ -309,10 +314,8 @@ struct Labels {
             });
         }
         Ints winner{};
-        for_parts<PARTS>(0, [&](int r) {
-            winner |= (belief.part[r] > threshold) & (watched(r, xor_only) | UNDECIDED);
-        });
-        return across_lanes(winner, [](Ints a, Ints b) { return a | b; }) ^ UNDECIDED;
+        FOR_PARTS(r, winner |= (belief.part[r] > threshold) & (watched(r, xor_only) | UNDECIDED));
+        return bits_of_any(winner) ^ UNDECIDED;
     }
 };
 

@@ -29,13 +29,14 @@ protected:
             }
         }
         std::fill_n(paths, LABELS, Number::zero());
+        for (int i = 0; i < N; ++i) prior[i] = of_input[i] = Number::one();
     }
 
     INLINE void step_forward(Index step, const Number* from, Number* to) {
         weigh(step);
         const At* first = members.data();
         for (const Group* group = groups.data(); group < groups.data() + group_count; first = group++->end) {
-            advance<true>(*group, first, from, to);
+            advance(*group, first, from, to);
         }
     }
 
@@ -44,8 +45,7 @@ protected:
         weigh(step);
         const At* first = members.data();
         for (const Group* group = groups.data(); group < groups.data() + group_count; first = group++->end) {
-            advance<false>(*group, first, after, before);
-            add_paths(*group, first, reached, after);
+            retreat(*group, first, reached, after, before);
         }
         write_extrinsics(step);
     }
@@ -54,9 +54,14 @@ protected:
 
 private:
     static constexpr int LABELS = OUTPUTS == 1 ? N * N : N * N * N;
-    static constexpr bool LLR = N == 2, FITS_REGISTERS = N * N * sizeof(Number) <= REGISTERS / 2 * sizeof(Vec);
+    static constexpr bool LLR = N == 2;
     static constexpr int WIDE = LLR ? 1 : N;  // floats to a belief
     using At = Place<Number>;
+
+    // Of how many of a butterfly's states so many registers hold the edges.
+    static constexpr int states_that_fit(int registers) {
+        return std::clamp<int>(registers * sizeof(Vec) / (N * sizeof(Number)), 1, N);
+    }
 
     struct Group {
         const At* end;         // of its members, which follow those of the group before
@@ -98,9 +103,10 @@ private:
     INLINE void weigh(Index step) {
         const Vec* outputs = outputs_of(step);
         if (job.priors) read(&priors[step * WIDE], prior);
-        else std::fill_n(prior, N, Number::one());
         if (is_systematic) read(outputs, given[0]);
-        UNROLL for (int i = 0; i < N; ++i) of_input[i] = is_systematic ? prior[i] * given[0][i] : prior[i];
+        if (job.priors || is_systematic) {
+            UNROLL for (int i = 0; i < N; ++i) of_input[i] = is_systematic ? prior[i] * given[0][i] : prior[i];
+        }
         repeat<OUTPUTS>([&](int k) INLINED { read(outputs + (is_systematic + k) * WIDE, given[1 + k]); });
         repeat<LABELS / N>([&](int digits) INLINED {
             const Number first = given[1][digits % N], both = OUTPUTS == 1 ? first : first * given[OUTPUTS][digits / N];
@@ -108,41 +114,52 @@ private:
         });
     }
 
-    template <bool FORWARD>
-    INLINE void advance(const Group& group, const At* member, const Number* from, Number* __restrict to) const {
-        Number held[N * N];
-        if constexpr (FITS_REGISTERS) {
-            UNROLL for (int edge = 0; edge < N * N; ++edge) held[edge] = group.label[edge].in(branches);
+    INLINE void advance(const Group& group, const At* first, const Number* from, Number* __restrict to) const {
+        constexpr int TARGETS = states_that_fit(REGISTERS / 2);
+        _Pragma("GCC unroll 1") for (int done = 0; done < N; done += TARGETS) {
+            Number held[TARGETS * N];
+            UNROLL for (int e = 0; e < TARGETS * N; ++e) held[e] = group.label[e % N * N + done + e / N].in(branches);
+            const At *member = first, *const end = group.end;
+            do {
+                Number metric[N];
+                UNROLL for (int i = 0; i < N; ++i) metric[i] = member[i].in(from);
+                UNROLL for (int j = 0; j < TARGETS; ++j) member[N + done + j].in(to) = weighed(metric, held + j * N);
+            } while ((member += 2 * N) < end);
         }
-        auto branch = [&](int edge) INLINED { return FITS_REGISTERS ? held[edge] : group.label[edge].in(branches); };
-        const At* const end = group.end;
-        do {
-            const At *source = FORWARD ? member : member + N, *target = FORWARD ? member + N : member;
-            Number metric[N];
-            UNROLL for (int i = 0; i < N; ++i) metric[i] = source[i].in(from);
-            UNROLL for (int j = 0; j < N; ++j) {
-                target[j].in(to) = dot<N>([&](int i) INLINED { return metric[i]; },
-                                          [&](int i) INLINED { return branch(FORWARD ? i * N + j : j * N + i); });
-            }
-        } while ((member += 2 * N) < end);
     }
 
-    INLINE void add_paths(const Group& group, const At* first, const Number* reached, const Number* after) {
-        constexpr int EDGES = FITS_REGISTERS ? N * N : N;  // at a time
-        _Pragma("GCC unroll 1") for (int done = 0; done < N * N; done += EDGES) {
-            auto path = [&](const At* member, int edge) INLINED {
-                return member[done / N + edge / N].in(reached) * member[N + edge % N].in(after);
+    // Also adds to `paths`, from the same loads.
+    INLINE void retreat(const Group& group, const At* first, const Number* reached, const Number* after,
+                        Number* __restrict before) {
+        constexpr int SOURCES = states_that_fit(REGISTERS / 4), EDGES = SOURCES * N;
+        _Pragma("GCC unroll 1") for (int done = 0; done < N; done += SOURCES) {
+            Number held[EDGES], sums[EDGES];
+            UNROLL for (int e = 0; e < EDGES; ++e) held[e] = group.label[done * N + e].in(branches);
+            auto butterfly = [&](const At* member, bool is_first) INLINED {
+                Number metric[N];
+                UNROLL for (int j = 0; j < N; ++j) metric[j] = member[N + j].in(after);
+                UNROLL for (int i = 0; i < SOURCES; ++i) {
+                    const At source = member[done + i];
+                    const Number forward = source.in(reached);
+                    source.in(before) = weighed(metric, held + i * N);
+                    UNROLL for (int j = 0; j < N; ++j) {
+                        sums[i * N + j] = is_first ? forward * metric[j] : sums[i * N + j] + forward * metric[j];
+                    }
+                }
             };
-            Number sums[EDGES];
-            UNROLL for (int edge = 0; edge < EDGES; ++edge) sums[edge] = path(first, edge);
+            butterfly(first, true);
             for (const At *member = first + 2 * N, *end = group.end; member < end; member += 2 * N) {
-                UNROLL for (int edge = 0; edge < EDGES; ++edge) sums[edge] = sums[edge] + path(member, edge);
+                butterfly(member, false);
             }
-            UNROLL for (int edge = 0; edge < EDGES; ++edge) {
-                Number& total = group.label[done + edge].in(paths);
-                total = group.is_first[done + edge] ? sums[edge] : total + sums[edge];
+            UNROLL for (int e = 0; e < EDGES; ++e) {
+                Number& total = group.label[done * N + e].in(paths);
+                total = group.is_first[done * N + e] ? sums[e] : total + sums[e];
             }
         }
+    }
+
+    static INLINE Number weighed(const Number* metrics, const Number* branches) {
+        return dot<N>([&](int i) INLINED { return metrics[i]; }, [&](int i) INLINED { return branches[i]; });
     }
 
     // Sums one digit of a table's index out, the lowest or the highest, under a belief about it.

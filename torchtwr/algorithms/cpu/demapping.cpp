@@ -5,14 +5,12 @@
 namespace twr {
 namespace {
 
-struct Complex {
-    Vec real, imaginary;
-};
-
 template <bool EXACT>
 void sum_classes(const Vec* beliefs, const std::vector<int32_t>& members, Index classes, Index size, Vec* sums) {
     const int32_t* member = members.data();
-    log_sums<EXACT>(classes, size, sums, [&](Index c, Index i) { return beliefs[member[c * size + i]]; });
+    auto term = [&](Index c, Index i) { return beliefs[member[c * size + i]]; };
+    if (size > 1) return log_sums<EXACT>(classes, size, sums, term);
+    for (Index c = 0; c < classes; ++c) sums[c] = beliefs[member[c]];
 }
 
 template <bool EXACT>
@@ -25,7 +23,7 @@ struct LikelihoodWorker {
     explicit LikelihoodWorker(const LikelihoodJob& job) : job(job) {}
 
     static INLINE Complex times(Complex gain, const float* point) {
-        return {gain.real * point[0] - gain.imaginary * point[1], gain.real * point[1] + gain.imaginary * point[0]};
+        return {gain.re * point[0] - gain.im * point[1], gain.re * point[1] + gain.im * point[0]};
     }
 
     INLINE void load_gains(Frames tile, Vec (&gain)[4]) const {
@@ -52,12 +50,12 @@ struct LikelihoodWorker {
         load_gains(tile, gain);
         for (Index a = 0; a < job.size_a; ++a) {
             const Complex heard = times({gain[0], gain[1]}, job.points_a + 2 * a);
-            without_a[a] = {sample[0] - heard.real, sample[1] - heard.imaginary};
+            without_a[a] = {sample[0] - heard.re, sample[1] - heard.im};
         }
         for (Index b = 0, pair = 0; b < job.size_b; ++b) {
             const Complex heard = times({gain[2], gain[3]}, job.points_b + 2 * b);
             for (Index a = 0; a < job.size_a; ++a, ++pair) {
-                const Vec x = without_a[a].real - heard.real, y = without_a[a].imaginary - heard.imaginary;
+                const Vec x = without_a[a].re - heard.re, y = without_a[a].im - heard.im;
                 pairs[pair] = job.offset[pair] - job.precision[pair] * (x * x + y * y);
             }
         }

@@ -4,13 +4,6 @@
 namespace twr {
 namespace {
 
-struct Complex {
-    Vec re, im;
-    INLINE Complex operator*(Complex z) const { return {re * z.re - im * z.im, re * z.im + im * z.re}; }
-    INLINE Complex conj() const { return {re, -im}; }
-    INLINE Vec norm() const { return re * re + im * im; }
-};
-
 // One frame at a time, with its symbols in the lanes.
 struct ExpectationWorker {
     using Frames = Tile<WIDTH>;

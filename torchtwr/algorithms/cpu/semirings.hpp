@@ -23,7 +23,7 @@ struct Logarithm {
 
     // In between, the metrics sink by a few branches, which costs two bits of precision at most.
     static int steps_between_rescaling(Index, Index) { return 4; }
-    static APART void rescale(Logarithm* values, Index count) { subtract_largest(&values->value, count); }
+    static INLINE void rescale(Logarithm* values, Index count) { subtract_largest(&values->value, count); }
 };
 
 // mantissa * 2^exponent, where the exponent is a whole number in a float of its own. That has the range of a

@@ -77,6 +77,13 @@ INLINE Vec divide(Vec a, Vec b) {
 #endif
 }
 
+struct Complex {
+    Vec re, im;
+    INLINE Complex operator*(Complex z) const { return {re * z.re - im * z.im, re * z.im + im * z.re}; }
+    INLINE Complex conj() const { return {re, -im}; }
+    INLINE Vec norm() const { return re * re + im * im; }
+};
+
 INLINE bool any(Ints mask) {
 #if defined(__AVX512F__)
     return _mm512_test_epi32_mask(__m512i(mask), __m512i(mask));

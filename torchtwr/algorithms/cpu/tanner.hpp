@@ -14,9 +14,8 @@ public:
 
     explicit TannerWorker(const TannerJob& job)
         : job(job), graph(job.graph), log_channel(graph.variables), channel(graph.variables), totals(graph.variables),
-          next_totals(GATHERS ? graph.variables : 0), messages(graph.edges + LOOK_AHEAD),
-          extrinsics(graph.widest_check), incoming(graph.widest_check), from_left(graph.widest_check),
-          decisions(graph.variables) {}
+          messages(graph.edges + LOOK_AHEAD), extrinsics(graph.widest_check), incoming(graph.widest_check),
+          from_left(graph.widest_check), decisions(graph.variables) {}
 
     void operator()(Frames tile) {
         Ints unsuited = start(tile), active = ~unsuited, unsettled = active, iterations_run{};
@@ -39,22 +38,22 @@ public:
 
 private:
     using Belief = typename Form::Belief;
+    static constexpr int PARTS = Form::PARTS;
     static constexpr bool IS_BIT = Form::VALUES == 1;
     // Whether the layered schedule can update a total in place. A bit's ratio may have been cut.
     static constexpr bool IN_PLACE = !(IS_LINEAR && IS_BIT);
-    // Whether under flooding the checks multiply up the next totals, where their arithmetic hides the loads.
-    static constexpr bool GATHERS = IS_LINEAR && !IS_BIT && Form::PARTS == 1;
     static constexpr float NEGLIGIBLE = 17;  // e^-17 is lost beside 1, and five such factors still fit float32
     static constexpr int MESSAGES_PER_PRODUCT = 5;  // that many at the floor still fit float32
 
     const TannerJob& job;
     const Graph& graph;
     const bool has_floor = job.unsuited != nullptr;
-    Scratch<Belief> log_channel, channel, totals, next_totals, messages;
+    Scratch<Belief> log_channel, channel, totals, messages;
     Scratch<Belief> extrinsics, incoming, from_left;  // of one check: what it hears, as a belief and as it needs it
     Scratch<Ints> decisions;
     Vec unit;          // without a floor, what a log belief of one stands for
-    Vec least_chance;  // with one, that the messages into a check of this iteration satisfy it
+    Ints is_wide;      // and whether the frame's beliefs are so unlike in size that one is lost beside another
+    Vec least_chance;  // with a floor, that the messages into a check of this iteration satisfy it
 
     static Vec* vectors(Scratch<Belief>& beliefs) { return reinterpret_cast<Vec*>(beliefs.data()); }
 
@@ -65,15 +64,25 @@ private:
 
     bool is_in_units() const { return !IS_LINEAR && !has_floor; }
 
-    // A tile of one frame stops with it.
-    static INLINE void update(Belief& belief, Ints active, const Belief& fresh) {
-        belief = Frames::CAPACITY == 1 ? fresh : fresh.where(active, belief);
+    static INLINE void update(Belief& belief, Ints active, const Belief& fresh, bool is_all = false) {
+        // A tile of one frame stops with it.
+        if (Frames::CAPACITY == 1 || is_all) belief = fresh;
+        else if constexpr (IS_BIT) write_where(active, belief.part[0], fresh.part[0]);
+        else belief = fresh.where(active, belief);
     }
 
     bool converts_state() const { return IS_LINEAR && !job.raw_state; }
 
     Frames in_state(Frames tile) const {
         return {tile.first, tile.frames, job.state_rows.empty() ? nullptr : job.state_rows.data()};
+    }
+
+    // At first all checks of a variable hear the same, so its total holds the spectrum of that.
+    bool starts_from_spectra() const { return IS_LINEAR && !IS_BIT && !job.state && !job.layered; }
+
+    INLINE Belief first_total(const Belief& own) const {
+        if constexpr (IS_BIT) return Form::bounded(own);
+        else return starts_from_spectra() ? Form::spectrum(own) : own;
     }
 
     // Gives the frames that are known not to suit the floor.
@@ -86,22 +95,25 @@ private:
         if (is_in_units()) convert_channel_to_units();
         for (Index v = 0; has_floor && v < graph.variables; ++v) {
             log_channel[v] = Form::shifted(log_channel[v]);
-            if constexpr (IS_LINEAR) totals[v] = Form::bounded(channel[v] = Form::linear(log_channel[v]));
-            else log_channel[v] = log_channel[v].map([](Vec x) { return weighable(x); });
+            if constexpr (IS_LINEAR) totals[v] = first_total(channel[v] = Form::linear(log_channel[v]));
+            else log_channel[v] = BY_PARTS(r, weighable(log_channel[v].part[r]));
         }
         if (!job.state) {
             std::fill_n(messages.data(), graph.edges, Belief::all(IS_LINEAR ? 1 : 0));
-            if (IS_LINEAR) return unsuited;
+            for (Index v = 0; !IS_LINEAR && v < graph.variables; ++v) {
+                totals[v] = log_channel[v] * job.channel_weights.at(0, v);
+            }
+            return unsuited;
         } else {
             in_state(tile).load(job.state, graph.edges * Form::VALUES, vectors(messages));
             Vec peak{};
             for (Index e = 0; (!IS_LINEAR || converts_state()) && e < graph.edges; ++e) {
                 Belief& message = messages[e];
-                if (has_floor) for_parts<Form::PARTS>(0, [&](int r) { peak = max(peak, abs(message.part[r])); });
+                if (has_floor) FOR_PARTS(r, peak = max(peak, abs(message.part[r])));
                 if constexpr (IS_LINEAR) message = Form::within(message, -LOG_FLOOR).map([](Vec x) { return exp(x); });
                 if (is_in_units()) {
                     message = Form::within(Form::shifted(message), 0.999f * FLT_MAX);  // room for `divide`
-                    message = Form::within(message.map([&](Vec x) { return divide(x, unit); }), MESSAGE_LIMIT);
+                    message = Form::within(BY_PARTS(r, divide(message.part[r], unit)), MESSAGE_LIMIT);
                 }
             }
             unsuited |= of_frame(peak) > LARGE;
@@ -111,7 +123,7 @@ private:
     }
 
     // The largest in each frame's lanes.
-    static INLINE Vec of_frame(Vec x) { return Form::largest(Belief::from([&](int) { return x; })); }
+    static INLINE Vec of_frame(Vec x) { return Form::largest(Belief::all(x)); }
 
     // `value`, or CERTAIN with the sign of `given` where that is infinite.
     static INLINE Vec finite(Vec given, Vec value) {
@@ -122,17 +134,19 @@ private:
 
     // As in_units in algorithms/tanner_range.py.
     APART void convert_channel_to_units() {
-        Vec peak{}, least = splat(FLT_MAX);
+        Vec peak{}, least = splat(FLT_MAX), top{};
         for (Index v = 0; v < graph.variables; ++v) {
             log_channel[v] = Form::shifted(log_channel[v] * 0.5f);  // the difference of two halves cannot overflow
-            for_parts<Form::PARTS>(0, [&](int r) {
+            FOR_PARTS(r, {
                 const Vec x = log_channel[v].part[r];
                 peak = max(peak, abs(x) > FLT_MAX ? Vec{} : abs(x));
+                top = max(top, abs(x));
                 least = x == 0 ? least : min(least, abs(x));
             });
         }
         peak = of_frame(peak);
         least = -of_frame(-least);
+        is_wide = of_frame(top) > least * 0x1p20f;
         const Vec excess = max(peak * (1 / INPUT_LIMIT), splat(1));
         unit = (least == FLT_MAX ? splat(1) : mantissa_of(least)) * (excess / mantissa_of(excess));
         const Vec half = unit * 0.5f;
@@ -144,7 +158,7 @@ private:
     INLINE Belief from_units(const Belief& belief) const {
         if constexpr (IS_LINEAR) return belief;
         const Belief low = Form::shifted(belief);
-        return has_floor ? low : Form::within(low.map([&](Vec x) { return x * unit; }), FLT_MAX);
+        return has_floor ? low : Form::within(BY_PARTS(r, low.part[r] * unit), FLT_MAX);
     }
 
     // Of the frames that did not stop early, those that must be decoded again.
@@ -190,9 +204,7 @@ private:
     // What was certain is infinite again.
     INLINE Belief posterior(Index v) const {
         const Belief total = from_units(totals[v]), &own = log_channel[v];
-        return Belief::from([&](int r) {
-            return abs(own.part[r]) == CERTAIN ? own.part[r] * ENDLESS : total.part[r];
-        });
+        return BY_PARTS(r, abs(own.part[r]) == CERTAIN ? own.part[r] * ENDLESS : total.part[r]);
     }
 
     // At a low degree the linear domain already has both sums that normalise.
@@ -204,7 +216,7 @@ private:
         const Belief extrinsic = product.map(unscaled_log);
         const Vec log_total = unscaled_log(Form::sum(totals[v])), log_product = unscaled_log(Form::sum(product));
         if (place >= 0) channel[place] = (log_channel[v] + extrinsic).map([&](Vec x) { return x - log_total; });
-        if (job.extrinsic) log_channel[v] = extrinsic.map([&](Vec x) { return x - log_product; });
+        if (job.extrinsic) log_channel[v] = BY_PARTS(r, extrinsic.part[r] - log_product);
         return true;
     }
 
@@ -238,8 +250,8 @@ private:
         int i = begin;
         for (; i + MESSAGES_PER_PRODUCT < end; i += MESSAGES_PER_PRODUCT) {
             product = times_messages(product, i, i + MESSAGES_PER_PRODUCT);
-            sum = sum + product.map([](Vec x) { return exponent_of(x); });
-            product = product.map([](Vec x) { return mantissa_of(x); });
+            sum = sum + BY_PARTS(r, exponent_of(product.part[r]));
+            product = BY_PARTS(r, mantissa_of(product.part[r]));
         }
         const Belief rest = times_messages(product, i, end).logarithm();
         return i == begin ? rest : rest + sum * LN2;
@@ -262,23 +274,41 @@ private:
     }
 
     APART void update_variables(int iteration, Ints active) {
-        // Products that were updated in place gather only rounding, unless a label had messages enough to underflow.
+        // Totals that were updated in place gather only rounding, unless a label had messages enough to underflow, or
+        // a small term was lost beside a large one.
         constexpr int SAFE_DEGREE = 4, ITERATIONS_IN_PLACE = 16;
         const bool is_current = IN_PLACE && job.layered && iteration % ITERATIONS_IN_PLACE;
-        const bool is_gathered = GATHERS && !job.layered && iteration > 0;
-        if (is_gathered) totals.swap(next_totals);
-        const int known_up_to = is_gathered ? Form::LINEAR_DEGREE : is_current ? SAFE_DEGREE : -1;
+        const int known_up_to = is_current ? SAFE_DEGREE : -1;
         if (IS_LINEAR && graph.widest_variable <= known_up_to) return;
+        if (!IS_LINEAR && is_current && job.max_log && !job.state && job.channel_weights.row_stride == 0) {
+            if (!any(active &= is_wide)) return;
+        }
         const Weights weights = job.channel_weights.from(iteration, 0);
-        const bool is_all = !any(~active);  // which spares the loads of the old totals
+        // A frame that has stopped keeps its totals. Mostly its messages give the same again, which spares the loads.
+        const bool is_all = !IN_PLACE || (IS_LINEAR && !job.layered) || !any(~active);
         for (Index v = 0, variables = graph.variables; v < variables; ++v) {
+            if constexpr (IS_BIT) {
+                if (is_all && weights.column_stride == 0 && (v = update_bits(v, weights.at(0, 0))) == variables) break;
+            }
             if (IS_LINEAR && !IS_BIT && degree_of(v) <= known_up_to) continue;
             Belief total;
             if constexpr (IS_LINEAR) total = linear_total(v);
             else total = log_channel[v] * weights.at(0, v) + log_extrinsic(v);
-            if (is_all || !IN_PLACE) totals[v] = total;
+            if (is_all) totals[v] = total;
             else update(totals[v], active, total);
         }
+    }
+
+    // The same in a tighter loop, for as long as the bits from v on have degree 3. Gives the first that has not.
+    INLINE Index update_bits(Index v, float weight) {
+        const int32_t *start = graph.variable_start.data(), *edge = graph.variable_edges.data() + start[v];
+        const Belief *message = messages.data(), *own = IS_LINEAR ? channel.data() : log_channel.data();
+        Belief* total = totals.data();
+        for (const Index variables = graph.variables; v < variables && start[v + 1] - start[v] == 3; ++v, edge += 3) {
+            const Belief &a = message[edge[0]], &b = message[edge[1]], &c = message[edge[2]];
+            total[v] = IS_LINEAR ? Form::bounded(a * b * c * own[v]) : own[v] * weight + (a + b + c);
+        }
+        return v;
     }
 
     // Calls update_check(begin, degree) on the edges of each check, whose totals are then up to date.
@@ -313,14 +343,14 @@ private:
             const bool is_uniform = job.edge_weights.column_stride == 0 && job.damping.column_stride == 0;
             if (job.max_log && is_uniform && job.damping.at(iteration, 0) == 0) return min_sum(iteration, active);
         }
-        if (GATHERS && !job.layered) std::copy_n(channel.data(), graph.variables, next_totals.data());
         for_each_check([&](int begin, int degree) INLINED {
             if (!is_in_units()) {
-                with_degree<Form::PARTS == 1>(degree, [&](auto known) INLINED {
+                with_degree<IS_BIT>(degree, [&](auto known) INLINED {
                     update_by_spectra<known>(begin, degree, iteration, active);
                 });
             } else if constexpr (!IS_LINEAR && !IS_BIT) {
-                update_by_sums(begin, degree, iteration, active);
+                if (job.max_log) update_by_sums<false>(begin, degree, iteration, active);
+                else update_by_sums<true>(begin, degree, iteration, active);
             } else if constexpr (!IS_LINEAR) {
                 if (job.max_log) update_by_minima<false>(begin, degree, iteration, active);
                 else update_by_minima<true>(begin, degree, iteration, active);
@@ -328,35 +358,53 @@ private:
         });
     }
 
-    // update_by_minima<false> where all edges have one weight and no damping, so that a check has only two messages.
-    APART void min_sum(int iteration, Ints active) {
-        const Vec offset = divide(splat(job.offset), unit), weight = splat(job.edge_weights.at(iteration, 0));
-        const int32_t *start = graph.check_start.data(), *all_variables = graph.edge_variable.data();
-        Vec *total = vectors(totals), *all_messages = vectors(messages);
-        const bool is_layered = job.layered;
-        for (Index check = 0, checks = graph.checks; check < checks; ++check) {
-            const int any_degree = start[check + 1] - start[check];
-            const int32_t* variable = all_variables + start[check];
-            Vec* message = all_messages + start[check];
-            with_degree<true>(any_degree, [&](auto known) INLINED {
-                const int degree = known ? known : any_degree;
-                Vec own_in[known + 1], *in = known ? own_in : vectors(extrinsics);
-                Minima minima;
-                for_edges<known>(degree, [&](int j) INLINED { minima.add(in[j] = total[variable[j]] - message[j]); });
-                auto signed_size = [&](Vec size) INLINED {
-                    return with_sign(max(size - offset, Vec{}) * weight, minima.signs);
-                };
-                const Vec to_weakest = signed_size(minima.second), to_others = signed_size(minima.least);
-                auto fresh = [&](int j) INLINED {
-                    return with_sign(abs(in[j]) < minima.second ? to_weakest : to_others, Ints(in[j]));
-                };
-                for_edges<known>(degree, [&](int j) INLINED { write_where(active, message[j], fresh(j)); });
-                if (!is_layered) return;
-                for_edges<known>(degree, [&](int j) INLINED {
-                    write_where(active, total[variable[j]], in[j] + fresh(j));
-                });
+    // update_by_minima<false> where all edges have one weight and no damping.
+    INLINE void min_sum(int iteration, Ints active) {
+        const float weight = job.edge_weights.at(iteration, 0);
+        const bool is_plain = job.offset == 0 && weight == 1 && !any(~active);
+        const int32_t* start = graph.check_start.data();
+        for (Index check = 0; check < graph.checks;) {
+            with_degree<true>(start[check + 1] - start[check], [&](auto known) INLINED {
+                check = is_plain ? min_sum_from<known, true>(check, weight, active)
+                                 : min_sum_from<known, false>(check, weight, active);
             });
         }
+    }
+
+    // Goes on for as long as the checks have one degree, and gives the next. IS_PLAIN: there is no offset or weight, and
+    // no frame has stopped.
+    template <int DEGREE, bool IS_PLAIN>
+    APART Index min_sum_from(Index check, float weight, Ints active) {
+        const int32_t *start = graph.check_start.data(), *variable = graph.edge_variable.data() + start[check];
+        const int degree = DEGREE ? DEGREE : start[check + 1] - start[check];
+        const Vec offset = divide(splat(job.offset), unit);
+        Vec *total = vectors(totals), *message = vectors(messages) + start[check];
+        const bool is_layered = job.layered;
+        auto put = [&](Vec& target, Vec value) INLINED {
+            if constexpr (IS_PLAIN) target = value;
+            else write_where(active, target, value);
+        };
+        for (const Index checks = graph.checks; check < checks && start[check + 1] - start[check] == degree; ++check) {
+            Vec own_in[DEGREE + 1], *in = DEGREE ? own_in : vectors(extrinsics);
+            Vec own_left[DEGREE + 1], *left = DEGREE ? own_left : vectors(from_left);
+            Vec least = splat(MESSAGE_LIMIT);
+            Ints signs{};
+            for_edges<DEGREE>(degree, [&](int j) INLINED {
+                in[j] = total[variable[j]] - message[j];
+                left[j] = least, least = min(least, abs(in[j])), signs ^= Ints(in[j]);
+            });
+            for_edges<DEGREE>(degree, [&](int from_right) INLINED {
+                const int j = degree - 1 - from_right;
+                Vec size = from_right ? min(left[j], least) : left[j];
+                least = from_right ? min(least, abs(in[j])) : abs(in[j]);
+                if constexpr (!IS_PLAIN) size = max(size - offset, Vec{}) * weight;
+                const Vec fresh = with_sign(size, signs ^ Ints(in[j]));
+                put(message[j], fresh);
+                if (is_layered) put(total[variable[j]], in[j] + fresh);
+            });
+            variable += degree, message += degree;
+        }
+        return check;
     }
 
     template <int DEGREE, class Body>
@@ -431,84 +479,103 @@ private:
             const Vec fresh = with_sign(size, minima.signs ^ Ints(in[j]));
             update(messages[begin + j], active, mixed(j, {fresh}, messages[begin + j]));
         }
-        pass_on(begin, degree, active, extrinsics.data());
+        pass_on(begin, degree, active);
     }
 
     // Each edge hears all the others: products from the left and from the right need no division.
     template <int DEGREE>
     INLINE void update_by_spectra(int begin, int any_degree, int iteration, Ints active) {
         const int degree = DEGREE ? DEGREE : any_degree;
-        Belief own_heard[DEGREE + 1], own_in[DEGREE + 1], own_left[DEGREE + 1];
+        Belief own_in[DEGREE + 1], own_left[DEGREE + 1];
         const int32_t* variable = graph.edge_variable.data() + begin;
-        const Belief* total = totals.data();
-        Belief *message = messages.data() + begin, *heard = DEGREE ? own_heard : extrinsics.data();
-        Belief *in = DEGREE ? own_in : incoming.data(), *left = DEGREE ? own_left : from_left.data();
+        Belief *total = totals.data(), *__restrict message = messages.data() + begin, *heard = extrinsics.data();
+        Belief *__restrict in = DEGREE ? own_in : incoming.data(), *__restrict left = DEGREE ? own_left : from_left.data();
         const Mixer mixed(job, iteration, begin);
-        Belief running = Belief::all(Form::SPECTRUM_SCALE);
+        const bool in_place = IN_PLACE && job.layered, has_spectra = iteration == 0 && starts_from_spectra();
+        const bool is_all = !IS_BIT && !any(~active);
+        // Two loops, since in one the chain of an edge would be too long to overlap with the next.
         for_edges<DEGREE>(degree, [&](int j) INLINED {
             prefetch(total + variable[j + LOOK_AHEAD / 2]);
             prefetch(message + j + LOOK_AHEAD / 2);
             Belief own, spectrum;
             if constexpr (!IS_LINEAR) spectrum = Form::spectrum_of_log(own = total[variable[j]] - message[j]);
             else if constexpr (IS_BIT) spectrum = Form::spectrum_without(total[variable[j]], message[j]);
-            else spectrum = Form::spectrum(own = Form::without(total[variable[j]], message[j]));
-            if (IN_PLACE) heard[j] = own;
-            left[j] = running, in[j] = spectrum, running = running * spectrum;
+            else if (has_spectra) spectrum = total[variable[j]];
+            else spectrum = Form::walsh_hadamard(own = Form::without(total[variable[j]], message[j]));
+            if (DEGREE == 0 && in_place) heard[j] = own;
+            in[j] = spectrum;
+        });
+        Belief running = Belief::all(Form::SPECTRUM_SCALE);
+        for_edges<DEGREE>(degree, [&](int j) INLINED {
+            Belief spectrum = in[j];
+            if constexpr (IS_LINEAR && !IS_BIT) {
+                if (!has_spectra) in[j] = spectrum = Form::unit_spectrum(spectrum);
+            }
+            left[j] = running, running = running * spectrum;
         });
         if (IS_BIT || iteration + 1 == job.iterations) least_chance = min(least_chance, Form::chance_of_zero(running));
         running = Belief::all(1);
-        // Compiled in, all stores come last, so that no load has to wait for one.
-        Belief own_fresh[DEGREE + 1];
+        // With the degree compiled in, all stores come last, so that no load has to wait for one.
+        Belief fresh[DEGREE + 1];
         for_edges<DEGREE>(degree, [&](int from_right) INLINED {
             const int j = degree - 1 - from_right;
             const Belief others = left[j] * running;
             running = running * in[j];
-            if constexpr (IS_LINEAR) own_fresh[DEGREE ? j : 0] = Form::from_spectrum(others);
-            else own_fresh[DEGREE ? j : 0] = mixed(j, Form::log_from_spectrum(others), message[j]);
-            if (!DEGREE) update(message[j], active, own_fresh[0]);
+            if constexpr (IS_LINEAR) fresh[DEGREE ? j : 0] = Form::from_spectrum(others);
+            else fresh[DEGREE ? j : 0] = mixed(j, Form::log_from_spectrum(others), message[j]);
+            if constexpr (DEGREE == 0) update(message[j], active, fresh[0], is_all);
         });
-        for_edges<DEGREE>(DEGREE, [&](int j) INLINED { update(message[j], active, own_fresh[j]); });
-        pass_on<DEGREE>(begin, degree, active, heard);
+        if constexpr (DEGREE == 0) {
+            pass_on(begin, degree, active);
+        } else {
+            if (in_place) {
+                UNROLL for (int j = 0; j < DEGREE; ++j) {
+                    update(total[variable[j]], active, total[variable[j]] - message[j] + fresh[j]);
+                }
+            }
+            UNROLL for (int j = 0; j < DEGREE; ++j) update(message[j], active, fresh[j]);
+        }
     }
 
-    // Takes a check's new messages into the totals, where that does not wait for the end of the iteration.
-    template <int DEGREE = 0>
-    INLINE void pass_on(int begin, int degree, Ints active, const Belief* heard) {
+    // Under the layered schedule, takes a check's new messages and what it heard into the totals.
+    INLINE void pass_on(int begin, int degree, Ints active) {
+        if (!IN_PLACE || !job.layered) return;
         const int32_t* variable = graph.edge_variable.data() + begin;
-        const Belief* message = messages.data() + begin;
-        Belief *total = totals.data(), *next = next_totals.data();
-        if (IN_PLACE && job.layered) {
-            for_edges<DEGREE>(degree, [&](int j) INLINED {
-                update(total[variable[j]], active, IS_LINEAR ? heard[j] * message[j] : heard[j] + message[j]);
-            });
-        } else if (GATHERS) {
-            for_edges<DEGREE>(degree, [&](int j) INLINED { next[variable[j]] = next[variable[j]] * message[j]; });
+        const Belief *message = messages.data() + begin, *heard = extrinsics.data();
+        Belief* total = totals.data();
+        for (int j = 0; j < degree; ++j) {
+            update(total[variable[j]], active, IS_LINEAR ? heard[j] * message[j] : heard[j] + message[j]);
         }
     }
 
     // The same without a floor, where each product is a costly sum over the labels.
+    template <bool EXACT>
     APART void update_by_sums(int begin, int degree, int iteration, Ints active) {
-        auto sum = [&](const Belief& a, const Belief& b) INLINED {
-            if (!job.max_log) return Form::exact_sum(a, b, unit);
-            return Form::VALUES <= 4 ? Form::max_log_sum(a, b) : Form::max_log_sum_apart(a, b);
+        // Beside an empty side, which is a certain zero, there is nothing to sum.
+        auto sum = [&](bool is_empty, const Belief& side, const Belief& other) INLINED {
+            if (is_empty) return Form::within(other, MESSAGE_LIMIT);
+            if constexpr (EXACT) return Form::exact_sum(side, other, unit);
+            else if constexpr (Form::VALUES <= 16) return Form::max_log_sum(side, other);
+            else return Form::max_log_sum_apart(side, other);
         };
         Belief *message = messages.data() + begin, running = Form::certain_zero();
         for (int j = 0; j < degree; ++j) {
             from_left[j] = running;
-            extrinsics[j] = totals[graph.edge_variable[begin + j]] - message[j];
-            incoming[j] = Form::shifted(extrinsics[j]);
-            if (j + 1 < degree) running = sum(running, incoming[j]);
+            const Belief heard = totals[graph.edge_variable[begin + j]] - message[j], low = Form::shifted(heard);
+            if (job.layered) extrinsics[j] = heard;
+            incoming[j] = low;
+            if (j + 1 < degree) running = sum(j == 0, running, low);
         }
         const Mixer mixed(job, iteration, begin);
         const Vec offset = divide(splat(job.offset), unit);
         running = Form::certain_zero();
         for (int j = degree - 1; j >= 0; --j) {
-            Belief fresh = j == 0 ? running : sum(from_left[j], running);
-            if (job.offset > 0) fresh = Form::reduced(fresh, offset);
+            Belief fresh = j == 0 ? running : sum(j == degree - 1, running, from_left[j]);
+            if (!EXACT && job.offset > 0) fresh = Form::reduced(fresh, offset);
             update(message[j], active, mixed(j, fresh, message[j]));
-            if (j > 0) running = sum(running, incoming[j]);
+            if (j > 0) running = sum(j == degree - 1, running, incoming[j]);
         }
-        pass_on(begin, degree, active, extrinsics.data());
+        pass_on(begin, degree, active);
     }
 
     INLINE Ints decide(const Belief& total) const {

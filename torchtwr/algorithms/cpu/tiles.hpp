@@ -12,7 +12,6 @@ public:
     explicit Scratch(Index size) : items(new T[size]) {}
     Scratch(const Scratch&) = delete;
     ~Scratch() { delete[] items; }
-    void swap(Scratch& other) { std::swap(items, other.items); }
     T* data() const { return items; }
     T& operator[](Index i) const { return items[i]; }
 

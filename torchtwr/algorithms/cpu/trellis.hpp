@@ -10,7 +10,7 @@ namespace twr {
 // An index into an array of numbers. Kept in bytes, it spares the innermost loops a multiplication.
 template <class Number>
 struct Place {
-    Index bytes;
+    uint32_t bytes;
 
     Place() = default;
     Place(Index index) : bytes(index * sizeof(Number)) {}

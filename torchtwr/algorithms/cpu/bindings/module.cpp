@@ -1,8 +1,18 @@
 // One extension module per instruction set. In a single module the linker would be free to keep the
 // AVX-512 copy of a shared inline function, and crash older processors.
+#include <cstdlib>
+
 #include "binding.hpp"
 
+// glibc keeps freed memory up to twice the largest block that it has seen freed, and gives the rest back. A sweep would
+// then fault its tensors in again for every block of frames. This block is never touched, so it takes no memory.
+static void keep_freed_memory() {
+    void* volatile block = std::malloc(31 << 20);
+    std::free(block);
+}
+
 static void bind_all(nanobind::module_& module) {
+    keep_freed_memory();
     twr::bind_tanner(module);
     twr::bind_demapping(module);
     twr::bind_estimation(module);

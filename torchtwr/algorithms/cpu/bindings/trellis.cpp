@@ -15,6 +15,7 @@ TrellisJob make_job(const In<int64_t, 2>& next_state, const In<int64_t, 2>& edge
     const Index q = llr ? 2 : beliefs.shape(3);
     require(states >= 1 && inputs >= 1 && inputs <= 256 && outputs >= 1 && q >= 2 && q < 1 << 20 && outputs < 1 << 10,
             "the trellis is empty or too wide");
+    require(states * inputs <= 1 << 24, "the trellis has too many edges");
     require(steps >= 1 && steps < INT32_MAX && survivors >= 1, "there must be a step and a survivor");
     require(!llr || inputs == 2, "LLRs need a binary input");
     require(kinds <= states * inputs, "there are more kinds than edges");
