@@ -3,7 +3,8 @@
 import torch
 from torch import Tensor
 
-from torchtwr.algorithms import cpu
+from torchtwr.algorithms import cpu, triton
+from torchtwr.algorithms.triton.demapping import DIGIT_EXTRINSICS, PAIR_LIKELIHOODS
 from torchtwr.labels import LOG_ZERO, from_llr, label_bits, log_sum, shifted, to_llr
 
 
@@ -31,8 +32,10 @@ def fold(beliefs: Tensor, members: Tensor, *, exact: bool = True, backend: str =
         result = cpu.empty(*beliefs.shape[:-1], len(members))
         cpu.call(kernels.fold, beliefs.flatten(0, -2), members, exact, result.flatten(0, -2))
         return result
-    gathered = beliefs.clamp(min=LOG_ZERO).index_select(-1, members.flatten())
-    return gathered if members.shape[1] == 1 else log_sum(gathered.unflatten(-1, members.shape), -1, exact)
+    gathered = beliefs.clamp(min=LOG_ZERO).index_select(-1, members.flatten()).unflatten(-1, members.shape)
+    if exact and members.shape[1] == 2:  # one kernel, where logsumexp is nine
+        return torch.logaddexp(*gathered.unbind(-1))
+    return gathered.squeeze(-1) if members.shape[1] == 1 else log_sum(gathered, -1, exact)
 
 
 def pair_likelihoods(
@@ -56,8 +59,22 @@ def pair_likelihoods(
         result = cpu.empty(*samples.shape, len(members))
         cpu.call(kernels.pair_likelihoods, samples, gains, *points, precision, offset, members, exact, result)
         return result
-    without_a = samples[..., None] - gains[:, 0, :, None] * points[0]
-    heard_b = gains[:, 1, :, None] * points[1]
+    arguments = members, exact, samples, gains, *points, precision, offset
+    return triton.call(backend, PAIR_LIKELIHOODS, _pairs_on_torch, *arguments)
+
+
+def _pairs_on_torch(
+    members: Tensor,
+    exact: bool,
+    samples: Tensor,
+    gains: Tensor,
+    points_a: Tensor,
+    points_b: Tensor,
+    precision: Tensor,
+    offset: Tensor,
+) -> Tensor:
+    without_a = samples[..., None] - gains[:, 0, :, None] * points_a
+    heard_b = gains[:, 1, :, None] * points_b
     distances = squared_magnitude(without_a[..., None, :] - heard_b[..., None]).flatten(-2)
     return shifted(fold(offset - precision * distances, members, exact=exact, backend="torch"))
 
@@ -88,6 +105,11 @@ def digit_extrinsics(
         flat_priors = None if priors is None else priors.reshape(-1, digits, q)
         cpu.call(kernels.digit_extrinsics, rows, flat_priors, exact, result)
         return result.view(*batch, digits, q)
+    return triton.call(backend, DIGIT_EXTRINSICS, _digits_on_torch, beliefs, priors, q, exact)
+
+
+def _digits_on_torch(beliefs: Tensor, priors: Tensor | None, q: int, exact: bool) -> Tensor:
+    digits = label_bits(beliefs.shape[-1]) // label_bits(max(q, 2))
     priors = beliefs.new_zeros(digits, q) if priors is None else priors
     priors = (from_llr(priors[..., 0]) if q == 1 else priors).clamp(min=LOG_ZERO)
     result = torch.stack(_split(beliefs, priors, exact), -2)

@@ -8,8 +8,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchtwr.algorithms import cpu, tanner_torch
+from torchtwr.algorithms import cpu, tanner_torch, triton
 from torchtwr.algorithms.tanner_graph import KernelState, Marginals, Settings, TannerGraph, Weights
+from torchtwr.algorithms.triton.tanner import SUM_PRODUCT
 from torchtwr.labels import take
 
 MOST_NATIVE_LABELS = 256
@@ -42,7 +43,9 @@ def pass_messages(
     limit = limit if settings.check_rule is None else "cannot run a check_rule"
     given = state.messages if isinstance(state, KernelState) else state
     kernels = cpu.select(backend, channel, given, *(weights or ()), limit=limit)
-    on_backend = functools.partial(_on_kernels, kernels) if kernels else _on_torch
+    on_backend = functools.partial(triton.call, backend, SUM_PRODUCT, _on_torch)
+    if kernels:
+        on_backend = functools.partial(_on_kernels, kernels)
     run = functools.partial(on_backend, graph, settings, weights, return_state, reported)
 
     result = run(channel, state, settings.exact and settings.check_rule is None)

@@ -12,10 +12,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchtwr.algorithms import cpu, trellis_torch
+from torchtwr.algorithms import cpu, trellis_torch, triton
 from torchtwr.algorithms.memory import values_that_fit
 from torchtwr.algorithms.tanner_rules import LOG_FLOOR
 from torchtwr.algorithms.trellis_tables import TrellisTables
+from torchtwr.algorithms.triton.trellis import BCJR, VITERBI
 from torchtwr.labels import from_llr, to_llr
 
 # The torch back end takes so many edge metrics at a time, or on a GPU what fits: it holds about twelve
@@ -58,14 +59,8 @@ def bcjr(
         result = Extrinsics(of_inputs, cpu.empty(*beliefs.shape) if outputs else None)
         cpu.call(kernels.bcjr, *_section(tables), priors, beliefs, survivors, exact, *result)
     else:
-        wanted = 1 + tables.outputs * outputs
-        chunks = [
-            trellis_torch.bcjr(tables, each, exact, survivors, wanted)
-            for each in _chunks(tables, beliefs, priors)
-        ]
-        found = [torch.cat(stream, -1).permute(2, 0, 1) for stream in zip(*chunks, strict=True)]
-        found = [to_llr(stream).unsqueeze(-1) if q == 1 else stream for stream in found]
-        result = Extrinsics(found[0], torch.stack(found[1:], 2) if outputs else None)
+        arguments = tables, beliefs, priors, survivors, exact, outputs
+        result = Extrinsics(*triton.call(backend, BCJR, _bcjr_on_torch, *arguments))
     if margin := tables.margin:
         result = Extrinsics._make(
             None if each is None else each[:, margin:-margin].contiguous() for each in result
@@ -98,9 +93,8 @@ def best_paths(
         result = Paths(cpu.empty(frames, size, steps, dtype=np.int32), cpu.empty(frames, size))
         cpu.call(kernels.viterbi, *_section(tables), priors, beliefs, survivors, *result)
     else:
-        chunks = _chunks(tables, beliefs, priors, size)
-        found = [trellis_torch.list_viterbi(tables, each, size, survivors) for each in chunks]
-        result = Paths._make(map(torch.cat, zip(*found, strict=True)))
+        arguments = tables, beliefs, priors, survivors, size
+        result = Paths(*triton.call(backend, VITERBI, _paths_on_torch, *arguments))
     return result._replace(edges=result.edges[..., tables.margin : steps - tables.margin])
 
 
@@ -118,6 +112,27 @@ def list_marginals(paths: Paths, edge_labels: Tensor, q: int, backend: str = "au
             sums.scatter_add_(3, labels[:, rank], weights[:, rank, None, None, None].expand(*shape[:3], 1))
     beliefs = sums.clamp(min=UNLISTED).log()
     return to_llr(beliefs).unsqueeze(-1) if q == 1 else beliefs
+
+
+def _bcjr_on_torch(
+    tables: TrellisTables, beliefs: Tensor, priors: Tensor | None, survivors: int, exact: bool, outputs: bool
+) -> Extrinsics:
+    wanted = 1 + tables.outputs * outputs
+    chunks = [
+        trellis_torch.bcjr(tables, each, exact, survivors, wanted)
+        for each in _chunks(tables, beliefs, priors)
+    ]
+    found = [torch.cat(stream, -1).permute(2, 0, 1) for stream in zip(*chunks, strict=True)]
+    found = [to_llr(stream).unsqueeze(-1) if beliefs.shape[-1] == 1 else stream for stream in found]
+    return Extrinsics(found[0], torch.stack(found[1:], 2) if outputs else None)
+
+
+def _paths_on_torch(
+    tables: TrellisTables, beliefs: Tensor, priors: Tensor | None, survivors: int, size: int
+) -> Paths:
+    chunks = _chunks(tables, beliefs, priors, size)
+    found = [trellis_torch.list_viterbi(tables, each, size, survivors) for each in chunks]
+    return Paths._make(map(torch.cat, zip(*found, strict=True)))
 
 
 def _section(tables: TrellisTables) -> tuple[Tensor | bool, ...]:

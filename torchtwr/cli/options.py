@@ -15,7 +15,7 @@ Overrides = Annotated[
 ]
 Curves = Annotated[list[str] | None, Option("--curve", metavar="NAME", help="Only this curve. Repeatable.")]
 Device = Annotated[str, Option(metavar="cpu|cuda", help="Where to compute.")]
-Backend = Annotated[str, Option(metavar="auto|native|torch", help="The decoders' back end.")]
+Backend = Annotated[str, Option(metavar="auto|native|triton|torch", help="The decoders' back end.")]
 
 
 def points_of(text: str) -> list[float]:

@@ -8,6 +8,7 @@ import scipy.sparse
 import torch
 
 _LOOKUP_BYTES = 1 << 20  # table entries gathered at once: few calls, yet within the cache
+_GPU_LOOKUP_BYTES = 1 << 29  # there only the calls count
 
 
 def row_lists(matrix: scipy.sparse.csr_array | scipy.sparse.csc_array) -> list[list[int]]:
@@ -93,7 +94,8 @@ class BitMatrix(torch.nn.Module):
         entries = (entries + 256 * torch.arange(self.groups, device=device)).T.contiguous()
 
         table = self.table.to(device)
-        step = min(self.groups, max(1, _LOOKUP_BYTES // (8 * self.words * batch)))
+        budget = _LOOKUP_BYTES if device.type == "cpu" else _GPU_LOOKUP_BYTES
+        step = min(self.groups, max(1, budget // (8 * self.words * batch)))
         sums = table.index_select(0, entries[:step].flatten()).view(step, batch, self.words)
         for start in range(step, self.groups, step):
             part = entries[start : start + step]

@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import nn
 
-from torchtwr.algorithms import cpu
+from torchtwr.algorithms import cpu, triton
 from torchtwr.algorithms.compiling import compiled_steps
 from torchtwr.decoders.beliefs import Decoder
 from torchtwr.errors import InputError, naming, require_choice, require_type
@@ -108,6 +108,8 @@ class Trial:
                 stacklevel=4,
             )
         self.fingerprint = fingerprint(*parts)
+        if triton.is_wanted(receiver.backend, self.link.channel.amplitudes):
+            runs_on = "triton"  # not in the fingerprint, since any of its kernels may give way to torch
         self.settings = _in_words(link, receiver) | {
             "runs on": f"{device}, {runs_on}" + ", compiled" * compile
         }

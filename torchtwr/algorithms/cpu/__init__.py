@@ -13,7 +13,7 @@ from torch import Tensor
 
 from torchtwr.errors import InputError, require_choice
 
-BACKENDS = ("auto", "native", "torch")
+BACKENDS = ("auto", "native", "triton", "torch")
 INSTRUCTION_SETS = ("baseline", "avx2", "avx512")
 
 
@@ -58,8 +58,8 @@ def _obstacle(tensors: list[Tensor]) -> str | None:
 
 
 def select(backend: str, *tensors: Tensor | None, limit: str | None = None) -> ModuleType | None:
-    """The kernels to run on these tensors, or None for torch. `limit` names what they cannot do here."""
-    if backend == "torch":
+    """The kernels to run on these tensors, or None. `limit` names what they cannot do here."""
+    if backend in ("triton", "torch"):
         return None
     obstacle = limit or _obstacle([tensor for tensor in tensors if tensor is not None])
     if obstacle is None and kernels() is not None:

@@ -1,0 +1,1 @@
+"""The Triton kernels. Arguments in capitals are compiled in, and tensors are contiguous."""
