@@ -128,7 +128,7 @@ def test_another_gpu_model_resumes_but_does_not_save_its_frames_as_the_counted_o
 def test_equal_receivers_get_equal_rates_in_the_closing_table(gpu, command, monkeypatch):
     monkeypatch.setattr("torchtwr.training.tuning._FACTORS", [0.4, 0.7, 1.0])
     monkeypatch.setattr("torchtwr.training.tuning._OF_DECODER", {})
-    # The weights start at 1 and the learning rate is nil, so every row is the unweighted receiver.
+    # The weights start at 1 and the learning rate is negligible, so every row is the unweighted receiver.
     monkeypatch.setattr("torchtwr.training.validation.best_constant", lambda r, _, rates, __: (1, rates(r)))
     tables = [
         re.findall(r"^(\w+).* (\d\S+, \d\S+)$", command(f"train tiny.toml --out {folder} {flags}"), re.M)

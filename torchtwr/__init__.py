@@ -52,7 +52,7 @@ if TYPE_CHECKING:
     from torchtwr.training.constellations import ConstellationTraining as ConstellationTraining
     from torchtwr.training.module import ReceiverTraining as ReceiverTraining
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 # Imported on first use, so that the command line starts without torch.
 _HOMES = {

@@ -104,11 +104,11 @@ def weighted_trial(path, *changes):
 def test_a_weighted_curve_brings_its_twin_and_the_exact_algorithm_on_the_same_frames(saved, count):
     outcome = weighted_trial(saved, f"count={count}", "curves.s-scd.constant=1.0").run(6.0, 3, 10, 90)
     assert list(outcome.stages) == ["unweighted", "exact", "constant"]
-    # Only the relay differs between rivals, so after a broadcast "exact" has no curve to equal.
-    rivals = {"unweighted": "max-log", "constant": "max-log"} | (
+    # Only the relay differs between baselines, so after a broadcast "exact" has no curve to equal.
+    baselines = {"unweighted": "max-log", "constant": "max-log"} | (
         {"exact": "exact"} if count == "message" else {}
     )
-    for stage, algorithm in rivals.items():
+    for stage, algorithm in baselines.items():
         changes = [*CASES["min-sum, layered"][1], f"curves.s-scd.algorithm={algorithm}", f"count={count}"]
         alone = trial("quickstart", *changes, curve="s-scd").run(6.0, 3, 10, 90).bit_errors
         assert torch.equal(outcome.stages[stage], alone) and not torch.equal(outcome.bit_errors, alone)

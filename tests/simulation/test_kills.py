@@ -8,7 +8,6 @@ import pytest
 from processes import forked, plain_run, status, stored, timeless, wait_for_lines
 
 from torchtwr.reports import writing
-from torchtwr.simulation import simulate as sweeping
 
 
 @pytest.fixture(scope="module")
@@ -45,7 +44,6 @@ def test_a_kill_within_any_write_of_a_whole_file_leaves_a_folder_that_resumes(tm
                 os.kill(os.getpid(), signal.SIGKILL)
 
         os.fsync, writing.render_plot, writing.write_board = sync, lambda *_: b"plot", lambda *_: None
-        sweeping.write_reports = writing.write_reports
 
     folder = tmp_path / "run"
     # Each run gets one file further than the last.

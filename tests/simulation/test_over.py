@@ -47,6 +47,11 @@ class Faded(twr.Channel):
         return 1 + self.depth * self.normal((frames, self.users, 1), generator)
 
 
+class UnitGains(torch.nn.Module):
+    def forward(self, samples, prior=None, last=None):
+        return twr.Estimate(samples.new_ones(len(samples), 2, 1), samples.real.new_ones(len(samples)))
+
+
 class Halved(torch.nn.Module):
     def __init__(self):
         super().__init__()
@@ -162,6 +167,19 @@ def test_own_parts_weights_and_baselines_follow_the_values():
         expected += fingerprints(twr.simulate(link, receivers(link, 3), [4], frames=16, baselines=baselines))
     assert fingerprints(found) == expected and len(set(expected)) == 4
     assert found.series[-1].legend == "learned (xor), channel = 0.5, iterations = 3"
+
+
+def test_an_own_estimator_stays_while_other_keys_vary():
+    link = twr.Link(CODE, "qpsk", preamble=32)
+    own, default = twr.Receiver(link, estimator=UnitGains()), twr.Receiver(link, estimator="pilots")
+    found = twr.simulate(link, {"own": own, "default": default}, [4], frames=16, over={"iterations": [3]})
+    expected = {
+        name: twr.Receiver(link, estimator=each, iterations=3)
+        for name, each in (("own", UnitGains()), ("default", "pilots"))
+    }
+    assert fingerprints(found) == fingerprints(twr.simulate(link, expected, [4], frames=16))
+    with pytest.raises(twr.InputError, match="was given its estimator"):
+        twr.simulate(link, {"own": own}, [4], frames=16, over={"assumed_phase_noise_deg": [1, 2]})
 
 
 def test_values_pool_over_seeds_and_no_line_joins_two_experiments(no_reports):

@@ -12,13 +12,15 @@ from torchtwr import InputError, LDPCCode, Link, Receiver, load_results, simulat
 from torchtwr.reports import writing
 from torchtwr.reports.contents import Target
 from torchtwr.simulation.plan import Plan, PlannedCurve, Stop
-from torchtwr.simulation.recording import Observer, record_sweep
+from torchtwr.simulation.runner import Observer, run_sweep
 from torchtwr.simulation.search import target_stop
 
 BLOCK, BITS, BURST = 2048, 500, 20
 
 
 class Formula:
+    gpu_model = None
+
     def __init__(self, fer, frames_allowed=math.inf):
         self.fer, self.frames_allowed, self.frames_run = fer, frames_allowed, 0
 
@@ -40,7 +42,7 @@ def search(trial, target, start=0.0, folder=None, threads=1, names="a"):
     stop = target_stop(Stop(100, 10**12), target := Target(*target))
     curves = [PlannedCurve(name, "f", 0, BLOCK, BITS, {}, {start: stop}) for name in names]
     plan = Plan("", "", "ebn0_db", "message", "", curves, target)
-    return record_sweep(plan, {"f": trial}, folder, threads, Observer())
+    return run_sweep(plan, {"f": trial}, folder, threads, Observer())
 
 
 def counts(results):

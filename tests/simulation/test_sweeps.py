@@ -16,7 +16,7 @@ import torch
 from torchtwr.config.running import keep_experiment
 from torchtwr.errors import InputError
 from torchtwr.reports import writing
-from torchtwr.simulation import recording as sweeping
+from torchtwr.simulation import runner
 from torchtwr.simulation.folder import claim_folder
 from torchtwr.simulation.plan import Plan, PlannedCurve, Stop
 from torchtwr.simulation.results import read_results
@@ -64,7 +64,7 @@ def sweep(folder, trials, points=(0.0, 10.0), stop=(20, 1000), threads=1, text="
     plan = Plan("fake", "A fake link", "ebn0_db", "message", "", curves)
     by_fingerprint = {trial.fingerprint: trial for trial in trials}
     keep = partial(keep_experiment, text=text)
-    return sweeping.record_sweep(plan, by_fingerprint, folder, threads, sweeping.Observer(), keep_source=keep)
+    return runner.run_sweep(plan, by_fingerprint, folder, threads, runner.Observer(), keep_source=keep)
 
 
 def counts(results):
@@ -104,7 +104,7 @@ def test_a_slow_block_holds_up_no_other_thread(tmp_path):
         for t, blocks in ((slow, 1), (quick, 50))
     ]
     plan = Plan("fake", "", "ebn0_db", "message", "", curves)
-    sweeping.record_sweep(plan, {t.fingerprint: t for t in (slow, quick)}, tmp_path, 2, sweeping.Observer())
+    runner.run_sweep(plan, {t.fingerprint: t for t in (slow, quick)}, tmp_path, 2, runner.Observer())
     assert waits == [True]
 
 

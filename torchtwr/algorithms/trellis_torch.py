@@ -99,8 +99,8 @@ def list_viterbi(
 @inner_step
 def _select(metrics: Tensor, branches: Tensor, inputs: int) -> tuple[Tensor, Tensor]:
     """From lists on the edges [states * inputs, size, frames], each state's best and where they stood."""
-    rivals = (metrics + branches[:, None]).unflatten(0, (-1, inputs)).flatten(1, 2)
-    return _best(rivals, metrics.shape[1], 1)
+    candidates = (metrics + branches[:, None]).unflatten(0, (-1, inputs)).flatten(1, 2)
+    return _best(candidates, metrics.shape[1], 1)
 
 
 def _best(values: Tensor, count: int, dim: int) -> tuple[Tensor, Tensor]:

@@ -74,5 +74,5 @@ def bench(
             f"\n{COUNTS}: Ceilings of {counted} for an A100, counted and not measured", style="bold"
         )
         with slow_step("Counting"):
-            rows = gpu.ceiling_rows(counted)
-        console.print("\n".join(aligned(rows)))
+            ceilings = gpu.ceiling_rows(counted)
+        console.print("\n".join(aligned(ceilings)))

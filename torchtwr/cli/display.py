@@ -11,8 +11,8 @@ from torchtwr.cli.output import board_command, make_console, print_properties
 from torchtwr.cli.results import print_results
 from torchtwr.simulation.plan import Plan
 from torchtwr.simulation.points import Point
-from torchtwr.simulation.recording import Observer
 from torchtwr.simulation.results import Results
+from torchtwr.simulation.runner import Observer
 
 _AXIS_NAMES = {"ebn0_db": "Eb/N0", "esn0_db": "Es/N0", "snr_db": "SNR"}
 _LOG_SECONDS = 30.0

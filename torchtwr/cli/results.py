@@ -44,14 +44,14 @@ def _print_gains(console: Console, gains: Sequence[Gain]) -> None:
 
 def _print_required(console: Console, report: Report, metric: str | None) -> None:
     level = shown_level(report, metric)
-    if needs := [need for need in report.required if (need.metric, need.level) == level]:
-        lines = [(need.curve, f"{need.db:.2f}", f"{need.db_low:.2f} .. {need.db_high:.2f}") for need in needs]
+    if rows := [row for row in report.required if (row.metric, row.level) == level]:
+        lines = [(row.curve, f"{row.db:.2f}", f"{row.db_low:.2f} .. {row.db_high:.2f}") for row in rows]
         console.print("\n" + "\n".join(aligned([("curve", f"dB for {level}", "95% interval"), *lines])))
     console.print("\nA level has no row unless two points with errors enclose it. Not crossed:")
     for each, names in not_crossed(report).items():
         console.print(f"  {each}: {', '.join(names)}")
     for name in ("ber", "fer"):
-        crossed = {need.level for need in report.required if need.metric == name}
+        crossed = {row.level for row in report.required if row.metric == name}
         if uncrossed := [str(Target(name, each)).split()[1] for each in LEVELS if each not in crossed]:
             console.print(f"  {name.upper()} {', '.join(uncrossed)}: all curves")
 

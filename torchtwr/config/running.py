@@ -16,8 +16,8 @@ from torchtwr.errors import InputError
 from torchtwr.io.atomic import write_atomically
 from torchtwr.settings.points import parse_points
 from torchtwr.simulation.folder import COUNTS
-from torchtwr.simulation.recording import Observer
 from torchtwr.simulation.results import Results
+from torchtwr.simulation.runner import Observer
 from torchtwr.simulation.simulate import Curve, Source, simulate
 from torchtwr.simulation.team import Team
 
@@ -115,7 +115,7 @@ def keep_experiment(folder: Path, text: str) -> str:
         (folder / kept).parent.mkdir(exist_ok=True)
         write_atomically(folder / kept, content)
     latest = folder / EXPERIMENT
-    # A file with no twin among the kept ones was written or edited by the user.
+    # A file with no copy among the kept ones was written or edited by the user.
     if latest.exists() and not (folder / _kept_name(latest.read_bytes())).exists():
         warnings.warn(
             f"{latest} is your own and stays as it is; the resolved experiment is {folder / kept}.",

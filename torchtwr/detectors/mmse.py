@@ -65,7 +65,7 @@ class MMSEDetector(Detector):
         self.causal, self.noncausal, self.per_user = reach.mmse_causal, reach.mmse_noncausal, bool(per_user)
         self.is_real = bool(is_real)
         # On a real channel all interference is in one dimension, and only half of the noise.
-        self.crowding = 2 if is_real else 1
+        self.variance_factor = 2 if is_real else 1
         self.values_per_symbol = max(self.pairs, 32)
         self.register_buffer("amplitudes", torch.tensor(powers, dtype=torch.float32).sqrt(), persistent=False)
         self.reset_weights(Learn.checked(mmse=learn))
@@ -102,16 +102,16 @@ class MMSEDetector(Detector):
         memory = taps.shape[2] - 1
         symbols, centre = samples.shape[1] - memory, self.causal + memory
         means, covariances = self._moments(prior, symbols)
-        noise = observation.disturbance / self.crowding
+        noise = observation.disturbance / self.variance_factor
         filters = self._filters(prepared[0], prepared[1], covariances.mean(-1), noise).conj().to(taps.dtype)
-        crowding: Tensor | int = self.crowding
+        variance_factor: Tensor | int = self.variance_factor
         if self.tap_weights is not None and self.variance_weight is not None:
             # A real channel's filter stays real, or the noise would not be halved.
             corrections = (
                 self.tap_weights[..., 0] if self.is_real else torch.view_as_complex(self.tap_weights)
             )
             filters = filters + corrections * squared_magnitude(filters).sum(2, keepdim=True).sqrt()
-            crowding = crowding * self.variance_weight.exp()
+            variance_factor = variance_factor * self.variance_weight.exp()
         # Of each filter to each user's symbols around the present one, [frames, filters, users, positions].
         responses = correlate(
             filters[:, :, None], taps[:, None], memory, filters.shape[2] + memory, self.backend
@@ -128,14 +128,16 @@ class MMSEDetector(Detector):
             energies = (points.conj()[:, None] * own[..., None] * points).sum((1, 2)).real
             heard = torch.view_as_real(estimates.mT.contiguous()).flatten(2)
             slopes = 2 * torch.view_as_real(points).transpose(1, 2).flatten(0, 1)
-            pairs = affine(heard, slopes[None] / crowding, -energies[:, None] / crowding, self.backend)
+            pairs = affine(
+                heard, slopes[None] / variance_factor, -energies[:, None] / variance_factor, self.backend
+            )
             return fold(pairs, members, exact=self.exact, backend=self.backend)
         leak_powers = leaks[:, 0, :, None] * leaks[:, 0, None].conj()
         variances = (
             correlate(covariances, leak_powers, centre, symbols, self.backend).sum((1, 2)).real.clamp(min=0)
         )
         variances = variances + noise * squared_magnitude(filters).sum(2)
-        scale = (variances * crowding).clamp(min=1e-30).rsqrt()
+        scale = (variances * variance_factor).clamp(min=1e-30).rsqrt()
         filtered = observation.changed(
             samples=estimates[:, 0] * scale,
             gains=own[:, 0, :, None] * scale[:, None],

@@ -337,23 +337,34 @@ class Link(nn.Module):
         link.named_points = self.named_points
         return link
 
+    @property
+    def arguments(self) -> dict[str, Any]:
+        """Those that build a link like it."""
+        return {
+            "code": self.codes[0],
+            "modulation": self.constellations[0],
+            "channel": self.channel,
+            "users": self.users,
+            "code_b": self.codes[1] if len(self.codes) > 1 else None,
+            "modulation_b": self.constellations[-1] if self.has_modulation_b else None,
+            "codewords": self.codewords,
+            "interleave": self.layout.interleaved,
+            "spin_deg": self.spin_deg,
+            "pilot_spacing": self.pilots.spacing,
+            "preamble": self.pilots.preamble,
+            "axis": self.axis,
+            "crc": self.crc is not None,
+            "interleaver": "per-frame" if self.draws_interleavers else "fixed",
+        }
+
     def with_points(
         self, constellations: Sequence[Constellation], spin_deg: float | None = None, rebuild: bool = False
     ) -> "Link":
         """A link like it with one constellation for both users, or one each. rebuild: the channel too."""
-        return Link(
-            self.codes[0],
-            constellations[0],
-            type(self.channel)(**self.channel.options) if rebuild else self.channel,
-            users=self.users,
-            code_b=self.codes[-1],
-            modulation_b=constellations[1] if len(constellations) > 1 else None,
-            codewords=self.codewords,
-            interleave=self.layout.interleaved,
-            spin_deg=self.spin_deg if spin_deg is None else spin_deg,
-            pilot_spacing=self.pilots.spacing,
-            preamble=self.pilots.preamble,
-            axis=self.axis,
-            crc=self.crc is not None,
-            interleaver="per-frame" if self.draws_interleavers else "fixed",
-        ).to(self.device if not rebuild else "cpu")
+        changes: dict[str, Any] = {
+            "modulation": constellations[0],
+            "modulation_b": constellations[1] if len(constellations) > 1 else None,
+            "channel": type(self.channel)(**self.channel.options) if rebuild else self.channel,
+            "spin_deg": self.spin_deg if spin_deg is None else spin_deg,
+        }
+        return Link(**self.arguments | changes).to(self.device if not rebuild else "cpu")

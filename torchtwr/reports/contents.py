@@ -74,7 +74,7 @@ class Target(NamedTuple):
         return f"{self.metric.upper()} " + re.sub(r"\.?0*e-0?", "e-", f"{self.level:e}")
 
 
-class Need(NamedTuple):
+class RequiredRow(NamedTuple):
     """A line of required.csv: the SNR at which a series reaches a level, and its 95% interval."""
 
     curve: str
@@ -113,7 +113,7 @@ class Report:
     marks: Sequence[Mark]
     settings: Mapping[str, Mapping[str, str]]  # of each curve, in words
     target: Target | None = None
-    required: Sequence[Need] = ()
+    required: Sequence[RequiredRow] = ()
 
     @property
     def is_swept(self) -> bool:

@@ -119,14 +119,14 @@ def _covers(upper: dict[float, float], lower: dict[float, float]) -> bool:
 
 def _draw_required(axes: Axes, report: Report, level: Target) -> list[tuple[str, Line2D]]:
     key, lines = trends(report, level)
-    values: list[Any] = list(dict.fromkeys(value for line in lines for value in line.needs))
+    values: list[Any] = list(dict.fromkeys(value for line in lines for value in line.rows))
     are_names = any(isinstance(value, str) for value in values)
     places = dict(zip(values, range(len(values)) if are_names else values, strict=True))
     legend = []
     for index, look in _looks(axes, [line.label for line in lines]):
-        label, needs = lines[index]
-        x, found = zip(*sorted((places[value], need) for value, need in needs.items()), strict=True)
-        db, low, high = np.array([need[-3:] if need else [math.nan] * 3 for need in found]).T
+        label, rows = lines[index]
+        x, found = zip(*sorted((places[value], row) for value, row in rows.items()), strict=True)
+        db, low, high = np.array([row[-3:] if row else [math.nan] * 3 for row in found]).T
         axes.errorbar(
             x, db, [db - low, high - db], fmt="none", color=look["color"], elinewidth=0.8, capsize=2
         )

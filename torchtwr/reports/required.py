@@ -1,20 +1,20 @@
-"""The SNR that each curve of a sweep needs: which level to show, and the lines of its plot."""
+"""The SNR that each curve of a sweep rows: which level to show, and the lines of its plot."""
 
 from collections import Counter
 from collections.abc import Mapping
 from typing import NamedTuple
 
-from torchtwr.reports.contents import Need, Report, Target
+from torchtwr.reports.contents import Report, RequiredRow, Target
 from torchtwr.settings.grids import Shown
 
 _UNITS = {"_deg": "°", "_db": " dB"}
 
 
 class Trend(NamedTuple):
-    """The needs of a family's curves against one key. A curve that does not cross the level has None."""
+    """The SNR that a family's curves need, by the value of one key. None where the level is not crossed."""
 
     label: str
-    needs: dict[Shown, Need | None]
+    rows: dict[Shown, RequiredRow | None]
 
 
 def swept_keys(report: Report) -> list[str]:
@@ -44,15 +44,15 @@ def shown_level(report: Report, metric: str | None = None) -> Target:
     """The target, or else the lowest of the levels that the most series cross."""
     if report.target and metric in (None, report.target.metric):
         return report.target
-    crossings = Counter(need.level for need in report.required if need.metric == (metric or "fer"))
+    crossings = Counter(row.level for row in report.required if row.metric == (metric or "fer"))
     return Target(metric or "fer", max(crossings, key=lambda level: (crossings[level], -level), default=0.1))
 
 
 def not_crossed(report: Report) -> dict[Target, list[str]]:
     """The series that lack a level which is shown, or which another series crosses."""
     crossed: dict[Target, set[str]] = {shown_level(report): set()}
-    for need in report.required:
-        crossed.setdefault(Target(need.metric, need.level), set()).add(need.curve)
+    for row in report.required:
+        crossed.setdefault(Target(row.metric, row.level), set()).add(row.curve)
     levels = sorted(crossed, key=lambda each: (each.metric, -each.level))
     lacking = {level: [s.name for s in report.series if s.name not in crossed[level]] for level in levels}
     return {level: names for level, names in lacking.items() if names}
@@ -66,8 +66,8 @@ def trends(report: Report, level: Target) -> tuple[str, list[Trend]]:
         return len(values) > 1, not any(isinstance(value, str) for value in values)
 
     key = max(swept_keys(report), key=fitness)
-    by_curve = {need.curve: need for need in report.required if (need.metric, need.level) == level}
-    lines: dict[str, dict[Shown, Need | None]] = {}
+    by_curve = {row.curve: row for row in report.required if (row.metric, row.level) == level}
+    lines: dict[str, dict[Shown, RequiredRow | None]] = {}
     for series in report.series:
         if key in series.values:
             label = with_values(series.family, {k: value for k, value in series.values.items() if k != key})

@@ -6,7 +6,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import fields
 from pathlib import Path
 
-from torchtwr.reports.contents import Gain, Need, Report, Row
+from torchtwr.reports.contents import Gain, Report, RequiredRow, Row
 from torchtwr.reports.required import swept_keys
 
 _COLUMNS = [field.name for field in fields(Row) if field.name != "events"]
@@ -39,7 +39,7 @@ def gains_csv(gains: Sequence[Gain]) -> bytes:
 
 def required_csv(report: Report) -> bytes:
     keys = swept_keys(report)
-    columns = ["curve", *map(_as_text, keys), *Need._fields[2:]]
+    columns = ["curve", *map(_as_text, keys), *RequiredRow._fields[2:]]
     return csv_table(
         columns, ([curve, *map(values.get, keys), *rest] for curve, values, *rest in report.required)
     )
@@ -47,7 +47,7 @@ def required_csv(report: Report) -> bytes:
 
 def is_required_csv(path: Path) -> bool:
     return path.is_file() and path.read_bytes().partition(b"\n")[0].endswith(
-        ",".join(Need._fields[2:]).encode()
+        ",".join(RequiredRow._fields[2:]).encode()
     )
 
 

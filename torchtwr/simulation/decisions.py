@@ -20,7 +20,7 @@ class Decisions:
     bit_errors: np.ndarray | None = None  # [frames], if the true bits are known
     changed: np.ndarray | None = None  # bool [frames], whether the run that saved them decided otherwise
     start: np.ndarray | None = None  # [frames], the sample of a capture at the centre of the first symbol
-    # From an estimator, each [frames, users]: at the first symbol; in cycles a symbol; and Es/N0.
+    # From an estimator, each [frames, users]: at the first symbol; in cycles per symbol; and Es/N0.
     gains: np.ndarray | None = None
     frequency_offset: np.ndarray | None = None
     snr_db: np.ndarray | None = None

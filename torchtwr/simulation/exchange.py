@@ -73,10 +73,10 @@ class Exchange:
         return self._outcome(frames, decided, generator)
 
     def watched(self, watcher: Callable[[Frames, Decided], None]) -> Self:
-        """A twin that shows the watcher its frames and the relay's decisions."""
-        twin = copy.copy(self)
-        twin.watcher = watcher
-        return twin
+        """A copy that shows the watcher its frames and the relay's decisions."""
+        watched = copy.copy(self)
+        watched.watcher = watcher
+        return watched
 
     def decide(self, heard: Observation) -> Decided:
         """The relay's part, for simulated and recorded samples alike."""

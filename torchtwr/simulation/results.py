@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from torchtwr.errors import InputError, require_choice
-from torchtwr.reports.contents import Gain, Need, Report, Row, Series, Target
+from torchtwr.reports.contents import Gain, Report, RequiredRow, Row, Series, Target
 from torchtwr.reports.required import shown_level, with_values
 from torchtwr.reports.table import result_records
 from torchtwr.simulation.counts import Errors
@@ -52,15 +52,15 @@ class Results(list[Row]):
         return Report(title, plan.axis, plan.count, *drawn, settings, plan.target, self.required)
 
     @property
-    def required(self) -> list[Need]:
+    def required(self) -> list[RequiredRow]:
         """The rows of required.csv: the SNR for the target and each power of ten that a series crosses."""
         levels = {Target(metric, level) for metric in ("ber", "fer") for level in LEVELS}
         levels |= {self.plan.target} if self.plan.target else set()
-        return self._needs(sorted(levels, key=lambda each: (each.metric, -each.level)))
+        return self._required_at(sorted(levels, key=lambda each: (each.metric, -each.level)))
 
-    def _needs(self, levels: Sequence[Target]) -> list[Need]:
+    def _required_at(self, levels: Sequence[Target]) -> list[RequiredRow]:
         found = ((each, level, required(each.rows, *level)) for each in self.series for level in levels)
-        return [Need(each.name, each.values, *level, *db) for each, level, db in found if db]
+        return [RequiredRow(each.name, each.values, *level, *db) for each, level, db in found if db]
 
     def plot(self, metric: str = "ber", ax: "Axes | None" = None) -> "Axes":
         """Draws "ber" or "fer" with 95% error bars, by default in a new pyplot figure. Gives the axes."""
@@ -75,7 +75,7 @@ class Results(list[Row]):
             raise InputError("These results have no swept key. Give `over` to simulate, or [sweep.over].")
         usual = shown_level(report, metric)
         shown = _checked_level(usual.metric, usual.level if level is None else level)
-        return _plot(replace(report, required=self._needs([shown])), shown, ax)
+        return _plot(replace(report, required=self._required_at([shown])), shown, ax)
 
     def to_pandas(self) -> "pd.DataFrame":
         """With the columns of results.csv."""

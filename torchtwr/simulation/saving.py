@@ -45,11 +45,11 @@ class SavingTrial(Trial):
         return self._folder / f"{self._which}-at-{repr(float(db) + 0.0).removesuffix('.0')}dB"
 
     def run(self, db: float, block: int, start: int = 0, stop: int | None = None) -> Outcome:
-        # The twin is this call's own, so threads share nothing.
+        # The copy is this call's own, so threads share nothing.
         seen: list[tuple[Frames, Decided]] = []
-        twin = copy.copy(self._plain)
-        twin.exchange = twin.exchange.watched(lambda frames, decided: seen.append((frames, decided)))
-        outcome = twin.run(db, block, start, stop)
+        watched = copy.copy(self._plain)
+        watched.exchange = watched.exchange.watched(lambda frames, decided: seen.append((frames, decided)))
+        outcome = watched.run(db, block, start, stop)
         ((frames, decided),) = seen
 
         errors, first = outcome.bit_errors.cpu().numpy(), block * self.block_frames + start

@@ -106,7 +106,7 @@ def _next_step(step: int, fer_before: float, fer: float, height: float) -> int:
 
     rest, longest = height + _DECADES_BELOW, min(2 * step + 1, _STEPS[-1])
     if rest <= _DECADES_LAST_STEP and ticks(rest) <= longest:
-        return math.ceil(ticks(rest))  # the dearest points: one below, and none just above
+        return math.ceil(ticks(rest))  # the costliest points: one below, and none just above
     return max(each for each in _STEPS if each == 1 or each <= min(ticks(_DECADES_A_STEP), longest))
 
 

@@ -24,8 +24,8 @@ from torchtwr.simulation.bounds import AskedBounds, add_bounds
 from torchtwr.simulation.gains import FEWEST_FRAME_ERRORS
 from torchtwr.simulation.plan import Plan, PlannedCurve, Stop
 from torchtwr.simulation.points import Point
-from torchtwr.simulation.recording import Observer, record_sweep
 from torchtwr.simulation.results import Results, series_name
+from torchtwr.simulation.runner import Observer, run_sweep
 from torchtwr.simulation.saving import SavingTrial, fill_missing_frames
 from torchtwr.simulation.search import target_stop
 from torchtwr.simulation.team import Follower, Team, joined_team
@@ -172,7 +172,7 @@ def simulate(
             if isinstance(team, Follower):
                 return team.serve(identity, working, threads)
             team.admit(identity)
-            return record_sweep(
+            return run_sweep(
                 plan,
                 working,
                 folder,

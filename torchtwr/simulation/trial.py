@@ -68,8 +68,8 @@ class Trial:
             for label, each in (baselines_of(receiver, link) | given).items()
         }
         for label, other in named_links(link).items():
-            twin = on_other_points(receiver, other)
-            self.baselines[label] = kind(placed(other, device), placed(twin, device), count, broadcast)
+            rebuilt = on_other_points(receiver, other)
+            self.baselines[label] = kind(placed(other, device), placed(rebuilt, device), count, broadcast)
 
         words = link.layout.words
         self.bits_per_frame = words * {"message": link.k, "codeword": link.n, "end-to-end": 2 * link.k}[count]

@@ -54,20 +54,8 @@ def varied_link(link: Link, changes: Mapping[str, Any]) -> Link:
 
 def _link(link: Link, changes: Mapping[str, Any], rebuilt: Mapping[str, Any]) -> Link:
     """rebuilt: the keys whose channel or constellations are made anew."""
-    arguments = {key: value for key, value in link.modulation_options.items() if key in _LINK_ARGUMENTS}
-    arguments |= {
-        "code": link.codes[0],
-        "code_b": link.codes[1] if len(link.codes) > 1 else None,
-        "modulation": link.constellations[0],
-        "modulation_b": link.constellations[-1] if link.has_modulation_b else None,
-        "channel": link.channel,
-        "users": link.users,
-        "axis": link.axis,
-        "crc": link.crc is not None,
-        "interleaver": "per-frame" if link.draws_interleavers else "fixed",
-    }
     plain = {key.removeprefix("modulation."): value for key, value in changes.items()}
-    arguments |= {key: value for key, value in plain.items() if key in _LINK_ARGUMENTS}
+    arguments = link.arguments | {key: value for key, value in plain.items() if key in _LINK_ARGUMENTS}
     if any(key.removeprefix("modulation.") in _POINT_KEYS for key in rebuilt):
         points, labeling = link.constellations[0].arguments
         points = plain.get("points", plain.get("type", points))
@@ -79,10 +67,10 @@ def _link(link: Link, changes: Mapping[str, Any], rebuilt: Mapping[str, Any]) ->
             key[len("channel.") :]: each for key, each in changes.items() if key.startswith("channel.")
         }
         arguments["channel"] = _channel(arguments["channel"], options)
-    twin = Link(**arguments)
+    built = Link(**arguments)
     if not any(key.removeprefix("modulation.") in (*_POINT_KEYS, "modulation") for key in changes):
-        twin.named_points = link.named_points
-    return twin.to(link.device)
+        built.named_points = link.named_points
+    return built.to(link.device)
 
 
 def _channel(channel: Channel, changes: dict[str, Any]) -> Channel:
@@ -104,16 +92,21 @@ def varied_receiver(receiver: Receiver, old: Link, new: Link, changes: Mapping[s
     require_type("The receiver", receiver, Receiver, "Put your own parts in Receiver(link, detector=...).")
     decoders, wanted = list(receiver.decoding.decoders), identify(receiver, name="receiver").digest
     rule = getattr(decoders[0], "check_rule", None)
-    detector_given: list[dict[str, Any]] = [{}, {"detector": receiver.detector}]
-    decoder_given: list[dict[str, Any]] = [{"check_rule": rule}, {"decoder": decoders}]
-    for detector, decoder in itertools.product(detector_given, decoder_given):
+    # A receiver does not record which parts it was given, so each is tried as a default and as given.
+    choices: list[list[dict[str, Any]]] = [
+        [{}, {"estimator": receiver.estimator}] if receiver.estimator is not None else [{}],
+        [{}, {"detector": receiver.detector}],
+        [{"check_rule": rule}, {"decoder": decoders}],
+    ]
+    for estimator, detector, decoder in itertools.product(*choices):
+        given = estimator | detector | decoder
         try:
-            twin = _receiver(receiver, old, detector | decoder)
+            built = _receiver(receiver, old, given)
         except InputError:
             continue
-        if identify(twin, name="receiver").digest == wanted:
-            _require_effect(changes, detector | decoder)
-            return _receiver(receiver, new, {**detector, **decoder, **changes})
+        if identify(built, name="receiver").digest == wanted:
+            _require_effect(changes, given)
+            return _receiver(receiver, new, {**given, **changes})
     raise InputError(
         f"over cannot build this receiver again, since its arguments do not describe it. {_BY_HAND}"
     )
@@ -124,6 +117,7 @@ def _require_effect(changes: Mapping[str, Any], given: Mapping[str, Any]) -> Non
     for part, keys in (
         ("decoder", ("iterations", "schedule", "offset", "scale", "list_size", "survivors", "algorithm")),
         ("detector", [key for key in changes if key.startswith(("noise_", "mmse_", "detector_"))]),
+        ("estimator", [key for key in changes if key.startswith("assumed_")]),
     ):
         for key in changes.keys() & keys if part in given else ():
             raise InputError(
@@ -139,17 +133,17 @@ def _receiver(receiver: Receiver, link: Link, changes: Mapping[str, Any]) -> Rec
     if keeps_weights and (learn := learned_by(receiver)).identity():
         options["learn"] = learn
     options |= changes
-    twin = Receiver(link, options.pop("receiver", "joint"), **options)
+    built = Receiver(link, options.pop("receiver", "joint"), **options)
     if keeps_weights:
         # Given parts have their weights in them.
-        given = {"detector": "detector.", "decoder": "decoding."}
+        given = {"detector": "detector.", "decoder": "decoding.", "estimator": "estimator."}
         kept = tuple(prefix for key, prefix in given.items() if not isinstance(changes.get(key), str | None))
         weights = {key: value for key, value in receiver.state_dict().items() if not key.startswith(kept)}
-        weights |= {key: value for key, value in twin.state_dict().items() if key.startswith(kept)}
+        weights |= {key: value for key, value in built.state_dict().items() if key.startswith(kept)}
         try:
-            twin.load_state_dict(weights)
+            built.load_state_dict(weights)
         except RuntimeError:
             raise InputError("The receiver's weights do not fit these values.") from None
-        twin.settings = twin.settings.model_copy(update={"weights": receiver.settings.weights})
-        twin.tuning = receiver.tuning
-    return twin
+        built.settings = built.settings.model_copy(update={"weights": receiver.settings.weights})
+        built.tuning = receiver.tuning
+    return built

@@ -70,10 +70,10 @@ private:
                 Vec winner = before[in[0].state] + branch[in[0].kind], second = splat(-ENDLESS);
                 Ints which{};
                 for (int j = 1; j < fan_in; ++j) {
-                    const Vec rival = before[in[j].state] + branch[in[j].kind];
-                    which = rival > winner ? splat_int(j) : which;
-                    if (lists) second = max(second, min(rival, winner));
-                    winner = max(rival, winner);
+                    const Vec competitor = before[in[j].state] + branch[in[j].kind];
+                    which = competitor > winner ? splat_int(j) : which;
+                    if (lists) second = max(second, min(competitor, winner));
+                    winner = max(competitor, winner);
                 }
                 after[s] = winner;
                 if (lists) margins[step * states + s] = second - winner;
@@ -160,8 +160,8 @@ private:
                 const Section::Arrival& taken = survivor(step, state, lane);
                 const bool has_detour = detour.score + margins[step * states + state][lane] > bar;
                 for (Index j = state * inputs; has_detour && j < (state + 1) * inputs; ++j) {
-                    const Section::Arrival& rival = section.arrivals[j];
-                    if (&rival != &taken) offer({detour.score + (metric(rival) - metric(taken)), rank, step, j});
+                    const Section::Arrival& competitor = section.arrivals[j];
+                    if (&competitor != &taken) offer({detour.score + (metric(competitor) - metric(taken)), rank, step, j});
                 }
                 path[step] = taken.edge;
                 state = taken.state;

@@ -1,4 +1,4 @@
-"""Finishing the points of a plan. In a folder every block is stored as it comes, and the reports follow."""
+"""Runs the points of a plan. In a folder every block is stored as it comes, and the reports follow."""
 
 import time
 from collections.abc import Callable, Iterable, Mapping, Sequence
@@ -42,7 +42,7 @@ class Observer:
         """The last reports are written, whether the run finished or not."""
 
 
-def record_sweep(
+def run_sweep(
     asked: Plan,
     trials: Mapping[str, Trial],
     folder: Path | None,
