@@ -7,9 +7,10 @@ META_BYTES = 40 << 30
 
 
 def values_that_fit(device: torch.device, bytes_per_value: int) -> int:
-    """In the memory that is free now. A power of two, so that small changes leave the batches as they are."""
+    """In the memory that is free now. Rounded down to three bits, so that small changes keep the batches."""
     free = META_BYTES
     if device.type == "cuda":
         cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
         free = torch.cuda.mem_get_info(device)[0] + cached
-    return 1 << max(1, free // bytes_per_value).bit_length() - 1
+    values = max(1, free // bytes_per_value)
+    return values - values % (1 << max(0, values.bit_length() - 3))
