@@ -99,7 +99,8 @@ private:
             else log_channel[v] = BY_PARTS(r, weighable(log_channel[v].part[r]));
         }
         if (!job.state) {
-            std::fill_n(messages.data(), graph.edges, Belief::all(IS_LINEAR ? 1 : 0));
+            const bool are_read = !starts_from_spectra() || any(unsuited);
+            if (are_read) std::fill_n(messages.data(), graph.edges, Belief::all(IS_LINEAR ? 1 : 0));
             for (Index v = 0; !IS_LINEAR && v < graph.variables; ++v) {
                 totals[v] = log_channel[v] * job.channel_weights.at(0, v);
             }
