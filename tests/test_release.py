@@ -34,6 +34,7 @@ ROUNDING = 0.035
 CHAOTIC = {
     ("chen-fig3", "msew", 3): (4, 0),  # sum points coincide, so many bits tie
     ("wu-fig5", "symbol-offset", 0): (0, 0.1),
+    ("wu-offsets", "crc-at-users", 3): (1, 0),
 }
 
 

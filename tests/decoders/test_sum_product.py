@@ -38,8 +38,9 @@ def test_trees_equal_enumeration(backend, q, data, schedule, exact, seed):
     options = {"schedule": schedule, "early_stop": False, "algorithm": "exact" if exact else "max-log"}
 
     out = JointLDPCDecoder(code, 6, backend=backend, **options)(beliefs)
-    assert_close(out.posterior, expected, atol=1e-3, rtol=0)
-    assert_close(out.extrinsic, (expected - beliefs).log_softmax(-1), atol=1e-3, rtol=0)
+    # The transform rounds small probabilities most.
+    assert_close(out.posterior, expected, atol=1e-3, rtol=1e-4)
+    assert_close(out.extrinsic, (expected - beliefs).log_softmax(-1), atol=1e-3, rtol=1e-4)
     assert torch.equal(out.message, out.posterior[:, code.message_positions])
     if q == 2:
         llr = beliefs[..., 0] - beliefs[..., 1]

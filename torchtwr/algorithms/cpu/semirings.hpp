@@ -21,8 +21,8 @@ struct Logarithm {
         return {EXACT ? log_add(value, other.value) : max(value, other.value)};
     }
 
-    // In between, the metrics sink by a few branches, which costs two bits of precision at most.
-    static int steps_between_rescaling(Index, Index) { return 4; }
+    // In between, the metrics sink by a few branches, which costs three bits of precision at most.
+    static int steps_between_rescaling(Index, Index) { return 8; }
     static INLINE void rescale(Logarithm* values, Index count) { subtract_largest(&values->value, count); }
 };
 
