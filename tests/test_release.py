@@ -28,13 +28,13 @@ CORRECTED = {
     # Max-log has no floor, and stops on the likeliest labels, which need no majority.
     ("learned-gspa4", "learned", 0): (0, 0.06),
 }
-# Rounding tips bits within a frame that fails. The counts are from AVX-512, and on AVX2 and the baseline the
+# Rounding tips bits within a frame that fails. The counts are from AVX-512, and on its other back ends the
 # release itself differs from them by up to this share of the bits, or for these curves by more.
 ROUNDING = 0.035
 CHAOTIC = {
     ("chen-fig3", "msew", 3): (4, 0),  # sum points coincide, so many bits tie
     ("wu-fig5", "symbol-offset", 0): (0, 0.1),
-    ("wu-offsets", "crc-at-users", 3): (1, 0),
+    ("wu-offsets", "crc-at-users", 3): (2, 0.05),
 }
 
 

@@ -263,7 +263,16 @@ private:
     int degree_of(Index v) const { return graph.variable_start[v + 1] - graph.variable_start[v]; }
 
     APART Belief total_by_logs(Index v) const {
-        return Form::linear(Form::shifted(log_channel[v] + (IS_BIT ? log_extrinsic(v) : log_extrinsic_apart(v))));
+        if constexpr (!IS_BIT) return Form::linear(Form::shifted(log_channel[v] + log_extrinsic_apart(v)));
+        // For a bit the whole octaves are enough of a logarithm.
+        const int end = graph.variable_start[v + 1];
+        Vec llr = log_channel[v].part[0], mantissa = splat(1);
+        for (int i = graph.variable_start[v]; i < end; i += MESSAGES_PER_PRODUCT) {
+            const int stop = std::min(i + MESSAGES_PER_PRODUCT, end);
+            const Vec product = times_messages(Belief::all(mantissa), i, stop).part[0];
+            llr += exponent_of(product) * LN2, mantissa = mantissa_of(product);
+        }
+        return Belief::all(exp(min(llr, splat(87))) * mantissa);
     }
 
     INLINE Belief linear_total(Index v) const {
@@ -372,8 +381,8 @@ private:
         }
     }
 
-    // Goes on for as long as the checks have one degree, and gives the next. IS_PLAIN: there is no offset or weight, and
-    // no frame has stopped.
+    // Goes on for as long as the checks have one degree, and gives the next.
+    // IS_PLAIN: there is no offset or weight, and no frame has stopped.
     template <int DEGREE, bool IS_PLAIN>
     APART Index min_sum_from(Index check, float weight, Ints active) {
         const int32_t *start = graph.check_start.data(), *variable = graph.edge_variable.data() + start[check];
