@@ -16,7 +16,7 @@ constexpr float INPUT_LIMIT = 0x1p80f, MESSAGE_LIMIT = 0x1p104f, CERTAIN = 0x1p1
 
 constexpr int32_t UNDECIDED = 1 << 30;
 
-// Runs a statement for each part r of a belief. Short beliefs are unrolled into registers; long ones would spill anyway.
+// Runs a statement for each part r of a belief. Short beliefs are unrolled into registers; long ones would spill.
 // A function of a lambda would do too, but each of its thousands of copies takes time to compile.
 #define FOR_PARTS(r, ...)                                                    \
     if constexpr (PARTS <= 4) {                                              \
@@ -299,7 +299,10 @@ struct Labels {
     static INLINE Ints likeliest(const Belief& log_belief, bool xor_only) {
         const Vec top = largest(log_belief);
         Ints seen{};  // the bits that are one in some winner, and above them those that are zero in some
-        FOR_PARTS(r, seen |= (log_belief.part[r] == top) & (watched(r, xor_only) | (watched(r, xor_only) ^ (Q - 1)) * Q));
+        FOR_PARTS(r, {
+            const Ints label = watched(r, xor_only);
+            seen |= (log_belief.part[r] == top) & (label | (label ^ (Q - 1)) * Q);
+        });
         seen = bits_of_any(seen);
         return (seen & seen >> log2_of(Q)) == 0 ? seen & (Q - 1) : splat_int(UNDECIDED);
     }

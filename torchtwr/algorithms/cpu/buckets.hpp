@@ -8,7 +8,8 @@ namespace twr {
 struct Buckets {
     std::vector<int32_t> start, items;
 
-    __attribute__((noinline)) Buckets(const std::vector<int32_t>& keys, Index count) : start(count + 1), items(keys.size()) {
+    __attribute__((noinline)) Buckets(const std::vector<int32_t>& keys, Index count)
+        : start(count + 1), items(keys.size()) {
         for (const int32_t key : keys) ++start[key + 1];
         for (Index key = 0; key < count; ++key) start[key + 1] += start[key];
         std::vector<int32_t> next = start;

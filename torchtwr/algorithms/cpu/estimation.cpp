@@ -59,7 +59,8 @@ struct ExpectationWorker {
                 UNROLL for (int i = 0; i < STATISTICS; ++i) mean[i] += chance * job.table[i * job.pairs + pair];
             }
             const auto [sent_a, sent_b] = known;
-            const Vec of_known[STATISTICS] = {sent_a, {}, sent_b, {}, sent_a * sent_b, {}, sent_a * sent_a, sent_b * sent_b};
+            const Vec of_known[STATISTICS] = {sent_a, {}, sent_b, {}, sent_a * sent_b, {},
+                                              sent_a * sent_a, sent_b * sent_b};
             const Vec inverse = divide(splat(1), total);
             UNROLL for (int i = 0; i < STATISTICS; ++i) mean[i] = sent_a != 0 ? of_known[i] : mean[i] * inverse;
 
@@ -67,7 +68,8 @@ struct ExpectationWorker {
             const Complex both = factors[2] * Complex{mean[4], mean[5]};
             const Vec energy_a = a.norm() * mean[6], energy_b = b.norm() * mean[7];
             const Vec terms[SUMS] = {of_a.re - both.re, of_a.im - both.im, of_b.re - both.re, of_b.im + both.im,
-                                     energy_a, energy_b, y.norm() + energy_a + energy_b - 2 * (of_a.re + of_b.re - both.re)};
+                                     energy_a, energy_b,
+                                     y.norm() + energy_a + energy_b - 2 * (of_a.re + of_b.re - both.re)};
             UNROLL for (int i = 0; i < SUMS; ++i) sums[i] += LANES < tile.frames ? terms[i] : Vec{};
             for (int user = 0; user < 2; ++user) {
                 const Vec slope = terms[2 * user + 1] * -scale;

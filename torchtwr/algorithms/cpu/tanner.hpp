@@ -499,7 +499,8 @@ private:
         Belief own_in[DEGREE + 1], own_left[DEGREE + 1];
         const int32_t* variable = graph.edge_variable.data() + begin;
         Belief *total = totals.data(), *__restrict message = messages.data() + begin, *heard = extrinsics.data();
-        Belief *__restrict in = DEGREE ? own_in : incoming.data(), *__restrict left = DEGREE ? own_left : from_left.data();
+        Belief* __restrict in = DEGREE ? own_in : incoming.data();
+        Belief* __restrict left = DEGREE ? own_left : from_left.data();
         const Mixer mixed(job, iteration, begin);
         const bool in_place = IN_PLACE && job.layered, has_spectra = iteration == 0 && starts_from_spectra();
         const bool is_all = !IS_BIT && !any(~active);

@@ -127,7 +127,8 @@ private:
     // A full tile of frames that are shorter than a vector is a few whole vectors, if the length is a power of two.
     template <class Body>
     INLINE bool if_short(Index length, Body&& body) const {
-        if (RUN > 1 || places || frames < WIDTH || length >= WIDTH || length == 0 || (length & (length - 1))) return false;
+        if (RUN > 1 || places || frames < WIDTH) return false;
+        if (length >= WIDTH || length == 0 || (length & (length - 1))) return false;
         for_constants<RUN == 1 ? log2_of(WIDTH) : 0>([&](auto bit) {
             Vec packed[1 << bit];
             if (length == 1 << bit) body(packed);

@@ -149,7 +149,8 @@ private:
             scores[rank] = detour.score;
             Index state = detour.arrival;
             if (detour.parent >= 0) {
-                std::copy(paths + detour.parent * steps + detour.step, paths + (detour.parent + 1) * steps, path + detour.step);
+                std::copy(paths + detour.parent * steps + detour.step, paths + (detour.parent + 1) * steps,
+                          path + detour.step);
                 path[detour.step] = section.arrivals[detour.arrival].edge;
                 state = section.arrivals[detour.arrival].state;
             }
@@ -161,7 +162,8 @@ private:
                 const bool has_detour = detour.score + margins[step * states + state][lane] > bar;
                 for (Index j = state * inputs; has_detour && j < (state + 1) * inputs; ++j) {
                     const Section::Arrival& competitor = section.arrivals[j];
-                    if (&competitor != &taken) offer({detour.score + (metric(competitor) - metric(taken)), rank, step, j});
+                    if (&competitor == &taken) continue;
+                    offer({detour.score + (metric(competitor) - metric(taken)), rank, step, j});
                 }
                 path[step] = taken.edge;
                 state = taken.state;

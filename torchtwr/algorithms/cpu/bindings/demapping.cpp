@@ -51,7 +51,8 @@ void digit_extrinsics(In<float, 2> beliefs, std::optional<In<float, 3>> priors, 
             "the labels must number q to the power of the digits, and 65,536 at most");
     require_shape(result, {rows, digits, width}, "result");
     if (priors) require_shape(*priors, {rows, digits, width}, "priors");
-    const DigitJob job{labels, digits, q, log2_of(q), width == 1, beliefs.data(), data_of(priors), result.data(), exact};
+    const DigitJob job{labels, digits, q, log2_of(q), width == 1,
+                       beliefs.data(), data_of(priors), result.data(), exact};
     run_without_gil(job, rows, threads);
 }
 

@@ -34,7 +34,8 @@ void smooth(In<float, 2> precision, In<float, 2> information, float step, float 
     require_shape(information, {walks, times}, "information");
     require_shape(mean, {walks, times}, "mean");
     require_shape(variance, {walks, times}, "variance");
-    const SmoothingJob job{times, step, drift_variance, precision.data(), information.data(), mean.data(), variance.data()};
+    const SmoothingJob job{times, step, drift_variance, precision.data(), information.data(),
+                           mean.data(), variance.data()};
     run_without_gil(job, walks, threads);
 }
 
