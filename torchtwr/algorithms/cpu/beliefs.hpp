@@ -194,7 +194,8 @@ struct Labels {
     }
     static APART Ints overrules(const Belief& channel, const Belief& extrinsic) {
         const Belief wish = shifted(extrinsic), total = shifted(channel + wish);
-        return largest(BY_PARTS(r, (wish.part[r] == 0) & (total.part[r] < 0) ? -channel.part[r] : Vec{})) > -LOG_FLOOR;
+        const Belief against = BY_PARTS(r, ((wish.part[r] == 0) & (total.part[r] < 0)) ? -channel.part[r] : Vec{});
+        return largest(against) > -LOG_FLOOR;
     }
 
     // From the label's bit of value BIT upwards.

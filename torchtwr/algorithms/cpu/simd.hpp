@@ -77,6 +77,22 @@ INLINE Vec divide(Vec a, Vec b) {
 #endif
 }
 
+using Bytes = uint8_t __attribute__((vector_size(WIDTH)));
+
+// Of values from 0 to 255. Without AVX-512, GCC would convert them one by one.
+INLINE Bytes to_bytes(Ints x) {
+#if defined(__SSE2__) && !defined(__AVX512F__)
+    __m128i halves[2] = {};
+    std::memcpy(halves, &x, sizeof(x));
+    const __m128i words = _mm_packs_epi32(halves[0], halves[1]), packed = _mm_packus_epi16(words, words);
+    Bytes bytes;
+    std::memcpy(&bytes, &packed, sizeof(bytes));
+    return bytes;
+#else
+    return __builtin_convertvector(x, Bytes);
+#endif
+}
+
 struct Complex {
     Vec re, im;
     INLINE Complex operator*(Complex z) const { return {re * z.re - im * z.im, re * z.im + im * z.re}; }

@@ -27,7 +27,6 @@ public:
 
 private:
     using Base = TrellisWorker<Logarithm<false>>;
-    using Choices = uint8_t __attribute__((vector_size(WIDTH)));
 
     // The path that follows `parent` after `step`, and enters there by the given arrival.
     struct Detour {
@@ -39,7 +38,7 @@ private:
     const ViterbiJob& job;
     const Index inputs, kept_steps;
     Scratch<Vec> forward, kept_branches;
-    Scratch<Choices> choices;
+    Scratch<Bytes> choices;
     Scratch<Vec> margins;  // the best loser less the winner, which spares most states a look at their losers
 
     static Logarithm<false>* numbers(Vec* metrics) { return reinterpret_cast<Logarithm<false>*>(metrics); }
@@ -63,7 +62,7 @@ private:
         Vec *branch = &kept_branches[slot(step) * section.kinds], *after = metrics_before(step + 1);
         const Vec* before = metrics_before(step);
         const Section::Arrival* in = section.arrivals.data();
-        Choices* choice = &choices[step * states];
+        Bytes* choice = &choices[step * states];
         weigh_branches<Sizes>(step, numbers(branch));
         auto select = [&](auto lists) INLINED {
             for (Index s = 0, count = states; s < count; ++s, in += fan_in) {
@@ -77,7 +76,7 @@ private:
                 }
                 after[s] = winner;
                 if (lists) margins[step * states + s] = second - winner;
-                choice[s] = __builtin_convertvector(which, Choices);
+                choice[s] = to_bytes(which);
             }
         };
         if (job.list_size > 1) select(std::true_type{});
