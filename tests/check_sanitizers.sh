@@ -15,5 +15,5 @@ env/bin/python -c '
 from pathlib import Path
 from torchtwr.algorithms import cpu
 raise SystemExit(0 if b"__asan_" in Path(cpu.kernels().__file__).read_bytes() else "The kernels are not sanitized.")'
-env/bin/python -m pytest --quiet --capture=sys -k "not torch or test_cpu" \
-  tests/{algorithms,decoders,detectors} tests/receivers/test_weights.py
+env/bin/python -m pytest --quiet --capture=sys -k "not torch or test_cpu" --ignore tests/algorithms/test_triton.py \
+  tests/{algorithms,decoders,detectors,estimators} tests/receivers/test_weights.py

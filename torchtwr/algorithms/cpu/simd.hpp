@@ -191,8 +191,9 @@ INLINE Vec exp(Vec x) {
 // ln(a / b) for positive normal a and b, to about 1e-7. The bits of a float are roughly its logarithm, which
 // gives the octaves between them; the rest is the series of 2 atanh.
 INLINE Vec log_ratio(Vec a, Vec b) {
-    const Ints octaves = (Ints(a) - Ints(b) + (1 << 22)) >> 23;
-    const Vec near = Vec(Ints(b) + octaves * (1 << 23)), s = divide(a - near, a + near), s2 = s * s;
+    // Unsigned, since the lanes of a frame that is left out may hold anything.
+    const Ints octaves = Ints(Unsigned(a) - Unsigned(b) + (1 << 22)) >> 23;
+    const Vec near = Vec(Unsigned(b) + (Unsigned(octaves) << 23)), s = divide(a - near, a + near), s2 = s * s;
     return __builtin_convertvector(octaves, Vec) * LN2 + s * (2 + s2 * (2.f / 3 + s2 * (2.f / 5 + s2 * (2.f / 7))));
 }
 INLINE Vec log(Vec x) { return log_ratio(x, splat(1)); }
