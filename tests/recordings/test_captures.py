@@ -143,6 +143,14 @@ def test_a_cut_capture_gives_its_whole_frames(sent):
     )
 
 
+@pytest.mark.parametrize("lost", [40, 600])
+@pytest.mark.parametrize("damaged", range(4))
+def test_lost_samples_spoil_only_their_own_frame(sent, damaged, lost):
+    first = int(sent[1]["start"][damaged]) + 700 + 500
+    found = twr.decode_samples(LINK, np.delete(through_the_air(sent[0]), slice(first, first + lost)))
+    assert (found.bits == sent[1]["true_bits"]).all(1).tolist() == [each != damaged for each in range(5)]
+
+
 def test_frames_that_do_not_decode_are_reported(sent):
     found = twr.decode_samples(LINK, through_the_air(sent[0], snr_db=3))
     assert found.status.tolist() == ["unconverged"] * 5

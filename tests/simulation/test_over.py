@@ -118,7 +118,8 @@ def test_required_csv_has_the_closed_form_and_the_run_names_what_is_not_crossed(
     ]
     assert command("plot", "run", "--curve", "joint", "--out", "all.pdf") == 0
     assert table("all-required.csv") == rows and Path("all-required.pdf").read_bytes().startswith(b"%PDF")
-    assert command("run", "bpsk.toml", "--out", "run") == 0 and not list(Path("run").glob("required*"))
+    assert command("run", "bpsk.toml", "--out", "run") == 0 and not Path("run/required.png").exists()
+    assert {row["curve"] for row in table("run/required.csv")} == {"joint"}
 
 
 def test_a_target_on_the_command_line_lifts_the_frames_and_db_turns_it_off(no_reports):
@@ -192,6 +193,32 @@ def test_values_pool_over_seeds_and_no_line_joins_two_experiments(no_reports):
     assert [(row.curve, row.frames) for row in pooled] == [("g-0", 32), ("g-45", 32), ("g-90", 16)]
     legend = pooled.plot_required(ax=Figure().add_subplot()).get_legend()
     assert [text.get_text() for text in legend.get_texts()] == ["$G [a]", "$G [c]"]
+
+
+def test_folders_with_a_value_in_common_give_one_line_and_decades_a_logarithmic_axis(no_reports):
+    for seed, errors in enumerate(([1e-3], [1e-3, 0.1])):
+        over = {"channel.estimation_error": errors}
+        twr.simulate(LINK, twr.Receiver(LINK), [0, 3, 6], f"run{seed}", frames=32, seed=seed, over=over)
+    axes = twr.load_results("run0", "run1").plot_required(ax=Figure().add_subplot())
+    assert [text.get_text() for text in axes.get_legend().get_texts()] == ["joint"]
+    assert axes.get_xscale() == "log"
+
+
+def test_over_need_fit_only_the_chosen_curves():
+    over = [over_as_override("assumed_phase_noise_deg=.5,4")]
+    with pytest.raises(twr.InputError, match="genie"):
+        twr.load_experiment("pilots-drift", over)
+    for name in ("code-aided", "code-aided-4"):
+        loaded = twr.load_experiment("pilots-drift", over, curves=[name])
+        assert list(loaded.curves) == ["code-aided-0.5", "code-aided-4"]
+
+
+@pytest.mark.parametrize("key", ["channel.phase_deg", "curves.sync-xor.channel.phase_deg"])
+def test_a_value_that_a_sweep_would_override_is_not_passed_over_in_silence(key, capsys):
+    with pytest.warns(UserWarning, match="channel.phase_deg has no effect.*--over"):
+        experiment("wu-fig4", f"{key}=30")
+    assert command("run", "wu-fig4", "--over", "iterations=2", "--over", "iterations=5") == 2
+    assert "given twice" in capsys.readouterr().err
 
 
 def test_set_reaches_a_family_or_one_of_its_values():

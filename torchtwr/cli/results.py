@@ -48,11 +48,12 @@ def _print_required(console: Console, report: Report, metric: str | None) -> Non
         lines = [(row.curve, f"{row.db:.2f}", f"{row.db_low:.2f} .. {row.db_high:.2f}") for row in rows]
         console.print("\n" + "\n".join(aligned([("curve", f"dB for {level}", "95% interval"), *lines])))
     console.print("\nA level has no row unless two points with errors enclose it. Not crossed:")
-    for each, names in not_crossed(report).items():
+    for each, names in (listed := not_crossed(report)).items():
         console.print(f"  {each}: {', '.join(names)}")
     for name in ("ber", "fer"):
-        crossed = {row.level for row in report.required if row.metric == name}
-        if uncrossed := [str(Target(name, each)).split()[1] for each in LEVELS if each not in crossed]:
+        named = {row.level for row in report.required if row.metric == name}
+        named |= {each.level for each in listed if each.metric == name}
+        if uncrossed := [str(Target(name, each)).split()[1] for each in LEVELS if each not in named]:
             console.print(f"  {name.upper()} {', '.join(uncrossed)}: all curves")
 
 

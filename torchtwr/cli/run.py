@@ -48,9 +48,13 @@ def run(
     from torchtwr.config.schema import Experiment
 
     def read() -> tuple[list[float] | None, Experiment]:
+        keys = [each.partition("=")[0].strip() for each in over or []]
+        for key in {key for key in keys if keys.count(key) > 1}:
+            raise InputError(f"--over {key} is given twice. List all its values in one.")
         changes = [*_target_as_overrides(target), *(overrides or []), *map(over_as_override, over or [])]
+        changes += [] if seed is None else [f"seed={seed}"]
         points = None if db is None else points_of(db)
-        experiment = load_experiment(source, changes + ([] if seed is None else [f"seed={seed}"]))
+        experiment = load_experiment(source, changes, curves=curves or ())
         if target and points:  # the search starts there
             return None, experiment.with_points(points, keep_target=True)
         return points, experiment

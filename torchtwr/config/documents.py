@@ -103,7 +103,7 @@ def parse_overrides(settings: Sequence[str]) -> Document:
         try:
             value = _loads(f"value = {text}")["value"]
         except ValueError:
-            value = text.strip()
+            value = float(text) if re.fullmatch(r"\s*[-+]?\.\d+(e[-+]?\d+)?\s*", text) else text.strip()
         *parents, last = _split_key(key)
         if len(parents) > _MAX_DEPTH:
             raise InputError(f"--set {key:.80}: the key is nested too deeply.")

@@ -1,6 +1,7 @@
 """Reads presets and experiment files, and writes them out resolved."""
 
 import os
+import warnings
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -42,8 +43,12 @@ def preset_summary(name: str) -> str:
     return documents.parse(preset_text(name), name)["title"]
 
 
-def load_experiment(source: str | os.PathLike[str], overrides: Sequence[str] = ()) -> Experiment:
+def load_experiment(
+    source: str | os.PathLike[str], overrides: Sequence[str] = (), *, curves: Sequence[str] = ()
+) -> Experiment:
     """source: a preset's name or a TOML file. overrides: "KEY=VALUE" strings, as for `--set`.
+
+    curves: those that will run. The others are left out if the overrides sweep a key that does not fit them.
 
     >>> from torchtwr import load_experiment
     >>> list(load_experiment("quickstart", ["channel.phase_deg=45"]).curves)
@@ -57,7 +62,21 @@ def load_experiment(source: str | os.PathLike[str], overrides: Sequence[str] = (
         raise InputError(f"{source}: no such file.{hint}")
     document = documents.parse(read_text(path), str(source))
     documents.anchor_paths(document, path.parent)
-    return experiment_from(document, overrides, path.stem, str(source))
+    try:
+        return experiment_from(document, overrides, path.stem, str(source))
+    except InputError:
+        chosen = _families(document, curves)
+        if not chosen or not any(each.startswith("sweep.over") for each in overrides):
+            raise
+    return experiment_from(document | {"curves": chosen}, overrides, path.stem, str(source))
+
+
+def _families(document: Document, names: Sequence[str]) -> Document:
+    """The document's curves that these names choose, as a whole or by one of their values."""
+    curves = document.get("curves")
+    if not isinstance(curves, dict):
+        return {}
+    return {key: curves[key] for key in curves if any(f"{name}-".startswith(f"{key}-") for name in names)}
 
 
 def experiment_from(document: Document, overrides: Sequence[str], name: str, source: str) -> Experiment:
@@ -84,6 +103,7 @@ def _changed_and_swept(document: Document, changes: Document, source: str) -> Do
     known, later = document.get("curves", {"joint": {}}), {}
     if isinstance(changes.get("curves"), dict) and isinstance(known, dict):
         later = {name: changes["curves"].pop(name) for name in changes["curves"].keys() - known.keys()}
+    _warn_if_swept(changes, over)
     document = documents.with_changes(document, changes)
     if isinstance(curves := document.get("curves") or known, dict):
         with naming(source):
@@ -93,6 +113,16 @@ def _changed_and_swept(document: Document, changes: Document, source: str) -> Do
         if over:
             document = documents.with_changes(document | {"curves": curves}, {"curves": later})
     return document
+
+
+def _warn_if_swept(changes: Document, over: Document) -> None:
+    curves = changes.get("curves")
+    tables = [changes, *(curves.values() if isinstance(curves, dict) else ())]
+    changed = {key for table in tables if isinstance(table, dict) for key in documents.flattened(table)}
+    for key in sorted(changed & over.keys()):
+        warnings.warn(
+            f"--set {key} has no effect, since that key is swept. Use --over {key}=...", stacklevel=1
+        )
 
 
 def _refuse_impossible(experiment: Experiment, link: LinkSpec, curve: CurveSpec) -> None:

@@ -13,14 +13,12 @@ from torchtwr.errors import naming
 from torchtwr.progress import slow_step, with_progress
 from torchtwr.recordings.reading import Contents
 from torchtwr.recordings.stream import SampleStream, from_i_and_q
-from torchtwr.recordings.synchronisation import SEARCH_SAMPLES, Found, Synchroniser, without_overlaps
+from torchtwr.recordings.synchronisation import SEARCH_SAMPLES, Found, Synchroniser
 from torchtwr.recordings.waveform import Waveform, require_waveform
 from torchtwr.simulation.decisions import Decisions, decisions_of
 from torchtwr.simulation.trial import Trial
 
 BATCH_SAMPLES = 1 << 20
-# With a higher detection threshold, preambles are missed at the SNRs at which codes work.
-_RELIABLE_THRESHOLD = 0.75
 
 
 def stream_of(contents: Contents) -> SampleStream | np.ndarray | None:
@@ -64,7 +62,7 @@ def decode_capture(contents: Contents, trial: Trial) -> Decisions:
     result = Decisions.joined(parts)
     del parts
     kept = Found(found.starts[result.frame], found.scores[result.frame])
-    if not (stays := without_overlaps(kept, link.pilots.symbols, np.ones(len(kept.scores), bool))).all():
+    if not (stays := finder.without_overlaps(kept, np.ones(len(kept.scores), bool))).all():
         result = result.select(stays)
 
     if not len(result.frame):
@@ -73,7 +71,7 @@ def decode_capture(contents: Contents, trial: Trial) -> Decisions:
             f"preamble of {link.pilots.preamble}. If there are some, check those two and frequency_offset.",
             stacklevel=2,
         )
-    elif finder.threshold > _RELIABLE_THRESHOLD:
+    elif not finder.is_reliable:
         warnings.warn(
             f"{source}: a preamble of {link.pilots.preamble} symbols is too short to tell a frame from "
             "noise, so frames that do not decode may be missing. For error rates, use 32 or more.",
@@ -90,7 +88,7 @@ def _whole_frames(finder: Synchroniser, source: str) -> Found:
             parts.append(finder.search(start, min(count, int(last) + 1 - start)))
     starts, scores = map(np.concatenate, zip(*parts, strict=True))
     is_detected = scores > finder.threshold
-    stays = without_overlaps(Found(starts, scores), finder.symbols, is_detected)
+    stays = finder.without_overlaps(Found(starts, scores), is_detected)
     is_whole = (starts > -0.5) & (starts + finder.symbols - 1 < last + 0.5)
     for start in starts[stays & is_detected & ~is_whole]:
         warnings.warn(

@@ -21,6 +21,10 @@ from torchtwr.recordings.waveform import MatchedFilter, Waveform
 SEARCH_SAMPLES = 1 << 17
 # The chance that noise passes for a preamble at one instant. A gigabyte has 1e8 of those.
 FALSE_ALARM = 1e-13
+# With a higher detection threshold, preambles are missed at the SNRs at which codes work.
+RELIABLE_THRESHOLD = 0.75
+# Data that happens to resemble the preamble stays below this share of a true preamble's score.
+LIKE_SCORE = 0.8
 
 
 class Found(NamedTuple):
@@ -33,7 +37,6 @@ class Synchroniser:
 
     threshold: the score that noise reaches with the probability FALSE_ALARM.
     candidate_threshold: from this lower score on, a frame counts if it also decodes.
-
     """
 
     def __init__(
@@ -48,6 +51,7 @@ class Synchroniser:
         self.templates = pilots.values[:, None, :length].cpu() * turns  # [users, frequencies, preamble]
         chances = np.array([FALSE_ALARM, 1 / self.symbols]) / count**users
         self.threshold, likely = betainccinv(users, length - users, chances)
+        self.is_reliable = self.threshold <= RELIABLE_THRESHOLD
         # A long preamble passes the threshold wherever a frame can be decoded.
         self.candidate_threshold = likely if self.threshold > 0.5 else self.threshold
 
@@ -72,6 +76,26 @@ class Synchroniser:
         starts = start - margin + 1 + places / phases
         inside = (starts >= start) & (starts < start + count)
         return Found(starts[inside], scores.numpy()[places[inside]])
+
+    def without_overlaps(self, found: Found, contenders: np.ndarray) -> np.ndarray:
+        """Which frames stay, bool, when each contender removes those of a lower score that it overlaps.
+
+        A second clear preamble within a frame stays too: the radio has lost samples of the first frame.
+        """
+        taken: list[tuple[float, float]] = []
+        stays = np.zeros(len(found.starts), bool)
+
+        def is_apart(start: float, score: float, other_start: float, other_score: float) -> bool:
+            is_clear = self.is_reliable and score > max(self.threshold, LIKE_SCORE * other_score)
+            return abs(start - other_start) > (self.templates.shape[2] if is_clear else self.symbols - 2)
+
+        for index in np.argsort(-found.scores, kind="stable"):
+            peak = found.starts[index], found.scores[index]
+            place = bisect(taken, peak)
+            stays[index] = all(is_apart(*peak, *other) for other in taken[max(place - 1, 0) : place + 1])
+            if stays[index] and contenders[index]:
+                taken.insert(place, peak)
+        return stays
 
     def cut(self, starts: np.ndarray) -> tuple[Tensor, np.ndarray, np.ndarray]:
         """The frames' samples [frames, symbols], the units that they are in, and their exact starts.
@@ -109,16 +133,3 @@ class Synchroniser:
                 )
             rows[row, max(-first, 0) :][: len(values)] = values / values.real.dtype.type(units[row])
         return MatchedFilter(self.waveform, torch.from_numpy(rows)), units
-
-
-def without_overlaps(found: Found, symbols: int, contenders: np.ndarray) -> np.ndarray:
-    """Which frames stay, bool, when each contender removes those of a lower score that it overlaps."""
-    taken: list[float] = []
-    stays = np.zeros(len(found.starts), bool)
-    for index in np.argsort(-found.scores, kind="stable"):
-        start = found.starts[index]
-        place = bisect(taken, start)
-        stays[index] = all(abs(start - other) > symbols - 2 for other in taken[max(place - 1, 0) : place + 1])
-        if stays[index] and contenders[index]:
-            taken.insert(place, start)
-    return stays

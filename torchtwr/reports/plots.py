@@ -131,6 +131,8 @@ def _draw_required(axes: Axes, report: Report, level: Target) -> list[tuple[str,
             x, db, [db - low, high - db], fmt="none", color=look["color"], elinewidth=0.8, capsize=2
         )
         legend.append((label, axes.plot(x, db, label=label, **look)[0]))
+    if not are_names and 0 < 50 * min(values) <= max(values):
+        axes.set_xscale("log")
     if are_names or len(values) <= _MOST_TICKS:
         axes.set_xticks(
             list(places.values()), [textwrap.fill(str(each), 16) for each in values], parse_math=False

@@ -26,12 +26,11 @@ def write_reports(folder: Path, report: Report, source: str) -> None:
 
 
 def write_required(plot: Path, report: Report, metric: str | None = None) -> bytes | None:
-    """Gives the picture, if a key is swept. The table goes beside it, and outdated ones are removed."""
+    """Gives the picture, if a key is swept. The table goes beside it, and stays up to date once it exists."""
     table, picture = plot.with_suffix(".csv"), None
-    if is_required_csv(table) and not report.is_swept:
+    if (has_table := is_required_csv(table)) and not report.is_swept:
         plot.unlink(missing_ok=True)
-        table.unlink()
-    if report.is_swept or report.target:
+    if report.is_swept or report.target or has_table:
         write_atomically(table, required_csv(report))
     if report.is_swept:
         write_atomically(plot, picture := render_required(report, metric, plot.suffix[1:].lower()))

@@ -32,6 +32,10 @@ class _Pool:
             )
         by_seed[seed] = folder, point
 
+    @property
+    def folders(self) -> set[Path]:
+        return {folder for by_seed in self.parts.values() for folder, _ in by_seed.values()}
+
     def series_names(self, name: str) -> set[str]:
         points = [point for by_seed in self.parts.values() for _, point in by_seed.values()]
         return {series_name(name, stage) for point in points for stage in (None, *point.counts.stages)}
@@ -105,9 +109,11 @@ def pool_runs(folders: Sequence[Path], curves: Sequence[str] = ()) -> Results:
 
 
 def _ending(pool: _Pool, name: str, pools: Sequence[_Pool]) -> str:
-    """The values of a family that come from different folders may differ in more, so no line joins them."""
-    folders = {each.folder for each in pools if pool.curve.family and each.curve.family == pool.curve.family}
-    if len(folders) < 2:
+    """A family's values from different folders may differ in more, so no line joins them unless the folders
+    have one value in common."""
+    family = [each for each in pools if pool.curve.family and each.curve.family == pool.curve.family]
+    folders = {each.folder for each in family}
+    if len(folders) < 2 or any(folders <= each.folders for each in family):
         return name.removeprefix(pool.curve.name)
     count = f", {pool.count}" if len({each.count for each in pools}) > 1 else ""
     are_distinct = len({folder.resolve().name for folder in folders}) == len(folders)
