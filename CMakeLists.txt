@@ -27,11 +27,12 @@ if(SANITIZE)
              --param=asan-instrumentation-with-call-threshold=0 -D_GLIBCXX_ASSERTIONS)
 endif()
 
-# The kernels say themselves what to unroll and inline. GCC is asked to interleave independent chains of arithmetic, and
-# is spared the passes of -O2 that find nothing in such code.
-set(idle_passes tree-vrp tree-pre tree-sink tree-slsr tree-reassoc tree-bit-ccp tree-dominator-opts tree-tail-merge
-    tree-vectorize thread-jumps code-hoisting store-merging optimize-strlen partial-inlining ipa-cp ipa-sra ipa-icf
-    ipa-modref ipa-pure-const crossjumping cse-follow-jumps rerun-cse-after-loop schedule-insns2)
+# The kernels say themselves what to unroll and inline. GCC is asked to interleave independent chains of arithmetic as
+# far as the registers allow, and is spared the passes of -O2 that find nothing in such code.
+set(idle_passes tree-pta tree-vrp tree-pre tree-sink tree-slsr tree-reassoc tree-bit-ccp tree-dominator-opts
+    tree-tail-merge tree-vectorize thread-jumps code-hoisting store-merging optimize-strlen partial-inlining ipa-cp
+    ipa-sra ipa-icf ipa-modref ipa-pure-const gcse dse crossjumping cse-follow-jumps rerun-cse-after-loop
+    schedule-insns2)
 list(TRANSFORM idle_passes PREPEND -fno-)
 include(CheckCXXCompilerFlag)
 # Gives the flags if the compiler knows them all, and otherwise none.
@@ -43,7 +44,7 @@ function(if_known result)
   endif()
 endfunction()
 if(NOT SANITIZE)
-  if_known(tuning -O2 -fpeel-loops -fschedule-insns ${idle_passes})
+  if_known(tuning -O2 -fpeel-loops -fschedule-insns -fsched-pressure ${idle_passes})
 endif()
 
 add_library(bindings OBJECT ${entry_points})
