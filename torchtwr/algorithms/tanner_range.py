@@ -8,6 +8,7 @@ import math
 import torch
 from torch import Tensor
 
+from torchtwr.algorithms.tanner_graph import Weights
 from torchtwr.algorithms.tanner_rules import LOG_FLOOR, MESSAGE_LIMIT
 from torchtwr.labels import shifted
 
@@ -48,8 +49,27 @@ def in_units(channel: Tensor) -> tuple[Tensor, Tensor]:
     return finite(halves, halves / (unit / 2)), unit
 
 
-def from_units(beliefs: Tensor, unit: Tensor) -> Tensor:
-    return within(centred(beliefs) * unit, torch.finfo(beliefs.dtype).max)
+def for_rule(channel: Tensor, floored: bool, is_weighted: bool) -> tuple[Tensor, Tensor | None]:
+    """The input as the built-in rules take it, and its units, which the rule with a floor has none of."""
+    if not floored:
+        return in_units(channel)
+    channel = centred(channel)
+    return finite(channel, within(channel, INPUT_LIMIT)) if is_weighted else channel, None
+
+
+def messages_in_units(messages: Tensor, unit: Tensor) -> Tensor:
+    return within(centred(messages) / unit, MESSAGE_LIMIT)
+
+
+def from_units(beliefs: Tensor, unit: Tensor | None) -> Tensor:
+    return beliefs if unit is None else within(centred(beliefs) * unit, torch.finfo(beliefs.dtype).max)
+
+
+def posterior(totals: Tensor, channel: Tensor, unit: Tensor | None, is_weighted: bool) -> Tensor:
+    """Undoes `for_rule`: what was certain is infinite again."""
+    if unit is None and not is_weighted:
+        return totals
+    return torch.where(channel.abs() == CERTAIN, channel.detach() * math.inf, from_units(totals, unit))
 
 
 def normalised(beliefs: Tensor) -> Tensor:
@@ -66,6 +86,17 @@ def chance_to_hold(incoming: Tensor, outgoing: Tensor) -> Tensor:
     if incoming.shape[-2] == 1:
         return ((1 + torch.tanh(incoming / 2) * torch.tanh(outgoing / 2)) / 2).amin((0, 1))
     return (incoming.softmax(-2) * outgoing.exp()).sum(-2).amin(0)
+
+
+def spoilt_by_floor(
+    channel: Tensor, weights: Weights | None, extrinsic: Tensor, active: Tensor, chance: Tensor
+) -> Tensor:
+    """Which of the frames that did not stop early must be decoded again: bool [frames]."""
+    spoilt, contradicted = is_mostly_large(channel), active & (chance < CONTRADICTED)
+    if not channel.is_meta and contradicted.any():
+        last = channel if weights is None else channel * weights.channel[-1, :, None, None]
+        spoilt |= contradicted & overrules(last, extrinsic)
+    return active & spoilt
 
 
 def overrules(channel: Tensor, extrinsic: Tensor) -> Tensor:

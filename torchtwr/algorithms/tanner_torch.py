@@ -1,7 +1,6 @@
 """Message passing on a Tanner graph in torch. This back end defines the right answer."""
 
 import functools
-import math
 from typing import NamedTuple
 
 import torch
@@ -12,7 +11,6 @@ from torchtwr.algorithms import tanner_range as ranges
 from torchtwr.algorithms.stopping import EarlyStop
 from torchtwr.algorithms.tanner_graph import CheckRule, Marginals, Settings, TannerGraph, Weights
 from torchtwr.algorithms.tanner_rules import (
-    MESSAGE_LIMIT,
     UNDECIDED,
     decide,
     floored_messages,
@@ -54,14 +52,10 @@ def pass_messages(
     unit, unsuited = None, torch.zeros(frames, dtype=torch.bool, device=channel.device)
     if settings.check_rule is not None:
         channel = ranges.centred(channel if weights is None else ranges.within(channel, WEIGHTED_LIMIT))
-    elif floored:
-        channel = ranges.centred(channel)
-        if weights is not None:
-            channel = ranges.finite(channel, ranges.within(channel, ranges.INPUT_LIMIT))
     else:
-        channel, unit = ranges.in_units(channel)
-        if state is not None:
-            messages = ranges.within(ranges.centred(messages) / unit, MESSAGE_LIMIT)
+        channel, unit = ranges.for_rule(channel, floored, weights is not None)
+    if unit is not None and state is not None:
+        messages = ranges.messages_in_units(messages, unit)
     if floored and state is not None and graph.edges:
         unsuited = messages.detach().abs().amax((0, 1)) > ranges.LARGE
         messages = messages.masked_fill(unsuited, 0)
@@ -70,28 +64,20 @@ def pass_messages(
     steps = _iterations(graph, settings, weights, channel, unit, totals, messages, return_state, floored)
     totals, extrinsic, messages, iterations, converged, chance = steps[-1]
 
-    def real(beliefs: Tensor) -> Tensor:
-        return _real(beliefs, unit)
-
     def posterior(totals: Tensor) -> Tensor:
-        """What was certain is infinite again."""
-        if unit is None and weights is None:
-            return totals
-        return torch.where(channel.abs() == ranges.CERTAIN, channel.detach() * math.inf, real(totals))
+        return ranges.posterior(totals, channel, unit, weights is not None)
 
     trace = [_frames_first(posterior(step.totals)) for step in steps] if settings.trace else []
     active = ~converged if settings.early_stop else torch.ones_like(converged)
     if floored and not channel.is_meta and active.any():
-        spoilt = ranges.is_mostly_large(channel)
-        contradicted = active & (chance < ranges.CONTRADICTED)
-        if contradicted.any():
-            spoilt |= contradicted & ranges.overrules(_weighted(channel, weights, -1), extrinsic)
-        unsuited = unsuited | active & spoilt
-    totals, extrinsic = posterior(totals), real(extrinsic)
+        unsuited = unsuited | ranges.spoilt_by_floor(channel, weights, extrinsic, active, chance)
+    totals, extrinsic = posterior(totals), ranges.from_units(extrinsic, unit)
     if q > 1:
         totals = totals.log_softmax(1) if settings.exact else ranges.normalised(totals)
         extrinsic = extrinsic.log_softmax(1)
-    new_state = _frames_first(real(messages)[graph.order.argsort()]) if return_state else None
+    new_state = (
+        _frames_first(ranges.from_units(messages, unit)[graph.order.argsort()]) if return_state else None
+    )
     return Marginals(
         _frames_first(totals),
         _frames_first(extrinsic),
@@ -137,7 +123,9 @@ def _iterations(
         if not (settings.early_stop or is_last):
             converged = torch.zeros_like(totals[0, 0], dtype=torch.bool)
         elif unit is None or settings.exact:
-            converged = _is_codeword(graph, decide(_real(totals.detach(), unit), settings.xor_only))
+            converged = _is_codeword(
+                graph, decide(ranges.from_units(totals.detach(), unit), settings.xor_only)
+            )
         else:
             converged = _is_codeword(graph, likeliest(totals.detach(), settings.xor_only))
         may_stop = settings.early_stop and not is_last and not converged.is_meta
@@ -183,10 +171,6 @@ def iterate(
             totals.index_copy_(0, variables, incoming + new)
         updated.append(new)
     return updated[0] if len(updated) == 1 else torch.cat([messages[:0], *updated])
-
-
-def _real(beliefs: Tensor, unit: Tensor | None) -> Tensor:
-    return beliefs if unit is None else ranges.from_units(beliefs, unit)
 
 
 def _of_frames(beliefs: Tensor, frames: Tensor) -> Tensor:

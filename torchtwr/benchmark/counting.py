@@ -10,11 +10,10 @@ import torch
 from torch import Tensor
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from torchtwr.algorithms.memory import values_that_fit
 from torchtwr.algorithms.triton.launching import recorded
 from torchtwr.config.building import build_trial
 from torchtwr.config.loading import load_experiment
-from torchtwr.receivers.slicing import BYTES_PER_VALUE, LANES, values_per_frame
+from torchtwr.receivers.slicing import frames_that_fit
 from torchtwr.simulation.trial import CUDA_BLOCK_FACTOR
 
 # An A100.
@@ -60,8 +59,7 @@ def cost_of_block(backend: str, preset: str, curve: str, *changes: str, frames: 
     """Of drawing and decoding so many frames, by default one block."""
     trial = build_trial(load_experiment(preset, changes), curve, "meta", backend)
     frames = frames or trial.block_frames * CUDA_BLOCK_FACTOR
-    fitting = values_that_fit(trial.link.device, BYTES_PER_VALUE) // values_per_frame(trial.receiver)
-    size = max(1, fitting // LANES) * LANES
+    size = frames_that_fit(trial.receiver, trial.link.device)
     with torch.no_grad(), recorded() as fused, TorchCounter() as counter:
         heard = trial.link(frames, 5.0, torch.Generator()).observation
         link_launches = counter.launches

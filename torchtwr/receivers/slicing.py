@@ -23,6 +23,15 @@ def values_per_frame(receiver: Receiver) -> int:
     )
 
 
+def frames_that_fit(receiver: Receiver, device: torch.device) -> int:
+    per_frame = values_per_frame(receiver)
+    if device.type == "cpu":
+        frames = min(CPU_VALUES // per_frame, max(CACHED_VALUES // per_frame, FEWEST_CACHED_FRAMES))
+    else:
+        frames = values_that_fit(device, BYTES_PER_VALUE) // per_frame
+    return max(1, frames // LANES) * LANES
+
+
 class InSlices:
     """Frames do not affect each other, so the size of the slices changes no result."""
 
@@ -33,7 +42,7 @@ class InSlices:
     def __call__(self, observation: Observation, **wanted: bool) -> Received:
         frames = len(observation.samples)
         while True:
-            size = self.most_frames or self._fitting(observation.samples.device)
+            size = self.most_frames or frames_that_fit(self.receiver, observation.samples.device)
             try:
                 starts = range(0, frames, size)
                 parts = [self.receiver(observation.select(slice(at, at + size)), **wanted) for at in starts]
@@ -42,11 +51,3 @@ class InSlices:
                 if min(size, frames) == 1:
                     raise
                 self.most_frames = min(size, frames) // 2
-
-    def _fitting(self, device: torch.device) -> int:
-        per_frame = values_per_frame(self.receiver)
-        if device.type == "cuda":
-            frames = values_that_fit(device, BYTES_PER_VALUE) // per_frame
-        else:
-            frames = min(CPU_VALUES // per_frame, max(CACHED_VALUES // per_frame, FEWEST_CACHED_FRAMES))
-        return max(1, frames // LANES) * LANES

@@ -1,4 +1,4 @@
-"""The SNR that each curve of a sweep rows: which level to show, and the lines of its plot."""
+"""The SNR that each curve of a sweep needs: which level to show, and the lines of its plot."""
 
 from collections import Counter
 from collections.abc import Mapping

@@ -12,7 +12,6 @@ from torch import Tensor
 
 from torchtwr.algorithms import tanner_range as ranges
 from torchtwr.algorithms.tanner_graph import Marginals, Settings, TannerGraph, Weights
-from torchtwr.algorithms.tanner_rules import MESSAGE_LIMIT
 from torchtwr.algorithms.triton import Kernel, Variant
 from torchtwr.algorithms.triton.launching import LARGEST_TILE, launch, padded, warps_for
 from torchtwr.labels import take
@@ -95,47 +94,33 @@ def _pass_messages(
 ) -> Marginals:
     """As `tanner_torch.pass_messages`, with the loop in the kernel. Frames are last in views alone."""
     frames, _, q = channel.shape
-    channel, unit, unsuited = _frames_last(channel), None, channel.new_zeros(frames, dtype=torch.bool)
-    if floored:
-        channel = ranges.centred(channel)
-        if weights is not None:
-            channel = ranges.finite(channel, ranges.within(channel, ranges.INPUT_LIMIT))
-    else:
-        channel, unit = ranges.in_units(channel)
+    unsuited = channel.new_zeros(frames, dtype=torch.bool)
+    channel, unit = ranges.for_rule(_frames_last(channel), floored, weights is not None)
     if state is None:
         messages = channel.new_zeros(frames, graph.edges, q)
     elif unit is None:
         unsuited = torch.linalg.vector_norm(state, math.inf, (1, 2)) > ranges.LARGE
         messages = torch.where(unsuited[:, None, None], 0, state).contiguous()
     else:
-        in_units = ranges.within(ranges.centred(_frames_last(state)) / unit, MESSAGE_LIMIT)
-        messages = _frames_first(in_units).contiguous()
+        messages = _frames_first(ranges.messages_in_units(_frames_last(state), unit)).contiguous()
 
     totals, extrinsic, iterations, converged, chance = _iterate(
         variant, graph, settings, weights, _frames_first(channel), messages, unit
     )
     totals, extrinsic, messages = map(_frames_last, (totals, extrinsic, messages))
 
-    def real(beliefs: Tensor) -> Tensor:
-        return beliefs if unit is None else ranges.from_units(beliefs, unit)
-
     if floored:
         active = ~converged if settings.early_stop else torch.ones_like(converged)
-        spoilt, contradicted = ranges.is_mostly_large(channel), active & (chance < ranges.CONTRADICTED)
-        if not channel.is_meta and contradicted.any():
-            last = channel if weights is None else channel * weights.channel[-1, :, None, None]
-            spoilt |= contradicted & ranges.overrules(last, extrinsic)
-        unsuited |= active & spoilt
-    if unit is not None or weights is not None:
-        totals = torch.where(channel.abs() == ranges.CERTAIN, channel * math.inf, real(totals))
+        unsuited |= ranges.spoilt_by_floor(channel, weights, extrinsic, active, chance)
+    totals = ranges.posterior(totals, channel, unit, weights is not None)
     if q > 1 and not settings.exact:
         totals = ranges.normalised(totals)
     posterior = _frames_first(totals) if reported is None else take(_frames_first(totals), reported)
-    extrinsic = _frames_first(real(extrinsic))
+    extrinsic = _frames_first(ranges.from_units(extrinsic, unit))
     return Marginals(
         posterior.log_softmax(2) if q > 1 and settings.exact else posterior,
         extrinsic.log_softmax(2) if q > 1 else extrinsic,
-        _frames_first(real(messages)) if return_state else None,
+        _frames_first(ranges.from_units(messages, unit)) if return_state else None,
         iterations,
         converged,
         unsuited=unsuited if floored else None,
