@@ -18,6 +18,7 @@ from torchtwr import (
     ViterbiDecoder,
 )
 from torchtwr.algorithms import cpu, trellis
+from torchtwr.decoders.beliefs import RequestedOutputs
 
 CODES = {
     "feed-forward": ConvolutionalCode(["23", "35"], 7),
@@ -227,7 +228,7 @@ def test_a_trellis_too_large_to_hold_is_decoded_in_segments(backend, algorithm, 
 
 
 LARGE = {
-    "256 states": ConvolutionalCode(["23", "35"], 270),  # held in segments
+    "256 states": ConvolutionalCode(["23", "35"], 270),  # in segments, unless in plain numbers
     "systematic": ConvolutionalCode(["15"], 60, feedback="13"),
     "three outputs": ConvolutionalCode(["15", "17"], 60, False, feedback="13"),
 }
@@ -235,7 +236,7 @@ LARGE = {
 
 @functools.cache
 def large_case(code):
-    """Frames on both sides of the range that a double holds. The sure ones favour no codeword."""
+    """Frames for floats, for doubles and for neither. The sure ones favour no codeword."""
     sizes = torch.tensor([1e-3, 3, 12, 1e3, 20, 35, 70])[:, None, None]
     beliefs, prior = randn(7, code.n, 4), randn(7, code.k, 4, seed=1)
     beliefs[4:] = torch.eye(4)[beliefs[4:].argmax(-1)]
@@ -256,3 +257,44 @@ def test_a_large_joint_trellis_is_exact_at_any_scale_and_in_any_company(backend,
             own, exact = (getattr(each, field)[frame].clamp(min=-1e6).float() for each in (found, expected))
             assert_close(own, exact, rtol=1e-5, atol=1e-4 + 2e-5 * size.item())
             assert_close(getattr(alone, field).clamp(min=-1e6), own)
+
+
+@functools.cache
+def long_case():
+    code = ConvolutionalCode(["53", "75"], 660)
+    beliefs = torch.tensor([0.5, 15])[:, None, None] * randn(2, code.n, 4)  # for floats, and for doubles
+    return code, beliefs, JointTrellisDecoder(code)(beliefs.double()).extrinsic.float()
+
+
+@pytest.mark.parametrize("backend", cpu.instruction_sets(), indirect=True)
+def test_plain_numbers_are_held_in_segments_too(backend):
+    code, beliefs, expected = long_case()
+    found = JointTrellisDecoder(code, backend=backend)(beliefs).extrinsic
+    assert_close(found.clamp(min=-1e6), expected.clamp(min=-1e6), rtol=1e-6, atol=1e-4)
+
+
+@functools.cache
+def switching_case(code, frames=800):
+    """Beliefs of any strength that favour one pair of words, and then another. Some are erased."""
+    users = code.encode(random_bits(4 * frames, code.k)).long().view(2, 2, frames, code.n)
+    first, second = users[0] + 2 * users[1]
+    cut, size, noise, erased = torch.rand(4, frames, 1, generator=seeded())
+    labels = torch.where(torch.arange(code.n) < cut * code.n, first, second)
+    beliefs = torch.eye(4)[labels] + noise[..., None] ** 3 * randn(frames, code.n, 4)
+    is_heard = torch.rand(frames, code.n, generator=seeded(1)) > erased - 0.5
+    size = (7 * size - 1).exp()[..., None]
+    beliefs = beliefs * is_heard[..., None] * size
+    return beliefs, size, JointTrellisDecoder(code)(beliefs.double())
+
+
+@pytest.mark.parametrize("backend", cpu.instruction_sets(), indirect=True)
+@pytest.mark.parametrize("code", [ConvolutionalCode(["23", "35"], 3), LARGE["systematic"]], ids=["3", "60"])
+def test_no_underflow_reaches_a_result_of_the_joint_trellis(backend, code):
+    beliefs, size, expected = switching_case(code)
+    decoder, message_alone = JointTrellisDecoder(code, backend=backend), RequestedOutputs(False, False)
+    for found, exact in (
+        (decoder(beliefs).extrinsic, expected.extrinsic),
+        (decoder(beliefs, needs=message_alone).message, expected.message),
+    ):
+        found, exact = (each.clamp(min=-1e6).float() / (1 + size) for each in (found, exact))
+        assert_close(found, exact, rtol=1e-6, atol=1e-5)

@@ -1,36 +1,36 @@
-// BCJR on numbers of unlimited range, so it is exact at any SNR. It mirrors algorithms/trellis_torch.py.
+// BCJR for one tile of frames. It mirrors algorithms/trellis_torch.py.
 #pragma once
 
 #include "trellis.hpp"
 
 namespace twr {
 
-// Steps is a TrellisWorker with `step_forward` and `step_back`: AnySteps or ButterflySteps.
+// Steps is a TrellisWorker with `step_forward` and `step_back`: AnySteps, ButterflySteps or PlainSteps.
 template <class Steps>
 class BcjrWorker : public Steps {
 public:
     explicit BcjrWorker(const BcjrJob& job) : Steps(job), job(job) {}
 
     // Only one segment's forward metrics are held. Those of the others are worked out again from their first.
-    void operator()(Tile<> tile) {
+    void operator()(typename Steps::Frames tile) {
         this->load(tile);
-        this->begin(starts.data());
-        Number::rescale(starts.data(), states);
+        Number *after = backward.data(), *before = after + states, sure = Number::one();
+        if constexpr (Number::IS_PLAIN) sure = Number::top();
+        this->begin(starts.data(), sure);
         for (Index segment = 0; segment + 1 < segments; ++segment) go_forward(segment, false);
-        Number *after = backward.data(), *before = after + states;
-        for (Index s = 0; s < states; ++s) after[s] = section.steps_to_end[s] == 0 ? Number::one() : Number::zero();
-        Number::rescale(after, states);
+        for (Index s = 0; s < states; ++s) after[s] = section.steps_to_end[s] == 0 ? sure : Number::zero();
         for (Index segment = segments - 1; segment >= 0; --segment) {
             go_forward(segment, true);
             const Index first = segment * span;
             for (Index step = std::min(first + span, steps) - 1; step >= first; --step, std::swap(after, before)) {
-                const Number* reached = &forward[(step - first) * states];
+                const Number* reached = &forward[(step - first) * kept];
                 if (step % FETCHED_STEPS == 0 && !tile.places) fetch_ahead(tile, step);
-                this->drop_pruned(reached + states, after);
-                if ((step & rescale_mask) == 0) Number::rescale(after, states);
+                this->drop_pruned(reached + kept, after);
+                if (const Index done = steps - 1 - step; done && !(done & rescale_mask)) Number::rescale(after, states);
                 this->step_back(step, reached, after, before);
             }
         }
+        if constexpr (Number::IS_PLAIN) this->check_and_convert(tile);
         tile.store(this->priors.data(), job.input_extrinsics, steps * this->prior_width);
         if (job.output_extrinsics) tile.store(this->beliefs.data(), job.output_extrinsics, steps * this->belief_width);
     }
@@ -40,21 +40,23 @@ private:
     using Steps::section, Steps::states, Steps::steps, Steps::survivors;
     static constexpr Index FETCHED_STEPS = 4;
 
-    // Steps to a segment. Forward metrics that outgrow the caches are quicker to work out twice than to fetch.
+    // Steps to a segment. Forward metrics that outgrow the caches are quicker to work out twice than to fetch. Plain
+    // numbers are fetched ahead, so the level-3 cache will do.
     static Index span_of(Index steps, Index states) {
-        const Index bytes = states * sizeof(Number);
-        if (steps * bytes <= 4 << 20) return steps;
+        const Index bytes = states / Number::RUN * sizeof(Number);
+        if (steps * bytes <= (Number::IS_PLAIN ? 10 : 4) << 20) return steps;
         return std::max<Index>(1 + __builtin_sqrt(steps) / 3, (100 << 10) / bytes);
     }
 
     const BcjrJob& job;
+    const Index kept = states / Number::RUN;  // the room of one step in `forward`
     const Index span = span_of(steps, states), segments = (steps + span - 1) / span;
     const Index rescale_mask =
         survivors < states ? 0 : Number::steps_between_rescaling(section.inputs, section.streams()) - 1;
-    Scratch<Number> starts{segments * states}, forward{(span + 1) * states}, backward{2 * states};
+    Scratch<Number> starts{segments * states}, forward{(span + 1) * kept}, backward{2 * states}, recent{2 * states};
 
     // Asks for a few steps' share of the memory that the tile will write, and that the next one will read.
-    INLINE void fetch_ahead(Tile<> tile, Index step) const {
+    INLINE void fetch_ahead(typename Steps::Frames tile, Index step) const {
         auto fetch = [&](const float* batch, Index first, Index width) INLINED {
             const uintptr_t share = uintptr_t(batch) + (first * steps + step * WIDTH) * width * sizeof(float);
             const uintptr_t end = share + FETCHED_STEPS * width * sizeof(Vec);
@@ -67,12 +69,13 @@ private:
 
     // Keeps the metrics of every step, or only those that the next segment starts from.
     APART void go_forward(Index segment, bool keeps_all) {
-        Number *from = forward.data(), *to = from + states;
+        const bool in_place = keeps_all && !Number::IS_PLAIN;
+        Number *from = in_place ? forward.data() : recent.data(), *to = from + states;
         std::copy_n(&starts[segment * states], states, from);
         for (Index step = segment * span, end = std::min(step + span, steps); step < end; ++step) {
-            this->step_forward(step, from, to);
-            if ((step & rescale_mask) == 0) Number::rescale(to, states);
-            if (keeps_all) from = std::exchange(to, to + states);
+            this->step_forward(step, from, to, &forward[(step - segment * span) * kept]);
+            if (((step + 1) & rescale_mask) == 0) Number::rescale(to, states);
+            if (in_place) from = std::exchange(to, to + states);
             else std::swap(from, to);
         }
         if (!keeps_all) std::copy_n(from, states, &starts[(segment + 1) * states]);
@@ -96,7 +99,7 @@ protected:
         }
     }
 
-    INLINE void step_forward(Index step, const Number* from, Number* to) {
+    INLINE void step_forward(Index step, const Number* from, Number* to, Number*) {
         advance(step, arrivals.data(), from, to);
         if (survivors < states) prune(to, steps - step - 1);
     }

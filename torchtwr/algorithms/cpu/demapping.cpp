@@ -83,21 +83,28 @@ struct FoldWorker {
 };
 
 struct NormalisingWorker {
-    using Frames = Tile<>;
+    using Frames = Tiles;
+    static constexpr int COUNT = Tiles::COUNT;
     const NormalisingJob& job;
-    Scratch<Vec> beliefs{job.labels};
+    Scratch<Vec> beliefs{COUNT * job.labels};
 
     explicit NormalisingWorker(const NormalisingJob& job) : job(job) {}
 
-    void operator()(Frames tile) {
+    void operator()(Frames tiles) {
         const Index labels = job.labels;
-        Vec *belief = beliefs.data(), sum{};
-        tile.load(job.beliefs, labels, belief);
-        const Vec largest = largest_of(belief, labels);
-        for (Index i = 0; i < labels; ++i) sum += bounded_exp(belief[i] -= largest);
-        const Vec log_sum = log(sum);
-        for (Index i = 0; i < labels; ++i) belief[i] -= log_sum;
-        tile.store(belief, job.result, labels);
+        Vec *const first = beliefs.data(), largest[COUNT], sum[COUNT] = {};
+        auto for_each_label = [&](auto&& body) INLINED {
+            for (Vec* label = first; label < first + labels; ++label) {
+                UNROLL for (int t = 0; t < COUNT; ++t) body(t, label[t * labels]);
+            }
+        };
+        tiles.load(job.beliefs, labels, first);
+        UNROLL for (int t = 0; t < COUNT; ++t) largest[t] = first[t * labels];
+        for_each_label([&](int t, Vec x) INLINED { largest[t] = max(largest[t], x); });
+        for_each_label([&](int t, Vec& x) INLINED { sum[t] += bounded_exp(x -= largest[t]); });
+        UNROLL for (int t = 0; t < COUNT; ++t) sum[t] = log(sum[t]);
+        for_each_label([&](int t, Vec& x) INLINED { x -= sum[t]; });
+        tiles.store(first, job.result, labels);
     }
 };
 

@@ -61,13 +61,15 @@ struct Section {
     std::vector<int32_t> next_state, edge_kind;  // [edges]
     std::vector<int32_t> kind_features;          // [kinds, streams]
     std::vector<int32_t> steps_to_end;           // [states]
-    bool is_circular;                            // a path starts in any final state, and not in state 0
+    bool is_circular;                            // a path starts in any final state, and not in `start`
 
     struct Arrival {
         int32_t edge, state, kind;
     };
     std::vector<Arrival> arrivals;  // [states, inputs]
+    Index start = 0;
 
+    bool is_start(Index state) const { return is_circular ? steps_to_end[state] == 0 : state == start; }
     Index streams() const { return 1 + outputs; }
     Index features() const { return inputs + outputs * q; }
 };
@@ -81,13 +83,15 @@ struct TrellisJob {
 
 // A section as butterflies: sets of N states that all lead to the same N states, where N is the number of inputs and
 // of labels. Shift registers and their products have that form. The butterflies of a group have the same labels.
+// Butterfly b leaves from the states b N to b N + N - 1.
 struct Butterflies {
-    static constexpr int MIXING_STEPS = 8;
+    static constexpr int STEPS_AT_ENDS = 8;
 
     int outputs = 0;             // 1 or 2, not counting a systematic one; 0 if the section is not of this form
     bool is_systematic = false;  // output 0 is the input
-    bool mixes = false;          // every state leads to every state in MIXING_STEPS; found out only for large sections
-    std::vector<int32_t> states;       // [butterflies, 2, N]: those before the step, and those after it
+    // How many labels no path has in the STEPS_AT_ENDS first and last steps. Counted only for four labels.
+    Index impossible_inputs = 0, impossible_outputs = 0;
+    std::vector<int32_t> targets;      // [butterflies, N]: the states after the step
     std::vector<int32_t> group_start;  // [groups + 1]
     std::vector<int32_t> labels;       // [groups, N, N]: an edge's input and those outputs, as digits from the lowest
 };
@@ -96,6 +100,7 @@ struct BcjrJob : TrellisJob {
     Butterflies butterflies;
     bool exact;
     float *input_extrinsics, *output_extrinsics;  // shaped as priors and beliefs; the second may be null
+    bool* is_done = nullptr;                      // [frames], for a number format that may fall short
 };
 
 struct ViterbiJob : TrellisJob {

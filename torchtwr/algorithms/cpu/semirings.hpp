@@ -10,6 +10,9 @@ template <bool EXACT>
 struct Logarithm {
     Vec value;
 
+    static constexpr bool IS_PLAIN = false;  // see plain.hpp
+    static constexpr int RUN = 1;            // lanes to a frame
+
     static INLINE Logarithm from_log(Vec x) { return {x}; }
     static INLINE Logarithm zero() { return {splat(LOG_ZERO)}; }
     static INLINE Logarithm one() { return {Vec{}}; }
@@ -31,6 +34,8 @@ struct Logarithm {
 struct Scaled {
     Vec mantissa, exponent;
 
+    static constexpr bool IS_PLAIN = false;
+    static constexpr int RUN = 1;
     // With more factors to a branch, their mantissas could leave the range of float32.
     static constexpr int MOST_FACTORS = 24;
     static constexpr float ZERO_EXPONENT = LOG_ZERO / LN2;
@@ -67,47 +72,6 @@ struct Scaled {
             largest = max(largest, each->exponent);
         }
         for (Index i = 0; i < count; ++i) values[i].exponent = max(values[i].exponent - largest, splat(ZERO_EXPONENT));
-    }
-};
-
-// The probability itself in a double, so that an edge is one multiply-add. Its range is limited: see `suits_doubles`.
-// A double spans two lanes, which must hold the same frame.
-struct Double {
-    using Values = double __attribute__((vector_size(4 * WIDTH)));
-    using Words = uint64_t __attribute__((vector_size(4 * WIDTH)));
-    Values value;
-
-    // The largest metric. The product of two leaves room for the growth between two rescalings.
-    static constexpr double TOP = 0x1p480;
-
-    static INLINE Double from_log(Vec x) {
-        const Scaled parts = Scaled::from_log(x);
-        const Ints exponent = __builtin_convertvector(parts.exponent, Ints) + (1023 - 127);
-        return {Values((Words(parts.mantissa) >> 32 << 29) + (Words(exponent) << 52))};
-    }
-    static INLINE Double zero() { return {Values{}}; }
-    static INLINE Double one() { return {1 + Values{}}; }
-    INLINE Vec to_log() const {
-        auto in_both_lanes = [](Words low) { return Ints(low | low << 32); };
-        const Ints exponent = in_both_lanes(Words(value) >> 52);
-        const Vec mantissa = mantissa_of(Vec(in_both_lanes(Words(value) << 12 >> 41)));
-        // Beside TOP squared, so that the logarithms near it lose no digits.
-        const Scaled parts{mantissa, __builtin_convertvector(exponent - (1023 + 960), Vec)};
-        return exponent == 0 ? splat(LOG_ZERO) : parts.to_log();
-    }
-    INLINE Vec log_over(Double other) const { return to_log() - other.to_log(); }
-    INLINE Double operator*(Double other) const { return {value * other.value}; }
-    INLINE Double operator+(Double other) const { return {value + other.value}; }
-
-    static int steps_between_rescaling(Index, Index) { return Butterflies::MIXING_STEPS; }
-    static APART void rescale(Double* values, Index count) {
-        auto larger = [](Values a, Values b) { return a > b ? a : b; };
-        Values even = values[0].value, odd = values[count - 1].value;
-        for (Index i = 1; i + 1 < count; i += 2) {
-            even = larger(even, values[i].value), odd = larger(odd, values[i + 1].value);
-        }
-        const Values factor = TOP / larger(even, odd);
-        for (Index i = 0; i < count; ++i) values[i].value *= factor;
     }
 };
 

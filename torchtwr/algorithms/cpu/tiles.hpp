@@ -137,6 +137,26 @@ private:
     }
 };
 
+// Several tiles, for work that is one long chain in each. The vectors of one follow those of the one before.
+struct Tiles {
+    static constexpr int COUNT = 4, CAPACITY = COUNT * WIDTH;
+    Index first;
+    int frames;
+    const int32_t* places;
+
+    // Spare tiles repeat the first.
+    INLINE Tile<> operator[](int i) const {
+        const int skipped = i * WIDTH < frames ? i * WIDTH : 0;
+        return {first + skipped, std::min(frames - skipped, WIDTH), places};
+    }
+    INLINE void load(const float* batch, Index length, Vec* vectors) const {
+        for (int i = 0; i < COUNT; ++i) (*this)[i].load(batch, length, vectors + i * length);
+    }
+    INLINE void store(const Vec* vectors, float* batch, Index length) const {
+        for (int i = 0; i * WIDTH < frames; ++i) (*this)[i].store(vectors + i * length, batch, length);
+    }
+};
+
 // Denormal numbers are a hundred times slower on x86, and carry nothing that we need.
 struct FlushDenormals {
 #if defined(__SSE2__)

@@ -32,7 +32,7 @@ struct Shape {
 template <class Number>
 class TrellisWorker {
 public:
-    using Frames = Tile<>;
+    using Frames = Tile<Number::RUN>;
 
 protected:
     const Section& section;
@@ -45,19 +45,16 @@ protected:
     explicit TrellisWorker(const TrellisJob& job)
         : section(job.section), steps(job.steps), states(section.states), survivors(std::min(job.survivors, states)),
           llr(job.llr), prior_width(llr ? 1 : section.inputs), belief_width(section.outputs * (llr ? 1 : section.q)),
-          priors(steps * prior_width), beliefs(steps * belief_width), features(section.features()), job(job),
-          best(survivors) {}
+          priors(steps * prior_width / Number::RUN), beliefs(steps * belief_width / Number::RUN),
+          features(section.features()), job(job), best(survivors) {}
 
     APART void load(Frames tile) {
         if (job.priors) tile.load(job.priors, steps * prior_width, priors.data());
         tile.load(job.beliefs, steps * belief_width, beliefs.data());
     }
 
-    void begin(Number* metrics) const {
-        for (Index s = 0; s < states; ++s) {
-            const bool is_start = section.is_circular ? section.steps_to_end[s] == 0 : s == 0;
-            metrics[s] = is_start ? Number::one() : Number::zero();
-        }
+    void begin(Number* metrics, Number sure = Number::one()) const {
+        for (Index s = 0; s < states; ++s) metrics[s] = section.is_start(s) ? sure : Number::zero();
     }
 
     // Fills `features`, each stream's likeliest at one, and the metric of each kind of branch.

@@ -60,7 +60,8 @@ void run_without_gil(const Job& job, Index frames, int threads) {
     run(job, frames, threads);
 }
 
-Butterflies find_butterflies(const TrellisJob& job);
+// Also renumbers the states, if the section is made of butterflies.
+Butterflies arrange_butterflies(TrellisJob& job);
 
 void bind_tanner(nb::module_& module);
 void bind_demapping(nb::module_& module);

@@ -8,28 +8,48 @@ namespace {
 
 constexpr int MOST_INPUTS = 4;
 constexpr size_t MOST_IN_GROUP = 16;  // whose metrics stay in the level-1 cache
-constexpr Index LARGE_SECTION = 64;
 
-bool all_states_mix(const Section& section) {
-    const Index states = section.states, words = (states + 63) / 64;
-    std::vector<uint64_t> reached(states * words), further(states * words);  // a set of states for each
-    for (Index s = 0; s < states; ++s) reached[s * words + s / 64] = uint64_t(1) << s % 64;
-    for (int step = 0; step < Butterflies::MIXING_STEPS; ++step, reached.swap(further)) {
-        std::fill(further.begin(), further.end(), 0);
-        for (Index e = 0; e < states * section.inputs; ++e) {
-            const Index from = e / section.inputs * words, to = section.next_state[e] * words;
-            for (Index w = 0; w < words; ++w) further[from + w] |= reached[to + w];
+void count_impossible_labels(const TrellisJob& job, Butterflies& found) {
+    constexpr Index AT_ENDS = Butterflies::STEPS_AT_ENDS;
+    const Section& section = job.section;
+    std::vector<char> is_reached(section.states);
+    for (Index s = 0; s < section.states; ++s) is_reached[s] = section.is_start(s);
+    for (Index step = 0; step < job.steps; ++step) {
+        if (step == AT_ENDS) step = std::max(step, job.steps - AT_ENDS), is_reached.assign(section.states, true);
+        std::vector<char> is_next(section.states), is_possible(section.features());
+        for (Index e = 0; e < section.states * section.inputs; ++e) {
+            const Index next = section.next_state[e];
+            if (!is_reached[e / section.inputs] || section.steps_to_end[next] >= job.steps - step) continue;
+            is_next[next] = true;
+            const int32_t* features = &section.kind_features[section.edge_kind[e] * section.streams()];
+            for (Index stream = 0; stream < section.streams(); ++stream) is_possible[features[stream]] = true;
         }
+        is_reached = is_next;
+        const auto first_output = is_possible.begin() + section.inputs;
+        found.impossible_inputs += std::count(is_possible.begin(), first_output, false);
+        found.impossible_outputs += std::count(first_output, is_possible.end(), false);
     }
-    Index pairs = 0;
-    for (const uint64_t word : reached) pairs += __builtin_popcountll(word);
-    return pairs == states * states;
+}
+
+// State s becomes new_number[s].
+void renumber(Section& section, const std::vector<int32_t>& new_number) {
+    const Section old = section;
+    const Index n = section.inputs;
+    auto new_edge = [&](Index edge) { return int32_t(new_number[edge / n] * n + edge % n); };
+    for (Index e = 0; e < section.states * n; ++e) {
+        const Section::Arrival arrival = old.arrivals[e];
+        section.arrivals[new_edge(e)] = {new_edge(arrival.edge), new_number[arrival.state], arrival.kind};
+        section.next_state[new_edge(e)] = new_number[old.next_state[e]];
+        section.edge_kind[new_edge(e)] = old.edge_kind[e];
+        section.steps_to_end[new_number[e / n]] = old.steps_to_end[e / n];
+    }
+    section.start = new_number[old.start];
 }
 
 }  // namespace
 
-Butterflies find_butterflies(const TrellisJob& job) {
-    const Section& section = job.section;
+Butterflies arrange_butterflies(TrellisJob& job) {
+    Section& section = job.section;
     const Index n = section.inputs;
     if (n != section.q || n != (job.llr ? 2 : MOST_INPUTS) || job.survivors < section.states) return {};
     auto digit = [&](Index kind, Index stream) { return section.kind_features[kind * section.streams() + stream] % n; };
@@ -78,17 +98,23 @@ Butterflies find_butterflies(const TrellisJob& job) {
         std::vector<int32_t>& members = groups[labels];
         for (Index i = 0; i < 2 * n; ++i) members.push_back(i < n ? from[i] : to[i - n]);
     }
+    std::vector<int32_t> new_number(section.states);
     for (const auto& [labels, members] : groups) {
-        for (size_t i = 0; i < members.size(); ++i) {
-            if (i % (2 * n * MOST_IN_GROUP) == 0) {
-                found.group_start.push_back(found.states.size() / (2 * n));
+        for (size_t first = 0; first < members.size(); first += 2 * n) {
+            if (first % (2 * n * MOST_IN_GROUP) == 0) {
+                found.group_start.push_back(found.targets.size() / n);
                 for (Index edge = 0; edge < n * n; ++edge) found.labels.push_back(labels[edge]);
             }
-            found.states.push_back(members[i]);
+            for (Index i = 0; i < n; ++i) {
+                new_number[members[first + i]] = found.targets.size();
+                found.targets.push_back(members[first + n + i]);
+            }
         }
     }
+    for (int32_t& target : found.targets) target = new_number[target];
+    renumber(section, new_number);
     found.group_start.push_back(section.states / n);
-    found.mixes = n == MOST_INPUTS && section.states >= LARGE_SECTION && all_states_mix(section);
+    if (n == MOST_INPUTS) count_impossible_labels(job, found);
     return found;
 }
 

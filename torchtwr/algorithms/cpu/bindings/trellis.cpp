@@ -54,9 +54,10 @@ TrellisJob make_job(const In<int64_t, 2>& next_state, const In<int64_t, 2>& edge
 void bcjr(In<int64_t, 2> next_state, In<int64_t, 2> edge_kind, In<int64_t, 2> kind_labels, In<int64_t, 1> steps_to_end,
           bool is_circular, std::optional<In<float, 3>> priors, In<float, 4> beliefs, Index survivors, bool exact,
           Out<float, 3> input_extrinsics, std::optional<Out<float, 4>> output_extrinsics, int threads) {
-    const TrellisJob base =
+    TrellisJob base =
         make_job(next_state, edge_kind, kind_labels, steps_to_end, is_circular, priors, beliefs, survivors);
-    const BcjrJob job{base, find_butterflies(base), exact, input_extrinsics.data(), data_of(output_extrinsics)};
+    const Butterflies butterflies = arrange_butterflies(base);
+    const BcjrJob job{base, butterflies, exact, input_extrinsics.data(), data_of(output_extrinsics)};
     const Index frames = beliefs.shape(0);
     require_shape(input_extrinsics, {frames, job.steps, job.llr ? 1 : job.section.inputs}, "input_extrinsics");
     if (output_extrinsics) {
