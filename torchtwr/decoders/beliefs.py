@@ -76,7 +76,8 @@ def _floats(name: str, values: object) -> Tensor:
 
 
 def _extremes(name: str, values: Tensor) -> tuple[float, float]:
-    if values.is_meta or values.numel() == 0:
+    """The lowest and highest value, or zeros if a sum shows more quickly that all are finite."""
+    if values.is_meta or math.isfinite(values.detach().sum()):
         return 0, 0
     lowest, highest = torch.stack(values.detach().aminmax()).tolist()
     if math.isnan(highest):

@@ -78,7 +78,6 @@ struct Bits {
     }
 
     // The spectrum of a bit is P(0) - P(1).
-    static constexpr float SPECTRUM_SCALE = 1;
     static INLINE Belief spectrum_of_log(Belief llr) {
         return spectrum_without({bounded_exp(min(llr.part[0], splat(40)))}, Belief::all(1));
     }
@@ -176,7 +175,7 @@ struct Labels {
     }
     static INLINE Belief bounded(const Belief& belief) { return belief; }
     static APART Belief normalised(const Belief& log_belief) {
-        const Belief low = shifted(log_belief);
+        Belief low = shifted(log_belief);
         const Vec log_total = log(sum(BY_PARTS(r, exp(low.part[r]))));
         // However slight its lead, the likeliest label keeps it.
         const Vec below = log_total * -(1 + FLT_EPSILON);
@@ -193,8 +192,8 @@ struct Labels {
         return sum(BY_PARTS(r, channel.part[r] < -LARGE ? Vec{} : splat(1))) == 1;
     }
     static APART Ints overrules(const Belief& channel, const Belief& extrinsic) {
-        const Belief wish = shifted(extrinsic), total = shifted(channel + wish);
-        const Belief against = BY_PARTS(r, ((wish.part[r] == 0) & (total.part[r] < 0)) ? -channel.part[r] : Vec{});
+        Belief wish = shifted(extrinsic), total = shifted(channel + wish);
+        Belief against = BY_PARTS(r, ((wish.part[r] == 0) & (total.part[r] < 0)) ? -channel.part[r] : Vec{});
         return largest(against) > -LOG_FLOOR;
     }
 
@@ -218,7 +217,6 @@ struct Labels {
     }
 
     static constexpr float SPECTRUM_SCALE = 1.f / Q;  // of the inverse transform
-    static INLINE Belief spectrum(const Belief& belief) { return unit_spectrum(walsh_hadamard(belief)); }
     static INLINE Belief unit_spectrum(const Belief& raw) {
         const Vec scale = divide(splat(1), shuffle<LabelZero>(raw.part[0], raw.part[0]));
         return BY_PARTS(r, raw.part[r] * scale);
@@ -231,7 +229,7 @@ struct Labels {
     }
 
     static INLINE Belief spectrum_of_log(const Belief& log_belief) {
-        return spectrum(shifted(log_belief).map([](Vec x) { return bounded_exp(x); }));
+        return walsh_hadamard(shifted(log_belief).map([](Vec x) { return bounded_exp(x); }));
     }
     static INLINE Belief log_from_spectrum(const Belief& spectrum) { return from_spectrum(spectrum).logarithm(); }
 
@@ -273,27 +271,27 @@ struct Labels {
         auto add_product = [](Belief& sum, Vec x, const Belief& y) INLINED {
             FOR_PARTS(s, sum.part[s] += x * y.part[s]);
         };
-        const Belief products = convolve(a.map(scaled), b.map(scaled), Belief::all(0), add_product);
-        const Belief near = BY_PARTS(r, divide(log_ratio(products.part[r], splat(ONE)), unit));
+        Belief products = convolve(a.map(scaled), b.map(scaled), Belief::all(0), add_product);
+        Belief near = BY_PARTS(r, divide(log_ratio(products.part[r], splat(ONE)), unit));
         const Ints is_far = largest(products * -1.f) > -RESOLVED;
         if (!any(is_far)) return shifted(near);
 
-        const Belief best = Q <= 4 ? max_log_sum(a, b) : max_log_sum_apart(a, b);
+        Belief best = Q <= 4 ? max_log_sum(a, b) : max_log_sum_apart(a, b);
         auto add_terms = [&](Belief& sum, Vec x, const Belief& y) INLINED {
             FOR_PARTS(s, sum.part[s] += bounded_exp((x + y.part[s] - best.part[s]) * unit));
         };
-        const Belief sums = convolve(a, b, Belief::all(0), [&](Belief& sum, Vec x, const Belief& y) INLINED {
+        Belief sums = convolve(a, b, Belief::all(0), [&](Belief& sum, Vec x, const Belief& y) INLINED {
             if constexpr (RUN <= 4) add_terms(sum, x, y);
             else apart(add_terms, sum, x, y);
         });
-        const Belief far = best + BY_PARTS(r, divide(log(max(sums.part[r], splat(1))), unit));
+        Belief far = best + BY_PARTS(r, divide(log(max(sums.part[r], splat(1))), unit));
         return shifted(far.where(is_far, near));
     }
 
-    static constexpr int HALF = log2_of(Q) / 2;
+    static constexpr int HALF = log2_of(Q) / 2, XORS = 1 << HALF;
     static INLINE Ints watched(int part, bool xor_only) {
         const Ints label = labels_of(part);
-        return xor_only ? (label ^ label >> HALF) & ((1 << HALF) - 1) : label;
+        return xor_only ? (label ^ label >> HALF) & (XORS - 1) : label;
     }
 
     // The likeliest label, or the XOR of its two halves; UNDECIDED if a tie leaves that open.
@@ -311,14 +309,18 @@ struct Labels {
     // The label, or the XOR of its two halves, that has the majority; UNDECIDED if none has.
     static INLINE Ints decide(Belief belief, bool xor_only) {
         const Vec threshold = sum(belief) * MAJORITY;
+        Ints winner{};
+        auto look_at = [&](int r) INLINED { winner |= (belief.part[r] > threshold) & (watched(r, xor_only) | UNDECIDED); };
         if (xor_only) {
-            for_constants<HALF>([&](auto bit) {
+            for_constants<HALF>([&](auto bit) INLINED {
                 constexpr int BOTH = 1 << bit | 1 << (bit + HALF);
                 belief = belief + flipped<BOTH % RUN>(belief, BOTH / RUN);
             });
+            // Every XOR is among the labels whose upper half is zero.
+            UNROLL for (int r = 0; r * RUN < XORS; ++r) look_at(r);
+        } else {
+            FOR_PARTS(r, look_at(r));
         }
-        Ints winner{};
-        FOR_PARTS(r, winner |= (belief.part[r] > threshold) & (watched(r, xor_only) | UNDECIDED));
         return bits_of_any(winner) ^ UNDECIDED;
     }
 };

@@ -117,12 +117,12 @@ private:
         }
         repeat<OUTPUTS>([&](int k) INLINED { read(outputs + (is_systematic + k) * WIDE, given[1 + k]); });
         repeat<LABELS / N>([&](unsigned digits) INLINED {
-            const Number first = given[1][digits % N], both = OUTPUTS == 1 ? first : first * given[OUTPUTS][digits / N];
+            Number first = given[1][digits % N], both = OUTPUTS == 1 ? first : first * given[OUTPUTS][digits / N];
             branches[digits * N] = both;
         });
         if (!weighs_input) return;
         repeat<LABELS / N>([&](int digits) INLINED {
-            const Number both = branches[digits * N];
+            Number both = branches[digits * N];
             UNROLL for (int i = 0; i < N; ++i) branches[digits * N + i] = of_input[i] * both;
         });
     }

@@ -1,6 +1,6 @@
 // Likelihoods of pairs of points, and their marginals. One symbol per lane; mirrors algorithms/demapping.py.
+#include "beliefs.hpp"
 #include "semirings.hpp"
-#include "tiles.hpp"
 
 namespace twr {
 namespace {
@@ -21,10 +21,6 @@ struct LikelihoodWorker {
     Scratch<Vec> pairs{job.size_a * job.size_b}, classes{job.classes};
 
     explicit LikelihoodWorker(const LikelihoodJob& job) : job(job) {}
-
-    static INLINE Complex times(Complex gain, const float* point) {
-        return {gain.re * point[0] - gain.im * point[1], gain.re * point[1] + gain.im * point[0]};
-    }
 
     INLINE void load_gains(Frames tile, Vec (&gain)[4]) const {
         Index frame = tile.first / job.symbols, symbol = tile.first % job.symbols;
@@ -49,11 +45,11 @@ struct LikelihoodWorker {
         tile.load(job.samples, 2, sample);
         load_gains(tile, gain);
         for (Index a = 0; a < job.size_a; ++a) {
-            const Complex heard = times({gain[0], gain[1]}, job.points_a + 2 * a);
+            Complex heard = Complex{gain[0], gain[1]} * Complex::at(job.points_a + 2 * a);
             without_a[a] = {sample[0] - heard.re, sample[1] - heard.im};
         }
         for (Index b = 0, pair = 0; b < job.size_b; ++b) {
-            const Complex heard = times({gain[2], gain[3]}, job.points_b + 2 * b);
+            Complex heard = Complex{gain[2], gain[3]} * Complex::at(job.points_b + 2 * b);
             for (Index a = 0; a < job.size_a; ++a, ++pair) {
                 const Vec x = without_a[a].re - heard.re, y = without_a[a].im - heard.im;
                 pairs[pair] = job.offset[pair] - job.precision[pair] * (x * x + y * y);
@@ -63,6 +59,53 @@ struct LikelihoodWorker {
                            classes.data());
         subtract_largest(classes.data(), job.classes);
         tile.store(classes.data(), job.result, job.classes);
+    }
+};
+
+// The same for a whole frame whose gains are constant, where each pair is a class. With the pairs in the lanes, they
+// meet the gains once, and nothing is transposed.
+struct PairWorker {
+    using Frames = Tile<WIDTH>;
+    struct Pairs {
+        Complex of_a, of_b;
+        Vec precision, offset;
+    };
+    const LikelihoodJob& job;
+    const Index count = job.classes / WIDTH;
+    Scratch<Pairs> sent{count}, heard{count};
+    Scratch<Vec> values{count};
+
+    explicit PairWorker(const LikelihoodJob& job) : job(job) {
+        for (Index c = 0; c < job.classes; ++c) {
+            const Index pair = job.members[c], lane = c % WIDTH;
+            const float *a = job.points_a + 2 * (pair % job.size_a), *b = job.points_b + 2 * (pair / job.size_a);
+            Pairs& own = sent[c / WIDTH];
+            own.of_a.re[lane] = a[0], own.of_a.im[lane] = a[1], own.of_b.re[lane] = b[0], own.of_b.im[lane] = b[1];
+            own.precision[lane] = job.precision[pair], own.offset[lane] = job.offset[pair];
+        }
+    }
+
+    void operator()(Frames frame) {
+        const float* gains = job.gains + 4 * frame.first;
+        for (Index c = 0; c < count; ++c) {
+            const Pairs& own = sent[c];
+            heard[c] = {Complex::at(gains) * own.of_a, Complex::at(gains + 2) * own.of_b, own.precision, own.offset};
+        }
+        const float *sample = job.samples + 2 * frame.first * job.symbols, *const last = sample + 2 * job.symbols;
+        float* result = job.result + frame.first * job.symbols * job.classes;
+        const Pairs *const first = heard.data(), *const end = first + count;
+        for (; sample < last; sample += 2) {
+            Complex y = Complex::at(sample);
+            Vec largest = splat(-ENDLESS), *value = values.data();
+            for (const Pairs* pairs = first; pairs < end; ++pairs, ++value) {
+                *value = pairs->offset - pairs->precision * (y - pairs->of_a - pairs->of_b).norm();
+                largest = max(largest, *value);
+            }
+            largest = Labels<WIDTH, WIDTH>::largest({largest});
+            for (const Vec* each = values.data(); each < value; ++each, result += WIDTH) {
+                write(result, max(*each - largest, splat(LOG_ZERO)));
+            }
+        }
     }
 };
 
@@ -168,7 +211,9 @@ struct DigitWorker {
 }  // namespace
 
 void run(const LikelihoodJob& job, Index symbols, int threads) {
-    if (job.exact) run_tiles<LikelihoodWorker<true>>(job, symbols, threads);
+    const bool fills_lanes = job.classes == job.size_a * job.size_b && job.classes % WIDTH == 0;
+    if (fills_lanes && job.gain_symbols == 1 && symbols) run_tiles<PairWorker>(job, symbols / job.symbols, threads);
+    else if (job.exact) run_tiles<LikelihoodWorker<true>>(job, symbols, threads);
     else run_tiles<LikelihoodWorker<false>>(job, symbols, threads);
 }
 

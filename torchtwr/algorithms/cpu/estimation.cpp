@@ -31,10 +31,10 @@ struct ExpectationWorker {
         for (Index first = 0; first < symbols; first += WIDTH) {
             const Tile<> tile{first, int(std::min<Index>(WIDTH, symbols - first))};
             const float* gains = job.gains + 4 * frame * job.gain_symbols;
-            const Complex y = complex(tile, job.samples + 2 * frame * symbols, symbols);
-            const Complex a = complex(tile, gains, job.gain_symbols);
-            const Complex turn = complex(tile, job.turns, symbols), known = complex(tile, job.known, symbols);
-            const Complex b = complex(tile, gains + 2 * job.gain_symbols, job.gain_symbols) * turn;
+            Complex y = complex(tile, job.samples + 2 * frame * symbols, symbols);
+            Complex a = complex(tile, gains, job.gain_symbols);
+            Complex turn = complex(tile, job.turns, symbols), known = complex(tile, job.known, symbols);
+            Complex b = complex(tile, gains + 2 * job.gain_symbols, job.gain_symbols) * turn;
             const Complex factors[] = {a * y.conj(), b * y.conj(), a * b.conj()};
             Vec variance;
             load<1>(tile, job.variances + frame * job.variance_symbols, job.variance_symbols, &variance);
@@ -64,8 +64,8 @@ struct ExpectationWorker {
             const Vec inverse = divide(splat(1), total);
             UNROLL for (int i = 0; i < STATISTICS; ++i) mean[i] = sent_a != 0 ? of_known[i] : mean[i] * inverse;
 
-            const Complex of_a = factors[0] * Complex{mean[0], mean[1]}, of_b = factors[1] * Complex{mean[2], mean[3]};
-            const Complex both = factors[2] * Complex{mean[4], mean[5]};
+            Complex of_a = factors[0] * Complex{mean[0], mean[1]}, of_b = factors[1] * Complex{mean[2], mean[3]};
+            Complex both = factors[2] * Complex{mean[4], mean[5]};
             const Vec energy_a = a.norm() * mean[6], energy_b = b.norm() * mean[7];
             const Vec terms[SUMS] = {of_a.re - both.re, of_a.im - both.im, of_b.re - both.re, of_b.im + both.im,
                                      energy_a, energy_b,

@@ -21,6 +21,9 @@ struct Graph {
     std::vector<int32_t> check_start, edge_variable, variable_start, variable_edges;
     // The variables in the order in which the checks reach them, and how many lie before each check; at last all.
     std::vector<int32_t> by_first_use, used_before;
+    // Bundles of consecutive checks that can be updated at once: the first of each, and the most edges in one.
+    std::vector<int32_t> bundle_start;
+    Index widest_bundle;
 };
 
 // A [rows, columns] table in which a size of one is shared by all.

@@ -48,7 +48,7 @@ struct Plain {
 
     static INLINE Vec packed_from_log(Vec x) {
         if constexpr (RUN == 1) return bounded_exp(x);
-        const Scaled parts = Scaled::from_log(x);
+        Scaled parts = Scaled::from_log(x);
         const Unsigned exponent = Unsigned(__builtin_convertvector(parts.exponent, Ints) + (1023 - 127));
         return Vec(((Unsigned(parts.mantissa) + 4) >> 3) + (exponent << 20));
     }
@@ -151,7 +151,7 @@ private:
         }
         Belief* extrinsic = reinterpret_cast<Belief*>(vectors);
         for (Index i = 0; i < count; ++i) {
-            const Belief posterior = extrinsic[i] + own[i];
+            Belief posterior = extrinsic[i] + own[i];
             const Vec total = Form::largest(posterior);
             found.least_total = min(found.least_total, total);
             FOR_PARTS(r, {

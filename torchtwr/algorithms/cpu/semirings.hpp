@@ -111,7 +111,7 @@ template <class Number>
 INLINE void read_belief(const Vec* given, Index labels, bool llr, Number* belief) {
     if (labels == 2 && llr) {
         const Ints favours_one = *given < 0;
-        const Number against = Number::from_log(max(Vec(Ints(*given) | INT32_MIN), splat(LOG_ZERO)));
+        Number against = Number::from_log(max(Vec(Ints(*given) | INT32_MIN), splat(LOG_ZERO)));
         belief[0] = against.where(favours_one, Number::one());
         belief[1] = Number::one().where(favours_one, against);
         return;

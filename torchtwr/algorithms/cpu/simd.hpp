@@ -95,6 +95,8 @@ INLINE Bytes to_bytes(Ints x) {
 
 struct Complex {
     Vec re, im;
+    static INLINE Complex at(const float* parts) { return {splat(parts[0]), splat(parts[1])}; }  // in every lane
+    INLINE Complex operator-(Complex z) const { return {re - z.re, im - z.im}; }
     INLINE Complex operator*(Complex z) const { return {re * z.re - im * z.im, re * z.im + im * z.re}; }
     INLINE Complex conj() const { return {re, -im}; }
     INLINE Vec norm() const { return re * re + im * im; }

@@ -14,8 +14,8 @@ public:
 
     explicit TannerWorker(const TannerJob& job)
         : job(job), graph(job.graph), log_channel(graph.variables), channel(graph.variables), totals(graph.variables),
-          messages(graph.edges + LOOK_AHEAD), extrinsics(graph.widest_check), incoming(graph.widest_check),
-          from_left(graph.widest_check), decisions(graph.variables) {}
+          messages(graph.edges + LOOK_AHEAD), extrinsics(graph.widest_bundle), incoming(graph.widest_bundle),
+          from_left(graph.widest_bundle), decisions(graph.variables) {}
 
     void operator()(Frames tile) {
         Ints unsuited = start(tile), active = ~unsuited, unsettled = active, iterations_run{};
@@ -49,7 +49,7 @@ private:
     const Graph& graph;
     const bool has_floor = job.unsuited != nullptr;
     Scratch<Belief> log_channel, channel, totals, messages;
-    Scratch<Belief> extrinsics, incoming, from_left;  // of one check: what it hears, as a belief and as it needs it
+    Scratch<Belief> extrinsics, incoming, from_left;  // of a bundle: what it hears, as a belief and as it needs it
     Scratch<Ints> decisions;
     Vec unit;          // without a floor, what a log belief of one stands for
     Ints is_wide;      // and whether the frame's beliefs are so unlike in size that one is lost beside another
@@ -82,7 +82,7 @@ private:
 
     INLINE Belief first_total(const Belief& own) const {
         if constexpr (IS_BIT) return Form::bounded(own);
-        else return starts_from_spectra() ? Form::spectrum(own) : own;
+        else return starts_from_spectra() ? Form::walsh_hadamard(own) : own;
     }
 
     // Gives the frames that are known not to suit the floor.
@@ -93,10 +93,17 @@ private:
         }
         tile.load(job.channel, graph.variables * Form::VALUES, vectors(log_channel));
         if (is_in_units()) convert_channel_to_units();
-        for (Index v = 0; has_floor && v < graph.variables; ++v) {
-            log_channel[v] = Form::shifted(log_channel[v]);
-            if constexpr (IS_LINEAR) totals[v] = first_total(channel[v] = Form::linear(log_channel[v]));
-            else log_channel[v] = BY_PARTS(r, weighable(log_channel[v].part[r]));
+        // One step at a time, so that the variables' chains overlap.
+        auto for_variables = [&](auto&& step) INLINED {
+            for (Index v = 0, end = has_floor ? graph.variables : 0; v < end; ++v) step(v);
+        };
+        Belief *log_own = log_channel.data(), *own = channel.data(), *total = totals.data();
+        for_variables([&](Index v) INLINED { log_own[v] = Form::shifted(log_own[v]); });
+        if constexpr (IS_LINEAR) {
+            for_variables([&](Index v) INLINED { own[v] = Form::linear(log_own[v]); });
+            for_variables([&](Index v) INLINED { total[v] = first_total(own[v]); });
+        } else {
+            for_variables([&](Index v) INLINED { log_own[v] = BY_PARTS(r, weighable(log_own[v].part[r])); });
         }
         if (!job.state) {
             const bool are_read = !starts_from_spectra() || any(unsuited);
@@ -158,7 +165,7 @@ private:
 
     INLINE Belief from_units(const Belief& belief) const {
         if constexpr (IS_LINEAR) return belief;
-        const Belief low = Form::shifted(belief);
+        Belief low = Form::shifted(belief);
         return has_floor ? low : Form::within(BY_PARTS(r, low.part[r] * unit), FLT_MAX);
     }
 
@@ -167,7 +174,7 @@ private:
         const Ints contradicted = running & (least_chance < CONTRADICTED);
         Ints overruled{}, weak{};
         for (Index v = 0, end = any(contradicted) ? graph.variables : 0; v < end; ++v) {
-            const Belief own = log_channel[v] * job.channel_weights.at(job.iterations, v);
+            Belief own = log_channel[v] * job.channel_weights.at(job.iterations, v);
             overruled |= Form::overrules(own, log_extrinsic_apart(v));
         }
         auto mostly_large = [&] { return running & (weak <= int32_t(graph.variables / 2)); };
@@ -185,7 +192,7 @@ private:
             if constexpr (IS_LINEAR && !IS_BIT) {
                 if (finish_without_exp(v, place)) continue;
             }
-            const Belief extrinsic = IS_BIT ? log_extrinsic(v) : log_extrinsic_apart(v);
+            Belief extrinsic = IS_BIT ? log_extrinsic(v) : log_extrinsic_apart(v);
             if (place >= 0) channel[place] = Form::normalised(IS_LINEAR ? log_channel[v] + extrinsic : posterior(v));
             if (job.extrinsic) log_channel[v] = Form::normalised(from_units(extrinsic));
         }
@@ -204,7 +211,7 @@ private:
 
     // What was certain is infinite again.
     INLINE Belief posterior(Index v) const {
-        const Belief total = from_units(totals[v]), &own = log_channel[v];
+        Belief total = from_units(totals[v]), &own = log_channel[v];
         return BY_PARTS(r, abs(own.part[r]) == CERTAIN ? own.part[r] * ENDLESS : total.part[r]);
     }
 
@@ -212,12 +219,11 @@ private:
     INLINE bool finish_without_exp(Index v, int32_t place) {
         const int begin = graph.variable_start[v], end = graph.variable_start[v + 1];
         if (end - begin > Form::LINEAR_DEGREE) return false;
-        const Belief product = times_messages(Belief::all(Form::LINEAR_SCALE), begin, end);
+        Belief product = times_messages(Belief::all(Form::LINEAR_SCALE), begin, end);
         auto unscaled_log = [](Vec x) { return log_ratio(x, splat(Form::LINEAR_SCALE)); };
-        const Belief extrinsic = product.map(unscaled_log);
-        const Vec log_total = unscaled_log(Form::sum(totals[v])), log_product = unscaled_log(Form::sum(product));
-        if (place >= 0) channel[place] = (log_channel[v] + extrinsic).map([&](Vec x) { return x - log_total; });
-        if (job.extrinsic) log_channel[v] = BY_PARTS(r, extrinsic.part[r] - log_product);
+        Belief extrinsic = product.map(unscaled_log);
+        if (place >= 0) channel[place] = log_channel[v] + extrinsic - Belief::all(unscaled_log(Form::sum(totals[v])));
+        if (job.extrinsic) log_channel[v] = extrinsic - Belief::all(unscaled_log(Form::sum(product)));
         return true;
     }
 
@@ -254,7 +260,7 @@ private:
             sum = sum + BY_PARTS(r, exponent_of(product.part[r]));
             product = BY_PARTS(r, mantissa_of(product.part[r]));
         }
-        const Belief rest = times_messages(product, i, end).logarithm();
+        Belief rest = times_messages(product, i, end).logarithm();
         return i == begin ? rest : rest + sum * LN2;
     }
 
@@ -279,7 +285,7 @@ private:
         const int begin = graph.variable_start[v], end = graph.variable_start[v + 1];
         if (end - begin > Form::LINEAR_DEGREE) return Form::bounded(total_by_logs(v));
         // The messages go first: a ratio that had overflowed could not come back.
-        const Belief product = times_messages(IS_BIT ? Belief::all(1) : channel[v], begin, end);
+        Belief product = times_messages(IS_BIT ? Belief::all(1) : channel[v], begin, end);
         return Form::bounded(IS_BIT ? product * channel[v] : product);
     }
 
@@ -321,27 +327,20 @@ private:
         return v;
     }
 
-    // Calls update_check(begin, degree) on the edges of each check, whose totals are then up to date.
-    template <class Update>
-    INLINE void for_each_check(Update&& update_check) {
-        const int32_t *start = graph.check_start.data(), *variable = graph.edge_variable.data();
-        const bool is_layered = job.layered, has_stale = !IN_PLACE || graph.widest_variable > Form::LINEAR_DEGREE;
-        for (Index check = 0, checks = graph.checks; check < checks; ++check) {
-            const int begin = start[check], end = start[check + 1];
-            for (int e = begin; IS_LINEAR && is_layered && has_stale && e < end; ++e) {
-                const int32_t v = variable[e];
-                if (IS_BIT) totals[v] = linear_total(v);
-                else if (degree_of(v) > Form::LINEAR_DEGREE) totals[v] = total_by_logs(v);
-            }
-            update_check(begin, end - begin);
+    // Under the layered schedule, brings the totals at these edges up to date, if they were not updated in place.
+    INLINE void refresh_totals(int begin, int end) {
+        if (!IS_LINEAR || !job.layered || (IN_PLACE && graph.widest_variable <= Form::LINEAR_DEGREE)) return;
+        for (const int32_t *v = &graph.edge_variable[begin], *last = v + (end - begin); v < last; ++v) {
+            if (IS_BIT) totals[*v] = linear_total(*v);
+            else if (degree_of(*v) > Form::LINEAR_DEGREE) totals[*v] = total_by_logs(*v);
         }
     }
 
     // The arithmetic of an edge is one long chain. With the degree compiled in, the edges' chains overlap.
     // Calls body(the degree as a constant, or 0 if it is not among those).
-    template <bool COMPILED, class Body>
+    template <class Body>
     static INLINE void with_degree(int degree, Body&& body) {
-        constexpr int LOWEST = 4, COUNT = COMPILED ? 5 : 0;
+        constexpr int LOWEST = 4, COUNT = 5;
         if (degree < LOWEST || degree >= LOWEST + COUNT) return body(std::integral_constant<int, 0>{});
         for_constants<COUNT>([&](auto more) INLINED {
             if (degree == LOWEST + more) body(std::integral_constant<int, LOWEST + more>{});
@@ -353,19 +352,30 @@ private:
             const bool is_uniform = job.edge_weights.column_stride == 0 && job.damping.column_stride == 0;
             if (job.max_log && is_uniform && job.damping.at(iteration, 0) == 0) return min_sum(iteration, active);
         }
-        for_each_check([&](int begin, int degree) INLINED {
-            if (!is_in_units()) {
-                with_degree<IS_BIT>(degree, [&](auto known) INLINED {
-                    update_by_spectra<known>(begin, degree, iteration, active);
-                });
-            } else if constexpr (!IS_LINEAR && !IS_BIT) {
+        if constexpr (!IS_BIT) {
+            for (Index b = 0, end = graph.bundle_start.size() - 1; !is_in_units() && b < end; ++b) {
+                update_bundle(graph.bundle_start[b], graph.bundle_start[b + 1], iteration, active);
+            }
+            if (!is_in_units()) return;
+        }
+        const int32_t* start = graph.check_start.data();
+        for (Index check = 0, checks = graph.checks; check < checks; ++check) {
+            const int begin = start[check], degree = start[check + 1] - begin;
+            if constexpr (IS_BIT) {
+                if (!is_in_units()) {
+                    refresh_totals(begin, begin + degree);
+                    with_degree(degree, [&](auto known) INLINED {
+                        update_by_tanh<known>(begin, degree, iteration, active);
+                    });
+                } else if constexpr (!IS_LINEAR) {
+                    if (job.max_log) update_by_minima<false>(begin, degree, iteration, active);
+                    else update_by_minima<true>(begin, degree, iteration, active);
+                }
+            } else if constexpr (!IS_LINEAR) {
                 if (job.max_log) update_by_sums<false>(begin, degree, iteration, active);
                 else update_by_sums<true>(begin, degree, iteration, active);
-            } else if constexpr (!IS_LINEAR) {
-                if (job.max_log) update_by_minima<false>(begin, degree, iteration, active);
-                else update_by_minima<true>(begin, degree, iteration, active);
             }
-        });
+        }
     }
 
     // update_by_minima<false> where all edges have one weight and no damping.
@@ -374,7 +384,7 @@ private:
         const bool is_plain = job.offset == 0 && weight == 1 && !any(~active);
         const int32_t* start = graph.check_start.data();
         for (Index check = 0; check < graph.checks;) {
-            with_degree<true>(start[check + 1] - start[check], [&](auto known) INLINED {
+            with_degree(start[check + 1] - start[check], [&](auto known) INLINED {
                 check = is_plain ? min_sum_from<known, true>(check, weight, active)
                                  : min_sum_from<known, false>(check, weight, active);
             });
@@ -492,9 +502,9 @@ private:
         pass_on(begin, degree, active);
     }
 
-    // Each edge hears all the others: products from the left and from the right need no division.
+    // Each bit hears all the others: products from the left and from the right need no division.
     template <int DEGREE>
-    INLINE void update_by_spectra(int begin, int any_degree, int iteration, Ints active) {
+    INLINE void update_by_tanh(int begin, int any_degree, int iteration, Ints active) {
         const int degree = DEGREE ? DEGREE : any_degree;
         Belief own_in[DEGREE + 1], own_left[DEGREE + 1];
         const int32_t* variable = graph.edge_variable.data() + begin;
@@ -502,39 +512,26 @@ private:
         Belief* __restrict in = DEGREE ? own_in : incoming.data();
         Belief* __restrict left = DEGREE ? own_left : from_left.data();
         const Mixer mixed(job, iteration, begin);
-        const bool in_place = IN_PLACE && job.layered, has_spectra = iteration == 0 && starts_from_spectra();
-        const bool is_all = !IS_BIT && !any(~active);
+        const bool in_place = IN_PLACE && job.layered;
         // Two loops, since in one the chain of an edge would be too long to overlap with the next.
         for_edges<DEGREE>(degree, [&](int j) INLINED {
-            prefetch(total + variable[j + LOOK_AHEAD / 2]);
-            prefetch(message + j + LOOK_AHEAD / 2);
-            Belief own, spectrum;
-            if constexpr (!IS_LINEAR) spectrum = Form::spectrum_of_log(own = total[variable[j]] - message[j]);
-            else if constexpr (IS_BIT) spectrum = Form::spectrum_without(total[variable[j]], message[j]);
-            else if (has_spectra) spectrum = total[variable[j]];
-            else spectrum = Form::walsh_hadamard(own = Form::without(total[variable[j]], message[j]));
-            if (DEGREE == 0 && in_place) heard[j] = own;
-            in[j] = spectrum;
+            if (DEGREE == 0 && in_place) heard[j] = total[variable[j]] - message[j];
+            if constexpr (IS_LINEAR) in[j] = Form::spectrum_without(total[variable[j]], message[j]);
+            else in[j] = Form::spectrum_of_log(total[variable[j]] - message[j]);
         });
-        Belief running = Belief::all(Form::SPECTRUM_SCALE);
-        for_edges<DEGREE>(degree, [&](int j) INLINED {
-            Belief spectrum = in[j];
-            if constexpr (IS_LINEAR && !IS_BIT) {
-                if (!has_spectra) in[j] = spectrum = Form::unit_spectrum(spectrum);
-            }
-            left[j] = running, running = running * spectrum;
-        });
-        if (IS_BIT || iteration + 1 == job.iterations) least_chance = min(least_chance, Form::chance_of_zero(running));
+        Belief running = Belief::all(1);
+        for_edges<DEGREE>(degree, [&](int j) INLINED { left[j] = running, running = running * in[j]; });
+        least_chance = min(least_chance, Form::chance_of_zero(running));
         running = Belief::all(1);
         // With the degree compiled in, all stores come last, so that no load has to wait for one.
         Belief fresh[DEGREE + 1];
         for_edges<DEGREE>(degree, [&](int from_right) INLINED {
             const int j = degree - 1 - from_right;
-            const Belief others = left[j] * running;
+            Belief others = left[j] * running;
             running = running * in[j];
             if constexpr (IS_LINEAR) fresh[DEGREE ? j : 0] = Form::from_spectrum(others);
             else fresh[DEGREE ? j : 0] = mixed(j, Form::log_from_spectrum(others), message[j]);
-            if constexpr (DEGREE == 0) update(message[j], active, fresh[0], is_all);
+            if constexpr (DEGREE == 0) update(message[j], active, fresh[0]);
         });
         if constexpr (DEGREE == 0) {
             pass_on(begin, degree, active);
@@ -548,15 +545,65 @@ private:
         }
     }
 
+    // The same on labels, for the checks [first, last). Each stage goes over all their edges, so that its chains overlap.
+    INLINE void update_bundle(Index first, Index last, int iteration, Ints active) {
+        const int32_t* start = graph.check_start.data();
+        const int begin = start[first], edges = start[last] - begin;
+        const int32_t* variable = graph.edge_variable.data() + begin;
+        Belief *total = totals.data(), *__restrict message = messages.data() + begin;
+        Belief *__restrict heard = extrinsics.data(), *__restrict in = incoming.data(), *others = from_left.data();
+        const bool is_layered = job.layered, is_all = !any(~active);
+        refresh_totals(begin, begin + edges);
+        if (iteration == 0 && starts_from_spectra()) {
+            for (int j = 0; j < edges; ++j) in[j] = total[variable[j]];
+        } else {
+            for (int j = 0; j < edges; ++j) {
+                
+                prefetch(total + variable[j + LOOK_AHEAD / 2]);
+                prefetch(message + j + LOOK_AHEAD / 2);
+                Belief own = IS_LINEAR ? Form::without(total[variable[j]], message[j])
+                                             : total[variable[j]] - message[j];
+                if (is_layered) heard[j] = own;
+                in[j] = IS_LINEAR ? Form::walsh_hadamard(own) : Form::spectrum_of_log(own);
+            }
+        }
+        for (Index check = first; check < last; ++check) {
+            const int at = start[check] - begin;
+            leave_each_out(in + at, others + at, start[check + 1] - start[check], iteration + 1 == job.iterations);
+        }
+        const Mixer mixed(job, iteration, begin);
+        for (int j = 0; j < edges; ++j) {
+            
+            Belief fresh = IS_LINEAR ? Form::from_spectrum(others[j])
+                                           : mixed(j, Form::log_from_spectrum(others[j]), message[j]);
+            update(message[j], active, fresh, is_all);
+            if (is_layered) update(total[variable[j]], active, IS_LINEAR ? heard[j] * fresh : heard[j] + fresh, is_all);
+        }
+    }
+
+    // For each edge of a check, the product of the other edges' spectra.
+    INLINE void leave_each_out(Belief* __restrict in, Belief* __restrict others, int degree, bool is_last_iteration) {
+        if (degree == 0) return;
+        Belief running = Belief::all(Form::SPECTRUM_SCALE);
+        if (degree > 1) running = running * Form::unit_spectrum(in[0]);
+        for (int j = 1; j < degree - 1; ++j) {
+            Belief spectrum = Form::unit_spectrum(in[j]);
+            in[j] = spectrum, others[j] = running, running = running * spectrum;
+        }
+        Belief last = Form::unit_spectrum(in[degree - 1]);
+        if (is_last_iteration) least_chance = min(least_chance, Form::chance_of_zero(running * last));
+        others[degree - 1] = running, running = last;
+        for (int j = degree - 2; j > 0; --j) others[j] = others[j] * running, running = running * in[j];
+        if (degree > 1) others[0] = running * Form::SPECTRUM_SCALE;
+    }
+
     // Under the layered schedule, takes a check's new messages and what it heard into the totals.
     INLINE void pass_on(int begin, int degree, Ints active) {
         if (!IN_PLACE || !job.layered) return;
         const int32_t* variable = graph.edge_variable.data() + begin;
         const Belief *message = messages.data() + begin, *heard = extrinsics.data();
         Belief* total = totals.data();
-        for (int j = 0; j < degree; ++j) {
-            update(total[variable[j]], active, IS_LINEAR ? heard[j] * message[j] : heard[j] + message[j]);
-        }
+        for (int j = 0; j < degree; ++j) update(total[variable[j]], active, heard[j] + message[j]);
     }
 
     // The same without a floor, where each product is a costly sum over the labels.
@@ -572,7 +619,7 @@ private:
         Belief *message = messages.data() + begin, running = Form::certain_zero();
         for (int j = 0; j < degree; ++j) {
             from_left[j] = running;
-            const Belief heard = totals[graph.edge_variable[begin + j]] - message[j], low = Form::shifted(heard);
+            Belief heard = totals[graph.edge_variable[begin + j]] - message[j], low = Form::shifted(heard);
             if (job.layered) extrinsics[j] = heard;
             incoming[j] = low;
             if (j + 1 < degree) running = sum(j == 0, running, low);

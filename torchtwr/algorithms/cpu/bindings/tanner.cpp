@@ -1,3 +1,5 @@
+#include <utility>
+
 #include "../buckets.hpp"
 #include "binding.hpp"
 
@@ -5,7 +7,8 @@ namespace twr {
 namespace {
 
 Graph make_graph(const In<int64_t, 1>& check_start, const In<int64_t, 1>& edge_variable, Index variables) {
-    Graph graph{variables, Index(check_start.size()) - 1, Index(edge_variable.size()), 0, 0, {}, {}, {}, {}, {}, {}};
+    Graph graph{};
+    graph.variables = variables, graph.checks = Index(check_start.size()) - 1, graph.edges = edge_variable.size();
     graph.edge_variable = indices_below(edge_variable, variables, "edge_variable");
     graph.check_start = indices_below(check_start, graph.edges + 1, "check_start");
     const auto& start = graph.check_start;
@@ -31,6 +34,22 @@ Graph make_graph(const In<int64_t, 1>& check_start, const In<int64_t, 1>& edge_v
     graph.variable_edges = std::move(by_variable.items);
     for (auto* by_edge : {&graph.edge_variable, &graph.variable_edges}) by_edge->resize(graph.edges + LOOK_AHEAD);
     return graph;
+}
+
+// Under the layered schedule the checks of a bundle share no variable. A bundle's messages fit the level-1 cache.
+void bundle_checks(Graph& graph, bool layered, Index q) {
+    const Index most_edges = std::min<Index>(32, 512 / q);
+    const auto& start = graph.check_start;
+    std::vector<Index> last_check(graph.variables, -1);
+    for (Index c = 0, first = 0; c < graph.checks; ++c) {
+        bool fits = c > 0 && start[c + 1] - start[first] <= most_edges;
+        for (int32_t e = start[c]; layered && e < start[c + 1]; ++e) {
+            fits &= std::exchange(last_check[graph.edge_variable[e]], c) < first;
+        }
+        if (!fits) graph.bundle_start.push_back(first = c);
+        graph.widest_bundle = std::max<Index>(graph.widest_bundle, start[c + 1] - start[first]);
+    }
+    graph.bundle_start.push_back(graph.checks);
 }
 
 Weights make_weights(const std::optional<In<float, 2>>& table, const float& neutral, Index rows, Index columns) {
@@ -75,7 +94,9 @@ void pass_messages(In<int64_t, 1> check_start, In<int64_t, 1> edge_variable, In<
     if (state) require_shape(*state, {rows, edges, q}, "state");
     if (state_rows) require_shape(*state_rows, {frames}, "state_rows");
     if (new_state) require_shape(*new_state, {rows, edges, q}, "new_state");
-    const TannerJob job{make_graph(check_start, edge_variable, variables),
+    Graph graph = make_graph(check_start, edge_variable, variables);
+    bundle_checks(graph, layered, q);
+    const TannerJob job{std::move(graph),
                         iterations,
                         layered,
                         early_stop,
