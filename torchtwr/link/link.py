@@ -211,7 +211,10 @@ class Link(nn.Module):
     def encoded_and_sent(self, messages: Tensor, permutation: Tensor | None) -> tuple[Tensor, Tensor]:
         """The codewords and symbols of both users."""
         checked, users = messages if self.crc is None else self.crc.append(messages), range(self.users)
-        codewords = torch.stack([self.encode(checked[:, user], permutation, user) for user in users], 1)
+        if len(self.codes) == 1 and permutation is None:
+            codewords = self.encode(checked.flatten(0, 1)).unflatten(0, checked.shape[:2])
+        else:
+            codewords = torch.stack([self.encode(checked[:, user], permutation, user) for user in users], 1)
         symbols = torch.stack([self.modulate(codewords[:, user], user) for user in users], 1)
         return codewords, self.pilots.insert(spun(symbols, self.spin_deg, self.layout.symbols))
 

@@ -120,4 +120,4 @@ class LabelMapping(nn.Module):
 
     def _bit_llr(self, beliefs: Tensor, members: Tensor, exact: bool) -> Tensor:
         sums = fold(beliefs, members, exact=exact, backend=self.backend)
-        return to_llr(sums.unflatten(-1, (-1, 2))).transpose(2, 3).flatten(1, 2)
+        return to_llr(sums.unflatten(-1, (-1, 2))).transpose(2, 3).contiguous().flatten(1, 2)

@@ -63,7 +63,7 @@ class ParallelDecoding(_Passes):
             # Two codes have states of two sizes, so each of their passes starts afresh.
             of_a, of_b = (self._run(user, own, options) for user, own in enumerate(beliefs.chunk(2, 1)))
             return _merge(of_a, of_b, lambda a, b: torch.cat([a, b], 1))
-        if takes_state(self.decoders[0]):
+        if self.iterative or takes_state(self.decoders[0]):
             # A kernel's state has a row per word, so only frames of one word can be selected in it.
             wanted = "internal" if has_next_pass and beliefs.shape[1] == 1 else has_next_pass
             options |= {"state": None if last is None else last.state, "return_state": wanted}

@@ -304,8 +304,11 @@ private:
         const bool is_all = !IN_PLACE || (IS_LINEAR && !job.layered) || !any(~active);
         for (Index v = 0, variables = graph.variables; v < variables; ++v) {
             if constexpr (IS_BIT) {
-                if (is_all && weights.column_stride == 0 && (v = update_bits(v, weights.at(0, 0))) == variables) break;
+                if (is_all && weights.column_stride == 0) v = update_bits(v, weights.at(0, 0));
+            } else if constexpr (IS_LINEAR) {
+                if (!job.layered) v = update_labels(v);
             }
+            if (v == variables) break;
             if (IS_LINEAR && !IS_BIT && degree_of(v) <= known_up_to) continue;
             Belief total;
             if constexpr (IS_LINEAR) total = linear_total(v);
@@ -323,6 +326,21 @@ private:
         for (const Index variables = graph.variables; v < variables && start[v + 1] - start[v] == 3; ++v, edge += 3) {
             const Belief &a = message[edge[0]], &b = message[edge[1]], &c = message[edge[2]];
             total[v] = IS_LINEAR ? Form::bounded(a * b * c * own[v]) : own[v] * weight + (a + b + c);
+        }
+        return v;
+    }
+
+    // Likewise for labels, for as long as the degree is from 2 to LINEAR_DEGREE.
+    INLINE Index update_labels(Index v) {
+        const int32_t *start = graph.variable_start.data(), *edge = graph.variable_edges.data() + start[v];
+        const Belief *message = messages.data(), *own = channel.data();
+        Belief* total = totals.data();
+        for (const Index variables = graph.variables; v < variables; ++v) {
+            const int degree = start[v + 1] - start[v];
+            if (degree < 2 || degree > Form::LINEAR_DEGREE) break;
+            Belief product = own[v] * message[edge[0]] * message[edge[1]];
+            for (int i = 2; i < degree; ++i) product = product * message[edge[i]];
+            total[v] = product, edge += degree;
         }
         return v;
     }
