@@ -69,6 +69,7 @@ def good_arguments():
             "posterior": zeros(3, 2, 4),
             "extrinsic": zeros(3, 3, 4),
             "new_state": zeros(3, 4, 4),
+            "xor_llr": None,
             "iterations_run": zeros(3, dtype=np.int32),
             "converged": zeros(3, dtype=bool),
             "unsuited": zeros(3, dtype=bool),

@@ -11,7 +11,7 @@ from torch import Tensor
 from torchtwr.algorithms import cpu, tanner_torch, triton
 from torchtwr.algorithms.tanner_graph import KernelState, Marginals, Settings, TannerGraph, Weights
 from torchtwr.algorithms.triton.tanner import SUM_PRODUCT
-from torchtwr.labels import take
+from torchtwr.labels import label_bits, take
 
 MOST_NATIVE_LABELS = 256
 
@@ -91,11 +91,12 @@ def _on_kernels(
     frames, variables, q = channel.shape
     reported = torch.arange(variables) if reported is None else reported
     # As one block, which the allocator keeps between calls. Two would be faulted in afresh each time.
-    lengths = [len(reported), variables if settings.extrinsic else 0]
+    lengths = [0 if settings.xor_llr else len(reported), variables if settings.extrinsic else 0]
     parts = np.split(np.empty(frames * sum(lengths) * q, np.float32), [frames * lengths[0] * q])
     posterior, extrinsic = (
         torch.from_numpy(part.reshape(frames, length, q)) for part, length in zip(parts, lengths, strict=True)
     )
+    xor_llr = cpu.empty(frames, label_bits(q) // 2, len(reported)) if settings.xor_llr else None
     iterations, converged = cpu.empty(frames, dtype=np.int32), cpu.empty(frames, dtype=np.bool_)
 
     is_raw = isinstance(state, KernelState) or (state is None and settings.kernel_state)
@@ -123,13 +124,14 @@ def _on_kernels(
             posterior,
             extrinsic if settings.extrinsic else None,
             new,
+            xor_llr,
             iterations,
             converged,
             unsuited,
         ),
     )
     new_state = KernelState(new, unfloored, rows) if is_raw and new is not None else new
-    return Marginals(posterior, extrinsic, new_state, iterations, converged, unsuited=unsuited)
+    return Marginals(posterior, extrinsic, new_state, iterations, converged, None, unsuited, xor_llr)
 
 
 def _on_torch(

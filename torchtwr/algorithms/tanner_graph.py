@@ -34,6 +34,7 @@ class Settings:
     kernel_state: bool = False  # the native back end may return one
     extrinsic: bool = True  # whether it is needed
     check_rule: CheckRule | None = None  # in place of the exact or max-log one
+    xor_llr: bool = False  # the native back end may return that, and a posterior without variables
 
 
 @dataclass(frozen=True)
@@ -58,6 +59,7 @@ class Marginals(NamedTuple):
     converged: Tensor  # bool [frames]
     trace: Tensor | None = None  # the posterior after each iteration, [frames, iterations, variables, q]
     unsuited: Tensor | None = None  # bool [frames]: those whose result the floor has spoilt, if there was one
+    xor_llr: Tensor | None = None  # [frames, bits, reported variables], of the XOR of the label's halves
 
 
 class Group(NamedTuple):

@@ -127,6 +127,8 @@ class _TannerDecoder(Decoder):
             state = shaper.flatten(state, name="state").to(beliefs.dtype)
         of_message = self.code.message_positions
         reported = None if needs.posterior else of_message if needs.message else of_message[:0]
+        # A hook may want the labels.
+        wants_labels = needs.labels or needs.posterior or not needs.message or bool(self._forward_hooks)
         settings = Settings(
             self.iterations,
             self.early_stop,
@@ -137,6 +139,7 @@ class _TannerDecoder(Decoder):
             kernel_state=return_state == "internal",
             extrinsic=needs.extrinsic,
             check_rule=None if self.check_rule is None else self._apply_check_rule,
+            xor_llr=self.is_joint and self.algorithm == "exact" and not wants_labels,
         )
         result = pass_messages(
             self.graph,
@@ -161,6 +164,7 @@ class _TannerDecoder(Decoder):
             result.iterations.reshape(shaper.batch),
             result.converged.reshape(shaper.batch),
             None if steps is None else shaper.restore(steps),
+            None if (xor := result.xor_llr) is None else xor.view(*shaper.batch, *xor.shape[1:]),
         )
 
 

@@ -203,7 +203,9 @@ class Receiver(Weighted):
             inputs = self._re_estimated(inputs, decoded)
             detect = functools.partial(self._detect, inputs, outer)
             is_read = self.early_stop or history or not has_next_pass
-            needs = RequestedOutputs(posterior=is_read and codeword, extrinsic=False, message=is_read)
+            needs = RequestedOutputs(
+                posterior=is_read and codeword, extrinsic=False, message=is_read, labels=self.senders == 1
+            )
             decoded = self.decoding(detect, inputs.data, decoded, has_next_pass, needs)
             assert decoded is not None
             if not is_read:
@@ -329,7 +331,8 @@ class Receiver(Weighted):
     ) -> dict[str, Tensor]:
         """The decoder's fields of Received. earlier: the message of the pass before."""
         exact = self._sums_labels
-        message = self.mapping.xor_llr(decoded.message, exact)
+        of_xor = decoded.xor_message
+        message = self.mapping.xor_llr(decoded.message, exact) if of_xor is None else of_xor.flatten(1, 2)
         converged = stopping.is_sure(message) if decoded.converged is None else decoded.converged.all(1)
         if decoded.converged is None and earlier is not None:
             converged = converged | stopping.has_settled(earlier, message)

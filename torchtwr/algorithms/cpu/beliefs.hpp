@@ -58,6 +58,7 @@ struct Vectors {
 // One bit: an LLR in the log domain, the ratio P(0)/P(1) in the linear domain.
 struct Bits {
     static constexpr int RUN = 1, VALUES = 1, PARTS = 1;
+    static constexpr bool HAS_XOR = false;
     using Belief = Vectors<1>;
 
     // The ratio is cut at e^88, which five opposing messages cannot bring back below saturation.
@@ -289,9 +290,29 @@ struct Labels {
     }
 
     static constexpr int HALF = log2_of(Q) / 2, XORS = 1 << HALF;
+    static constexpr bool HAS_XOR = XORS * XORS == Q;
     static INLINE Ints watched(int part, bool xor_only) {
         const Ints label = labels_of(part);
         return xor_only ? (label ^ label >> HALF) & (XORS - 1) : label;
+    }
+
+    // Lane b of each frame gets add_up(the labels whose XOR has that value in bit b, and `absent` for the others).
+    template <class AddUp>
+    static INLINE Vec by_xor_bit(const Belief& belief, int value, float absent, AddUp&& add_up) {
+        Vec result = splat(1);
+        _Pragma("GCC unroll 2") for (int bit = 0; bit < HALF; ++bit) {
+            const Vec total = add_up(BY_PARTS(r, (watched(r, true) >> bit & 1) == value ? belief.part[r] : splat(absent)));
+            result = labels_of(0) == bit ? total : result;
+        }
+        return result;
+    }
+    static INLINE Vec chance_of_xor(const Belief& belief, int value) {
+        return by_xor_bit(belief, value, 0, [](const Belief& some) INLINED { return sum(some); });
+    }
+    static APART Vec log_chance_of_xor(const Belief& log_belief, int value) {
+        return by_xor_bit(within(log_belief, -LOG_ZERO), value, -ENDLESS, [](const Belief& some) INLINED {
+            return largest(some) + log(sum(shifted(some).map([](Vec x) { return bounded_exp(x); })));
+        });
     }
 
     // The likeliest label, or the XOR of its two halves; UNDECIDED if a tie leaves that open.
@@ -311,7 +332,7 @@ struct Labels {
         const Vec threshold = sum(belief) * MAJORITY;
         Ints winner{};
         auto look_at = [&](int r) INLINED { winner |= (belief.part[r] > threshold) & (watched(r, xor_only) | UNDECIDED); };
-        if (xor_only) {
+        if (HAS_XOR && xor_only) {
             for_constants<HALF>([&](auto bit) INLINED {
                 constexpr int BOTH = 1 << bit | 1 << (bit + HALF);
                 belief = belief + flipped<BOTH % RUN>(belief, BOTH / RUN);

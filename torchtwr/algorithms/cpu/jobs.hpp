@@ -50,6 +50,7 @@ struct TannerJob {
     std::vector<int32_t> state_rows;           // [frames]: each one's row in both states, or empty if they are in order
     const float *channel, *state;              // state may be null
     float *posterior, *extrinsic, *new_state;  // and so may the last two
+    float* xor_llr;                            // [frames, bits, reported]; unless null, it stands for the posterior
     int32_t* iterations_run;
     bool* converged;
     // [frames], for the rules with a floor: those that it does not suit, which keep their old state and get no

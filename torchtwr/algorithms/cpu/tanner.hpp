@@ -186,8 +186,11 @@ private:
 
     // The results take the place of the channel's beliefs, which are not needed any more.
     APART void finish(Frames tile, Ints unsuited) {
-        for (Index v = 0; v < graph.variables; ++v) {
-            const int32_t place = job.place_of[v];
+        if constexpr (Form::HAS_XOR) {
+            if (job.xor_llr) write_xor_llrs(tile);
+        }
+        for (Index v = 0, end = job.extrinsic || !job.xor_llr ? graph.variables : 0; v < end; ++v) {
+            const int32_t place = job.xor_llr ? -1 : job.place_of[v];
             if (place < 0 && !job.extrinsic) continue;
             if constexpr (IS_LINEAR && !IS_BIT) {
                 if (finish_without_exp(v, place)) continue;
@@ -196,7 +199,7 @@ private:
             if (place >= 0) channel[place] = Form::normalised(IS_LINEAR ? log_channel[v] + extrinsic : posterior(v));
             if (job.extrinsic) log_channel[v] = Form::normalised(from_units(extrinsic));
         }
-        tile.store(vectors(channel), job.posterior, job.reported * Form::VALUES);
+        if (!job.xor_llr) tile.store(vectors(channel), job.posterior, job.reported * Form::VALUES);
         if (job.extrinsic) tile.store(vectors(log_channel), job.extrinsic, graph.variables * Form::VALUES);
         if (!job.new_state) return;
         for (Index e = 0; converts_state() && e < graph.edges; ++e) messages[e] = messages[e].logarithm();
@@ -207,6 +210,29 @@ private:
             for (Index e = 0; e < graph.edges; ++e) messages[e] = old[e].where(unsuited, messages[e]);
         }
         in_state(tile).store(vectors(messages), job.new_state, graph.edges * Form::VALUES);
+    }
+
+    // The linear domain needs one logarithm for them, unless a bit is so sure that terms have underflowed.
+    INLINE void write_xor_llrs(Frames tile) const {
+        constexpr float RESOLVED = 0x1p-95f;
+        for (Index v = 0; v < graph.variables; ++v) {
+            if (job.place_of[v] < 0) continue;
+            Vec llr{};
+            Ints needs_logs = splat_int(-1);
+            if constexpr (IS_LINEAR) {
+                Belief total = job.layered ? linear_total(v) : totals[v];
+                const Vec zero = Form::chance_of_xor(total, 0), one = Form::chance_of_xor(total, 1);
+                llr = log_ratio(zero, one), needs_logs = min(zero, one) < RESOLVED;
+            }
+            if (any(needs_logs)) {
+                Belief total = IS_LINEAR ? Form::shifted(log_channel[v] + log_extrinsic_apart(v)) : posterior(v);
+                llr = needs_logs ? Form::log_chance_of_xor(total, 0) - Form::log_chance_of_xor(total, 1) : llr;
+            }
+            float* target = job.xor_llr + tile.first * Form::HALF * job.reported + job.place_of[v];
+            for (int f = 0; f < tile.frames; ++f) {
+                for (int bit = 0; bit < Form::HALF; ++bit, target += job.reported) *target = llr[f * Form::RUN + bit];
+            }
+        }
     }
 
     // What was certain is infinite again.
@@ -220,10 +246,10 @@ private:
         const int begin = graph.variable_start[v], end = graph.variable_start[v + 1];
         if (end - begin > Form::LINEAR_DEGREE) return false;
         Belief product = times_messages(Belief::all(Form::LINEAR_SCALE), begin, end);
-        auto unscaled_log = [](Vec x) { return log_ratio(x, splat(Form::LINEAR_SCALE)); };
-        Belief extrinsic = product.map(unscaled_log);
-        if (place >= 0) channel[place] = log_channel[v] + extrinsic - Belief::all(unscaled_log(Form::sum(totals[v])));
-        if (job.extrinsic) log_channel[v] = extrinsic - Belief::all(unscaled_log(Form::sum(product)));
+        const Vec total = Form::sum(totals[v]);
+        Belief gain = BY_PARTS(r, log_ratio(product.part[r], total));
+        if (place >= 0) channel[place] = log_channel[v] + gain;
+        if (job.extrinsic) log_channel[v] = gain - Belief::all(log_ratio(Form::sum(product), total));
         return true;
     }
 

@@ -77,14 +77,17 @@ void pass_messages(In<int64_t, 1> check_start, In<int64_t, 1> edge_variable, In<
                    std::optional<In<float, 2>> edge_weights, std::optional<In<float, 2>> channel_weights,
                    std::optional<In<float, 2>> damping, In<int64_t, 1> reported, Out<float, 3> posterior,
                    std::optional<Out<float, 3>> extrinsic, std::optional<Out<float, 3>> new_state,
-                   Out<int32_t, 1> iterations_run, Out<bool, 1> converged, std::optional<Out<bool, 1>> unsuited,
-                   int threads) {
+                   std::optional<Out<float, 3>> xor_llr, Out<int32_t, 1> iterations_run, Out<bool, 1> converged,
+                   std::optional<Out<bool, 1>> unsuited, int threads) {
     static const float ONE = 1, ZERO = 0;
     const Index frames = channel.shape(0), variables = channel.shape(1), q = channel.shape(2);
     const Index edges = edge_variable.size(), rows = state && state_rows ? state->shape(0) : frames;
     require(iterations >= 1, "iterations must be at least 1");
     require(q >= 1 && q <= 1 << MOST_LABEL_BITS && (q & (q - 1)) == 0, "q must be a power of two up to 256");
-    require_shape(posterior, {frames, Index(reported.size()), q}, "posterior");
+    require_shape(posterior, {frames, xor_llr ? 0 : Index(reported.size()), q}, "posterior");
+    require(!(xor_only || xor_llr) || log2_of(q) % 2 == 0, "an XOR needs as many bits of A as of B");
+    require(!xor_llr || (q > 1 && !max_log), "xor_llr needs sum-product on labels");
+    if (xor_llr) require_shape(*xor_llr, {frames, log2_of(q) / 2, Index(reported.size())}, "xor_llr");
     require_shape(iterations_run, {frames}, "iterations_run");
     require_shape(converged, {frames}, "converged");
     require(!(max_log && unsuited), "max-log has no floor");
@@ -117,6 +120,7 @@ void pass_messages(In<int64_t, 1> check_start, In<int64_t, 1> edge_variable, In<
                         posterior.data(),
                         data_of(extrinsic),
                         data_of(new_state),
+                        data_of(xor_llr),
                         iterations_run.data(),
                         converged.data(),
                         data_of(unsuited)};
@@ -131,7 +135,7 @@ void bind_tanner(nb::module_& module) {
                arg("state").none(), arg("state_rows").none(), arg("iterations"), arg("layered"), arg("early_stop"),
                arg("xor_only"), arg("raw_state"), arg("max_log"), arg("offset"), arg("edge_weights").none(),
                arg("channel_weights").none(), arg("damping").none(), arg("reported"), output("posterior"),
-               output("extrinsic").none(), output("new_state").none(), output("iterations_run"), output("converged"),
+               output("extrinsic").none(), output("new_state").none(), output("xor_llr").none(), output("iterations_run"), output("converged"),
                output("unsuited").none(), arg("threads"));
 }
 
