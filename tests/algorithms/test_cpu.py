@@ -117,6 +117,14 @@ def test_kernels_refuse_wrong_sizes_and_indices(kernels, name):
                 function(**good | {key: bad})
 
 
+@pytest.mark.parametrize("shape", [(2, 1, 2), (3, 2, 2), (3, 1, 3)])
+def test_the_xor_llrs_must_have_their_shape(kernels, shape):
+    good = good_arguments()["pass_messages"] | {"posterior": zeros(3, 0, 4), "threads": 1}
+    kernels.pass_messages(**good | {"xor_llr": zeros(3, 1, 2)})
+    with pytest.raises(ValueError, match="xor_llr"):
+        kernels.pass_messages(**good | {"xor_llr": zeros(*shape)})
+
+
 def test_threads_change_nothing(kernels):
     decoder, llr = torchtwr.LDPCDecoder(CODE, backend="native"), randn(100, 48) + 1
     alone = decoder(llr).posterior

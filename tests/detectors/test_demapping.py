@@ -6,7 +6,7 @@ import torch
 from support import all_words, marginals, randn, random_bits, scores_of, seeded
 from torch.testing import assert_close
 
-from torchtwr.algorithms.demapping import digit_extrinsics
+from torchtwr.algorithms.demapping import digit_extrinsics, pair_likelihoods
 from torchtwr.channels.observation import Observation
 from torchtwr.detectors.demapper import PairDemapper
 from torchtwr.labels import llr_of_xor
@@ -70,6 +70,17 @@ def test_each_view_equals_enumeration_over_the_pairs(backend, kind, labelings, s
     priors = by_symbol(feedback)
     expected = marginals(scores + scores_of(priors, words), words, priors.shape[-1], exact) - priors
     assert_close(by_symbol(found).log_softmax(-1), expected.log_softmax(-1).float(), atol=1e-3, rtol=0)
+
+
+@pytest.mark.parametrize("sizes", [(2, 2), (8, 2), (16, 16)])
+def test_constant_gains_give_each_pair_its_own_distance(backend, sizes):
+    shapes, pairs = [(3, 7), (3, 2, 1), sizes[:1], sizes[1:]], math.prod(sizes)
+    samples, gains, a, b = (randn(*each, seed=i, dtype=torch.complex64) for i, each in enumerate(shapes))
+    variances, order = 0.1 + torch.rand(pairs, generator=seeded()), torch.randperm(pairs, generator=seeded())
+    found = pair_likelihoods(samples, gains, (a, b), variances, order[:, None], backend=backend)
+    heard = gains[:, :1] * a[order % len(a)] + gains[:, 1:] * b[order // len(a)]
+    expected = -(samples[..., None] - heard).abs().square() / variances[order] - variances[order].log()
+    assert_close(found, expected - expected.amax(-1, keepdim=True), rtol=1e-5, atol=1e-4)
 
 
 @pytest.mark.parametrize("interleave", [False, True])

@@ -37,6 +37,8 @@ APART void apart(Body& body, Arguments&... arguments) {
     body(arguments...);
 }
 
+// Local ones are not declared const, since GCC would then keep them in memory. That holds for the numbers of
+// semirings.hpp too.
 template <int PARTS>
 struct Vectors {
     Vec part[PARTS];
@@ -301,8 +303,8 @@ struct Labels {
     static INLINE Vec by_xor_bit(const Belief& belief, int value, float absent, AddUp&& add_up) {
         Vec result = splat(1);
         _Pragma("GCC unroll 2") for (int bit = 0; bit < HALF; ++bit) {
-            const Vec total = add_up(BY_PARTS(r, (watched(r, true) >> bit & 1) == value ? belief.part[r] : splat(absent)));
-            result = labels_of(0) == bit ? total : result;
+            Belief some = BY_PARTS(r, (watched(r, true) >> bit & 1) == value ? belief.part[r] : splat(absent));
+            result = labels_of(0) == bit ? add_up(some) : result;
         }
         return result;
     }
@@ -331,7 +333,9 @@ struct Labels {
     static INLINE Ints decide(Belief belief, bool xor_only) {
         const Vec threshold = sum(belief) * MAJORITY;
         Ints winner{};
-        auto look_at = [&](int r) INLINED { winner |= (belief.part[r] > threshold) & (watched(r, xor_only) | UNDECIDED); };
+        auto look_at = [&](int r) INLINED {
+            winner |= (belief.part[r] > threshold) & (watched(r, xor_only) | UNDECIDED);
+        };
         if (HAS_XOR && xor_only) {
             for_constants<HALF>([&](auto bit) INLINED {
                 constexpr int BOTH = 1 << bit | 1 << (bit + HALF);

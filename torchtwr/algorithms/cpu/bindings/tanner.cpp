@@ -135,8 +135,8 @@ void bind_tanner(nb::module_& module) {
                arg("state").none(), arg("state_rows").none(), arg("iterations"), arg("layered"), arg("early_stop"),
                arg("xor_only"), arg("raw_state"), arg("max_log"), arg("offset"), arg("edge_weights").none(),
                arg("channel_weights").none(), arg("damping").none(), arg("reported"), output("posterior"),
-               output("extrinsic").none(), output("new_state").none(), output("xor_llr").none(), output("iterations_run"), output("converged"),
-               output("unsuited").none(), arg("threads"));
+               output("extrinsic").none(), output("new_state").none(), output("xor_llr").none(),
+               output("iterations_run"), output("converged"), output("unsuited").none(), arg("threads"));
 }
 
 }  // namespace twr
