@@ -29,12 +29,13 @@ CORRECTED = {
     ("learned-gspa4", "learned", 0): (0, 0.06),
 }
 # Rounding tips bits within a frame that fails. The counts are from AVX-512, and on its other back ends the
-# release itself differs from them by up to this share of the bits, or for these curves by more.
+# release itself differs from them by up to this share of the bits. For these curves it differs by more, there
+# or when its samples move by one unit in the last place.
 ROUNDING = 0.035
 CHAOTIC = {
     ("chen-fig3", "msew", 3): (4, 0),  # sum points coincide, so many bits tie
-    ("wu-fig5", "symbol-offset", 0): (0, 0.1),
-    ("wu-offsets", "crc-at-users", 3): (2, 0.05),
+    ("wu-fig5", "symbol-offset", 0): (1, 0.12),
+    ("wu-offsets", "crc-at-users", 3): (2, 0.065),
 }
 
 

@@ -160,6 +160,8 @@ def rules(bench: Bench) -> Iterator[Case]:
     yield from bench.ours("the same for the message alone", max_log, llr, yardstick, needs=message)
     exact, log_probs = functools.partial(JointTrellisDecoder, large), bench.beliefs(large.n, 4)
     yield from bench.ours("joint BCJR, 256 states", exact, log_probs[:fewer], yardstick)
+    for factor in (5, 200):  # too strong for floats, and for doubles
+        yield from bench.ours(f"the same on beliefs x {factor}", exact, factor * log_probs[:fewer], yardstick)
 
 
 def detectors(bench: Bench) -> Iterator[Case]:
