@@ -26,7 +26,7 @@ struct Logarithm {
 
     // In between, the metrics sink by a few branches, which costs three bits of precision at most.
     static int steps_between_rescaling(Index, Index) { return 8; }
-    static INLINE void rescale(Logarithm* values, Index count) { subtract_largest(&values->value, count); }
+    static APART void rescale(Logarithm* values, Index count) { subtract_largest(&values->value, count); }
 };
 
 // mantissa * 2^exponent, where the exponent is a whole number in a float of its own. That has the range of a
