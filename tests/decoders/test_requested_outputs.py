@@ -69,11 +69,19 @@ def test_the_xor_alone_equals_the_sums_over_the_labels(backend, bits, options):
     assert torch.equal(with_extrinsic.extrinsic, decoder(beliefs).extrinsic)
 
 
-def test_a_hook_on_a_receivers_decoder_sees_the_labels(backend):
+def test_labels_that_have_no_xor_come_whole(backend):
+    decoded = torchtwr.JointLDPCDecoder(LDPC, 1, backend=backend)(randn(LDPC.n, 8), needs=XOR_ALONE)
+    assert decoded.xor_message is None and decoded.message.shape == (LDPC.k, 8)
+
+
+@pytest.mark.parametrize("watched", ["decoding", "decoding.decoders.0"])
+def test_a_hook_in_a_receiver_sees_the_labels(backend, watched):
     link, seen = torchtwr.Link(LDPC), []
     receiver, heard = torchtwr.Receiver(link, "joint", backend=backend), link(3, 4.0, seeded()).observation
     unwatched = receiver(heard).message
-    receiver.parts[1].register_forward_hook(lambda decoder, given, result: seen.append(result.message.shape))
+    receiver.get_submodule(watched).register_forward_hook(
+        lambda part, given, result: seen.append(result.message.shape)
+    )
     assert_close(receiver(heard).message, unwatched, rtol=1e-5, atol=5e-5)
     assert seen == [(3, 1, LDPC.k, 4)]
 

@@ -6,7 +6,7 @@ import pytest
 import torch
 from support import ber, errors, fer, q_function, seeded, trial
 
-from torchtwr import LDPCCode, Link, Receiver, simulate, standard_code
+from torchtwr import LDPCCode, Link, Receiver, regular_code, simulate, standard_code
 
 UNCODED = """
 users = 1
@@ -221,3 +221,13 @@ def test_a_frame_that_stops_early_has_the_codeword_that_stopped_it(backend, algo
     received = setup.receiver(setup.link(300, 4.5, seeded()).observation, codeword=True)
     words = (received.codeword[received.converged] < 0).flatten(0, 1).int().numpy()
     assert len(words) > 100 and not (setup.link.codes[0].parity_checks @ words.T % 2).any()
+
+
+def test_a_subclass_encodes_each_user_by_itself():
+    class Inverting(Link):
+        def encode(self, messages, permutation=None, user=0):
+            return super().encode(messages, permutation, user) ^ user
+
+    code = regular_code(48)
+    frames = Inverting(code)(3, 5.0, seeded())
+    assert torch.equal(frames.codewords ^ torch.tensor([0, 1])[:, None, None], code.encode(frames.messages))

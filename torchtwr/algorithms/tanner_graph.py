@@ -34,7 +34,7 @@ class Settings:
     kernel_state: bool = False  # the native back end may return one
     extrinsic: bool = True  # whether it is needed
     check_rule: CheckRule | None = None  # in place of the exact or max-log one
-    xor_llr: bool = False  # the native back end may return that, and a posterior without variables
+    xor_llr: bool = False  # the native back end may give Marginals.xor_llr in place of the posterior
 
 
 @dataclass(frozen=True)

@@ -20,7 +20,7 @@ class RequestedOutputs(NamedTuple):
     posterior: bool = True
     extrinsic: bool = True
     message: bool = True
-    labels: bool = True  # or else `Decoded.xor_message` will do for the message
+    labels: bool = True  # False if only the XOR of the two users' messages will be read
 
 
 EVERYTHING = RequestedOutputs()
@@ -37,7 +37,7 @@ class Decoded:
     iterations: Tensor | None = None  # [...], how many each frame took
     converged: Tensor | None = None  # bool [...], whether the stopping rule is met
     trace: Tensor | None = None  # for training: [..., iterations, positions], of the posterior or the message
-    xor_message: Tensor | None = None  # LLRs [..., bits, k] of the XOR of the two users' bits
+    xor_message: Tensor | None = None  # LLRs [..., bits, k] of the users' XOR, in place of `message`
 
     def select(self, frames: Tensor) -> "Decoded":
         """The given indices of the first batch dimension."""

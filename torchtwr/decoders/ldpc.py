@@ -127,8 +127,8 @@ class _TannerDecoder(Decoder):
             state = shaper.flatten(state, name="state").to(beliefs.dtype)
         of_message = self.code.message_positions
         reported = None if needs.posterior else of_message if needs.message else of_message[:0]
-        # A hook may want the labels.
-        wants_labels = needs.labels or needs.posterior or not needs.message or bool(self._forward_hooks)
+        has_xor = self.is_joint and label_bits(beliefs.shape[-1]) % 2 == 0
+        wants_xor = needs.message and not (needs.labels or needs.posterior)
         settings = Settings(
             self.iterations,
             self.early_stop,
@@ -139,7 +139,7 @@ class _TannerDecoder(Decoder):
             kernel_state=return_state == "internal",
             extrinsic=needs.extrinsic,
             check_rule=None if self.check_rule is None else self._apply_check_rule,
-            xor_llr=self.is_joint and self.algorithm == "exact" and not wants_labels,
+            xor_llr=has_xor and wants_xor and self.algorithm == "exact",
         )
         result = pass_messages(
             self.graph,

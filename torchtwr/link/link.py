@@ -211,7 +211,7 @@ class Link(nn.Module):
     def encoded_and_sent(self, messages: Tensor, permutation: Tensor | None) -> tuple[Tensor, Tensor]:
         """The codewords and symbols of both users."""
         checked, users = messages if self.crc is None else self.crc.append(messages), range(self.users)
-        if len(self.codes) == 1 and permutation is None:
+        if len(self.codes) == 1 and permutation is None and is_ours(self.encode):  # one call is quicker
             codewords = self.encode(checked.flatten(0, 1)).unflatten(0, checked.shape[:2])
         else:
             codewords = torch.stack([self.encode(checked[:, user], permutation, user) for user in users], 1)

@@ -198,13 +198,15 @@ class Receiver(Weighted):
         decoded: Decoded | None = None
         message: Tensor | None = None
         results, stages = stopping.EarlyStop(history), []
+        is_watched = any(part._forward_hooks for part in (self.decoding, *self.decoding.decoders))
+        reads_labels = self.senders == 1 or is_watched or bool(nn.modules.module._global_forward_hooks)
         for outer in range(self.outer_iterations):
             has_next_pass = outer + 1 < self.outer_iterations
             inputs = self._re_estimated(inputs, decoded)
             detect = functools.partial(self._detect, inputs, outer)
             is_read = self.early_stop or history or not has_next_pass
             needs = RequestedOutputs(
-                posterior=is_read and codeword, extrinsic=False, message=is_read, labels=self.senders == 1
+                posterior=is_read and codeword, extrinsic=False, message=is_read, labels=reads_labels
             )
             decoded = self.decoding(detect, inputs.data, decoded, has_next_pass, needs)
             assert decoded is not None

@@ -25,8 +25,9 @@ struct RangeJob {
     Format* formats;  // [frames]
 };
 
-// Finds the quickest format that is worth a try on each frame. A branch metric must fit it. Beyond that it is a guess:
-// the results seldom span more than a fifth of what the beliefs span in nine steps, or two fifths with the outputs.
+// Finds the quickest format that is worth a try on each frame. A branch metric must fit it. The rest is a guess, which
+// only costs time if it is wrong: the results span about a fifth of what the beliefs span in nine steps, or two fifths
+// with the outputs, and floats resolve some 60 nats and doubles 1,000.
 class RangeWorker : public TrellisWorker<Logarithm<false>> {
 public:
     explicit RangeWorker(const RangeJob& job) : TrellisWorker(job.bcjr), job(job) {}
@@ -47,8 +48,9 @@ public:
         }
         const Vec expected = widest_window * (job.bcjr.output_extrinsics ? 0.4f : 0.2f);
         for (int f = 0; f < tile.frames; ++f) {
-            auto fits = [&](float branch, float result) { return widest_step[f] < branch && expected[f] < result; };
-            job.formats[tile.first + f] = fits(85, 60) ? FLOATS : fits(705, 1000) ? DOUBLES : SCALED;
+            const bool tries_floats = widest_step[f] < Plain<float>::BRANCH_RANGE && expected[f] < 60;
+            const bool tries_doubles = widest_step[f] < Plain<double>::BRANCH_RANGE && expected[f] < 1000;
+            job.formats[tile.first + f] = tries_floats ? FLOATS : tries_doubles ? DOUBLES : SCALED;
         }
     }
 

@@ -220,10 +220,10 @@ struct Labels {
     }
 
     static constexpr float SPECTRUM_SCALE = 1.f / Q;  // of the inverse transform
-    static INLINE Belief unit_spectrum(const Belief& raw) {
-        const Vec scale = divide(splat(1), shuffle<LabelZero>(raw.part[0], raw.part[0]));
-        return BY_PARTS(r, raw.part[r] * scale);
+    static INLINE Vec unit_scale(const Belief& raw) {
+        return divide(splat(1), shuffle<LabelZero>(raw.part[0], raw.part[0]));
     }
+    static INLINE Belief unit_spectrum(const Belief& raw) { return raw * Belief::all(unit_scale(raw)); }
     static INLINE Belief without(const Belief& total, const Belief& message) {
         return BY_PARTS(r, divide(total.part[r], message.part[r]));
     }

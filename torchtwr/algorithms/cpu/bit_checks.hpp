@@ -38,17 +38,6 @@ protected:
 private:
     static constexpr float NEGLIGIBLE = 17;  // e^-17 is lost beside 1, and five such factors still fit float32
 
-    // The arithmetic of an edge is one long chain. With the degree compiled in, the edges' chains overlap.
-    // Calls body(the degree as a constant, or 0 if it is not among those).
-    template <class Body>
-    static INLINE void with_degree(int degree, Body&& body) {
-        constexpr int LOWEST = 4, COUNT = 5;
-        if (degree < LOWEST || degree >= LOWEST + COUNT) return body(std::integral_constant<int, 0>{});
-        for_constants<COUNT>([&](auto more) INLINED {
-            if (degree == LOWEST + more) body(std::integral_constant<int, LOWEST + more>{});
-        });
-    }
-
     template <int DEGREE, class Body>
     static INLINE void for_edges(int degree, Body&& body) {
         if constexpr (DEGREE > 0) {

@@ -17,7 +17,7 @@ constexpr int LOOK_AHEAD = 12;
 
 // Edges are numbered by check, then by variable. The lists by edge go on with LOOK_AHEAD zeros, for prefetching.
 struct Graph {
-    Index variables, checks, edges, widest_check, widest_variable;
+    Index variables, checks, edges, widest_variable;
     std::vector<int32_t> check_start, edge_variable, variable_start, variable_edges;
     // The variables in the order in which the checks reach them, and how many lie before each check; at last all.
     std::vector<int32_t> by_first_use, used_before;
@@ -89,6 +89,7 @@ struct TrellisJob {
 // of labels. Shift registers and their products have that form. The butterflies of a group have the same labels.
 // Butterfly b leaves from the states b N to b N + N - 1.
 struct Butterflies {
+    // Plain numbers are rescaled after so many steps, and are never zero from then on.
     static constexpr int STEPS_AT_ENDS = 8;
 
     int outputs = 0;             // 1 or 2, not counting a systematic one; 0 if the section is not of this form

@@ -52,8 +52,16 @@ private:
             }
         }
         for (Index check = first; check < last; ++check) {
-            const int at = start[check] - begin;
-            leave_each_out(in + at, others + at, start[check + 1] - start[check], iteration + 1 == job.iterations);
+            const int at = start[check] - begin, degree = start[check + 1] - start[check];
+            const bool is_last = iteration + 1 == job.iterations;
+            if constexpr (IS_LINEAR && Form::PARTS <= 4) {
+                with_degree(is_last ? 0 : degree, [&](auto known) INLINED {
+                    if constexpr (known > 0) leave_each_out<known>(in + at, others + at);
+                    else leave_each_out(in + at, others + at, degree, is_last);
+                });
+            } else {
+                leave_each_out(in + at, others + at, degree, is_last);
+            }
         }
         const Mixer mixed(job, iteration, begin);
         for (int j = 0; j < edges; ++j) {
@@ -78,6 +86,23 @@ private:
         others[degree - 1] = running, running = last;
         for (int j = degree - 2; j > 0; --j) others[j] = others[j] * running, running = running * in[j];
         if (degree > 1) others[0] = running * Form::SPECTRUM_SCALE;
+    }
+
+    // The same for one part at a time, which then stays in registers.
+    template <int DEGREE>
+    static INLINE void leave_each_out(const Belief* in, Belief* __restrict others) {
+        Vec scale[DEGREE];
+        UNROLL for (int j = 0; j < DEGREE; ++j) scale[j] = Form::unit_scale(in[j]);
+        scale[0] *= Form::SPECTRUM_SCALE;
+        _Pragma("GCC unroll 1") for (int r = 0; r < Form::PARTS; ++r) {
+            Vec own[DEGREE], left[DEGREE];
+            UNROLL for (int j = 0; j < DEGREE; ++j) own[j] = in[j].part[r] * scale[j];
+            UNROLL for (int j = 1; j < DEGREE; ++j) left[j] = j == 1 ? own[0] : left[j - 1] * own[j - 1];
+            Vec right = own[DEGREE - 1];
+            others[DEGREE - 1].part[r] = left[DEGREE - 1];
+            UNROLL for (int j = DEGREE - 2; j > 0; --j) others[j].part[r] = left[j] * right, right *= own[j];
+            others[0].part[r] = right * Form::SPECTRUM_SCALE;
+        }
     }
 
     // Without a floor, each product is a costly sum over the labels.

@@ -28,6 +28,9 @@ struct Plain {
     static constexpr int RUN = sizeof(Real) / 4;
     // In octaves: the least normal number, the largest metric after a rescaling, and its growth until the next.
     static constexpr int LEAST = RUN == 1 ? -126 : -1022, TOP = RUN == 1 ? 40 : 480, GROWTH = 16;
+    static_assert(GROWTH == 2 * Butterflies::STEPS_AT_ENDS, "a step adds four terms");
+    // In nats: how far a branch metric may lie below one. No later check would notice a wider one.
+    static constexpr float BRANCH_RANGE = RUN == 1 ? 85 : 705;
 
     static INLINE Plain zero() { return {Values{}}; }
     static INLINE Plain one() { return {1 + Values{}}; }
@@ -52,7 +55,7 @@ struct Plain {
         const Unsigned exponent = Unsigned(__builtin_convertvector(parts.exponent, Ints) + (1023 - 127));
         return Vec(((Unsigned(parts.mantissa) + 4) >> 3) + (exponent << 20));
     }
-    // Over TOP squared, so that the logarithms near it lose no digits.
+    // Over HIGHEST squared, so that the logarithms near it lose no digits.
     static INLINE Vec log_of_packed(Vec x) {
         if constexpr (RUN == 1) return log_ratio(x, splat(HIGHEST * HIGHEST));
         const Vec exponent = __builtin_convertvector((Ints(x) >> 20) - (1023 + 2 * TOP), Vec);
@@ -100,10 +103,12 @@ protected:
         from_logs(beliefs.data(), log_beliefs.data(), outputs);
     }
 
-    // What `rescale` adds bounds the error. Each addition weighs at most as much as the other recursion's largest
-    // metric, out of that step's total over all paths. Every label must have a far larger share than all of them.
+    // Turns the results into logarithms, and marks the frames in which they are exact.
+    // What `rescale` adds bounds the error. An addition is multiplied by at most the other recursion's largest metric,
+    // and `error` is their sum, in octaves over HIGHEST squared. Every label's share of its step, times the least total
+    // of any step, must be far above that. A result of zero has no share to test, so no path must have that label.
     void check_and_convert(Tile<Number::RUN> tile) {
-        constexpr int ACCURACY = 18;
+        constexpr int ACCURACY = 18;  // octaves
         const int additions = log2_of(states * steps);
         const int error = Number::LEAST + 2 * Number::GROWTH + 2 + additions - Number::TOP;
         Extremes found;

@@ -186,7 +186,7 @@ private:
         in_state(tile).store(vectors(messages), job.new_state, graph.edges * Form::VALUES);
     }
 
-    // The linear domain needs one logarithm for them, unless a bit is so sure that terms have underflowed.
+    // In the linear domain a variable's LLRs take one logarithm, unless a bit is so sure that terms have underflowed.
     INLINE void write_xor_llrs(Frames tile) const {
         constexpr float RESOLVED = 0x1p-95f;
         for (Index v = 0; v < graph.variables; ++v) {

@@ -189,6 +189,17 @@ protected:
     }
 };
 
+// The arithmetic of an edge is one long chain. With the degree compiled in, the edges' chains overlap.
+// Calls body(the degree as a constant, or 0 if it is not among those).
+template <class Body>
+INLINE void with_degree(int degree, Body&& body) {
+    constexpr int LOWEST = 4, COUNT = 5;
+    if (degree < LOWEST || degree >= LOWEST + COUNT) return body(std::integral_constant<int, 0>{});
+    for_constants<COUNT>([&](auto more) INLINED {
+        if (degree == LOWEST + more) body(std::integral_constant<int, LOWEST + more>{});
+    });
+}
+
 // Weights a check's fresh messages, and mixes them with the old ones.
 struct Mixer {
     const Weights weights, dampings;

@@ -15,8 +15,6 @@ Graph make_graph(const In<int64_t, 1>& check_start, const In<int64_t, 1>& edge_v
     require(graph.checks >= 0 && start.front() == 0 && start.back() == graph.edges &&
                 std::is_sorted(start.begin(), start.end()),
             "check_start must rise from 0 to the number of edges");
-    for (Index c = 0; c < graph.checks; ++c)
-        graph.widest_check = std::max<Index>(graph.widest_check, start[c + 1] - start[c]);
 
     Buckets by_variable(graph.edge_variable, variables);
     for (Index v = 0; v < variables; ++v) graph.widest_variable = std::max(graph.widest_variable, by_variable.size(v));
@@ -70,6 +68,7 @@ std::vector<int32_t> places_in(const In<int64_t, 1>& reported, Index variables) 
 }
 
 // channel is [frames, variables, q], where q = 1 stands for LLRs. The posterior is that of the reported variables.
+// With `xor_llr` it has no variables, and the LLRs of their XOR bits are written there instead.
 // With `unsuited` the messages have a floor.
 void pass_messages(In<int64_t, 1> check_start, In<int64_t, 1> edge_variable, In<float, 3> channel,
                    std::optional<In<float, 3>> state, std::optional<In<int64_t, 1>> state_rows, int iterations,
