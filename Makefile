@@ -6,7 +6,7 @@ BIN := $(VENV)/bin
 INSTALL := $(BIN)/pip install --constraint constraints.txt
 # Of all that pip prints: the downloads, each step of compiling, a missing compiler, and the end.
 PROGRESS := ^ *(Downloading .*MB|\[ *[0-9]+(/[0-9]+|%)\] |Found no GCC|Installing collected|Successfully built)
-NATIVE := CMakeLists.txt $(wildcard torchtwr/algorithms/cpu/*.?pp torchtwr/algorithms/cpu/bindings/*.?pp)
+NATIVE := CMakeLists.txt $(wildcard torchtwr/ops/native/*.?pp torchtwr/ops/native/bindings/*.?pp)
 
 .PHONY: demo test lint bench wheel-check sanitize install
 

@@ -12,9 +12,9 @@ import time
 from pathlib import Path
 from typing import Any
 
+from torchtwr.measure.intervals import fer_interval
 from torchtwr.reports.board import write_board
 from torchtwr.reports.contents import Report, Row, Series
-from torchtwr.simulation.statistics import fer_interval
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
 from browser import chromium, tensorboard, wait

@@ -14,9 +14,9 @@ from pathlib import Path
 import torch
 
 from torchtwr import load_experiment
-from torchtwr.config.building import build_trial
-from torchtwr.config.loading import preset_names
-from torchtwr.simulation.trial import Trial
+from torchtwr.experiments.building import build_trial
+from torchtwr.experiments.loading import preset_names
+from torchtwr.measure.curve_runner import Trial
 
 
 def profile(trial: Trial, db: float) -> tuple[float, Counter[str]]:

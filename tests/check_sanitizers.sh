@@ -13,7 +13,7 @@ export LD_PRELOAD="$(g++ -print-file-name=libasan.so) $(g++ -print-file-name=lib
 export ASAN_OPTIONS=detect_leaks=0 UBSAN_OPTIONS=print_stacktrace=1
 env/bin/python -c '
 from pathlib import Path
-from torchtwr.algorithms import cpu
-raise SystemExit(0 if b"__asan_" in Path(cpu.kernels().__file__).read_bytes() else "The kernels are not sanitized.")'
-env/bin/python -m pytest --quiet --capture=sys -k "not torch or test_cpu" --ignore tests/algorithms/test_triton.py \
-  tests/{algorithms,decoders,detectors,estimators} tests/receivers/test_weights.py
+from torchtwr.ops import native
+raise SystemExit(0 if b"__asan_" in Path(native.kernels().__file__).read_bytes() else "The kernels are not sanitized.")'
+env/bin/python -m pytest --quiet --capture=sys -k "not torch or test_cpu" --ignore tests/ops/test_triton.py \
+  tests/{ops,decoders,detectors,estimators} tests/receivers/test_weights.py

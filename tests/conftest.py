@@ -5,7 +5,7 @@ import pytest
 import torch
 from hypothesis import HealthCheck, settings
 
-from torchtwr.algorithms import cpu
+from torchtwr.ops import native
 
 settings.register_profile(
     "seeded",
@@ -20,15 +20,15 @@ torch.set_num_threads(1)
 matplotlib.use("agg")
 
 
-@pytest.fixture(params=["torch", *cpu.instruction_sets()])
+@pytest.fixture(params=["torch", *native.instruction_sets()])
 def backend(request, monkeypatch):
     """Runs a test on torch, and on the kernels of each instruction set that this processor has."""
     if request.param == "torch":
         return "torch"
-    monkeypatch.setattr(cpu, "kernels", lambda: import_module(f"{cpu.__name__}._{request.param}"))
+    monkeypatch.setattr(native, "kernels", lambda: import_module(f"{native.__name__}._{request.param}"))
     return "native"
 
 
 @pytest.fixture
 def kernels():
-    return cpu.kernels() or pytest.skip("the native module is not built")
+    return native.kernels() or pytest.skip("the native module is not built")

@@ -14,7 +14,7 @@ import pytest
 import torch
 from torch.overrides import TorchFunctionMode
 
-from torchtwr.simulation import trial
+from torchtwr.measure import curve_runner as trial
 
 CPU, CUDA = torch.device("cpu"), torch.device("cuda", 0)
 # These make the host wait for the device.

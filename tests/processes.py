@@ -13,10 +13,10 @@ import torch.distributed as dist
 from PIL import Image
 
 import torchtwr.cli.display
-import torchtwr.config.running  # noqa: F401  (before the forks, or each would import them)
+import torchtwr.experiments.running  # noqa: F401  (before the forks, or each would import them)
 from torchtwr.cli import main
 from torchtwr.reports import writing
-from torchtwr.simulation.results import read_results
+from torchtwr.runs.results import read_results
 
 # Curves of unequal cost, one with stages. Some points stop by their errors, and others within a block.
 EXPERIMENT = """

@@ -7,8 +7,8 @@ import tomllib
 import torch
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
-from torchtwr.config.building import build_trial
-from torchtwr.config.loading import experiment_from, load_experiment
+from torchtwr.experiments.building import build_trial
+from torchtwr.experiments.loading import experiment_from, load_experiment
 
 
 def tab_documents(run):

@@ -16,9 +16,9 @@ from torch.testing import assert_close
 from weighted_cases import each_case, modules, observation_of
 
 import torchtwr
+from torchtwr._util.errors import InputError
 from torchtwr.cli import main
-from torchtwr.config.recipes import load_recipe, train_recipe
-from torchtwr.errors import InputError
+from torchtwr.experiments.recipes import load_recipe, train_recipe
 
 RECIPE = """
 code = { construction = "euclidean", order = 4, stride = 1 }

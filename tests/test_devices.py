@@ -11,8 +11,8 @@ from torch.utils._pytree import tree_leaves
 from weighted_cases import CASES, each_case, modules, observation_of
 
 import torchtwr
-from torchtwr.algorithms.compiling import compiled_steps
-from torchtwr.errors import InputError
+from torchtwr._util.errors import InputError
+from torchtwr.ops.compiling import compiled_steps
 
 TWO_CODES = ["code.message_bits=6", "code_b.message_bits=6"]
 CYCLIC = ["code.order=8", "code.stride=1", "channel.frame_offset=[-1, 0]"]

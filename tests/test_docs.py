@@ -10,9 +10,10 @@ from pydantic import BaseModel
 from support import experiment
 
 import torchtwr
-from torchtwr.config import link_schema, schema
 from torchtwr.reports import plots
-from torchtwr.settings import channels
+from torchtwr.specs import channels
+from torchtwr.specs import experiment as schema
+from torchtwr.specs import link_tables as link_schema
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]

@@ -8,8 +8,8 @@ from own_parts import Turned, small_link
 from torch import nn
 
 import torchtwr as twr
-from torchtwr.fingerprints import identify
-from torchtwr.simulation.trial import Trial
+from torchtwr._util.fingerprints import identify
+from torchtwr.measure.curve_runner import Trial
 
 SOURCE = """
 import dataclasses, functools, logging, pathlib, numpy as np, torch
@@ -107,7 +107,7 @@ def test_any_change_of_an_attribute_or_tensor_shows(change):
 def test_running_it_in_any_mode_or_process_changes_nothing(tmp_path):
     (tmp_path / "research.py").write_text(SOURCE)
     script = (
-        "import research, torch; from torchtwr.fingerprints import identify; mine = research.Mine(); "
+        "import research, torch; from torchtwr._util.fingerprints import identify; mine = research.Mine(); "
         "print(identify(mine, name='').digest); mine.eval()(torch.ones(2)); "
         "print(identify(mine, name='').digest)"
     )

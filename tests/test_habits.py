@@ -13,8 +13,8 @@ from own_parts import CODE, small_link
 from support import errors, experiment, randn, seeded, trial
 
 import torchtwr as twr
-from torchtwr import progress
-from torchtwr.settings.points import parse_points
+from torchtwr._util import progress
+from torchtwr.specs.points import parse_points
 
 CONV = twr.ConvolutionalCode(["5", "7"], 6)
 TURBO = twr.TurboCode(["5"], 4, feedback="7", permutation=[2, 0, 3, 1])

@@ -4,10 +4,9 @@ from pathlib import Path
 import torchtwr
 
 LAYERS = [
-    "errors", "progress", "interrupts", "io", "labels", "modules", "settings", "fingerprints",
-    "codes", "modulation", "channels", "algorithms", "decoders", "detectors", "link", "estimators",
-    "receivers", "reports", "analysis", "simulation", "training", "config", "recordings", "benchmark", "cli",
-    "__main__",
+    "_util", "specs", "codes", "modulation", "channels", "link", "ops", "decoders", "detectors", "estimators",
+    "receivers", "measure", "reports", "analysis", "runs", "training", "experiments", "recordings",
+    "benchmark", "cli", "__main__",
 ]  # fmt: skip
 PACKAGE = Path(torchtwr.__file__).parent
 

@@ -11,7 +11,7 @@ import torch
 from support import trial
 from torch.testing import assert_close
 
-from torchtwr.config.recipes import load_recipe, train_recipe
+from torchtwr.experiments.recipes import load_recipe, train_recipe
 from torchtwr.receivers.weights import read_weights
 
 SAMPLES = Path(__file__).parent / "samples"

@@ -4,6 +4,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from torchtwr._util.errors import InputError as InputError
     from torchtwr.channels.asynchronous import AsynchronousChannel as AsynchronousChannel
     from torchtwr.channels.base import Channel as Channel
     from torchtwr.channels.memoryless import FlatChannel as FlatChannel
@@ -20,9 +21,6 @@ if TYPE_CHECKING:
     from torchtwr.codes.ldpc_constructions import regular_code as regular_code
     from torchtwr.codes.standard import standard_code as standard_code
     from torchtwr.codes.turbo import TurboCode as TurboCode
-    from torchtwr.config.building import build_modules as build_modules
-    from torchtwr.config.loading import load_experiment as load_experiment
-    from torchtwr.config.running import run_experiment as run_experiment
     from torchtwr.decoders.convolutional import BCJRDecoder as BCJRDecoder
     from torchtwr.decoders.convolutional import JointTrellisDecoder as JointTrellisDecoder
     from torchtwr.decoders.convolutional import ViterbiDecoder as ViterbiDecoder
@@ -34,10 +32,12 @@ if TYPE_CHECKING:
     from torchtwr.detectors.mmse import MMSEDetector as MMSEDetector
     from torchtwr.detectors.neural import NeuralDetector as NeuralDetector
     from torchtwr.detectors.ungerboeck import UngerboeckDetector as UngerboeckDetector
-    from torchtwr.errors import InputError as InputError
     from torchtwr.estimators.code_aided import CodeAidedEstimator as CodeAidedEstimator
     from torchtwr.estimators.estimate import Estimate as Estimate
     from torchtwr.estimators.pilots import PilotEstimator as PilotEstimator
+    from torchtwr.experiments.building import build_modules as build_modules
+    from torchtwr.experiments.loading import load_experiment as load_experiment
+    from torchtwr.experiments.running import run_experiment as run_experiment
     from torchtwr.link.link import Link as Link
     from torchtwr.modulation.constellations import Constellation as Constellation
     from torchtwr.receivers.receiver import Receiver as Receiver
@@ -45,10 +45,10 @@ if TYPE_CHECKING:
     from torchtwr.receivers.weights import save_weights as save_weights
     from torchtwr.recordings.decoding import decode_samples as decode_samples
     from torchtwr.recordings.transmitting import write_waveforms as write_waveforms
-    from torchtwr.simulation.pooling import load_results as load_results
-    from torchtwr.simulation.results import Results as Results
-    from torchtwr.simulation.simulate import Curve as Curve
-    from torchtwr.simulation.simulate import simulate as simulate
+    from torchtwr.runs.pooling import load_results as load_results
+    from torchtwr.runs.results import Results as Results
+    from torchtwr.runs.simulate import Curve as Curve
+    from torchtwr.runs.simulate import simulate as simulate
     from torchtwr.training.constellations import ConstellationTraining as ConstellationTraining
     from torchtwr.training.module import ReceiverTraining as ReceiverTraining
 
@@ -56,7 +56,7 @@ __version__ = "0.2.0"
 
 # Imported on first use, so that the command line starts without torch.
 _HOMES = {
-    "InputError": "errors",
+    "InputError": "_util.errors",
     "load_code": "codes.files",
     "save_alist": "codes.files",
     "LDPCCode": "codes.ldpc",
@@ -92,15 +92,15 @@ _HOMES = {
     "Receiver": "receivers.receiver",
     "load_weights": "receivers.weights",
     "save_weights": "receivers.weights",
-    "Curve": "simulation.simulate",
-    "simulate": "simulation.simulate",
-    "Results": "simulation.results",
-    "load_results": "simulation.pooling",
+    "Curve": "runs.simulate",
+    "simulate": "runs.simulate",
+    "Results": "runs.results",
+    "load_results": "runs.pooling",
     "ConstellationTraining": "training.constellations",
     "ReceiverTraining": "training.module",
-    "load_experiment": "config.loading",
-    "build_modules": "config.building",
-    "run_experiment": "config.running",
+    "load_experiment": "experiments.loading",
+    "build_modules": "experiments.building",
+    "run_experiment": "experiments.running",
     "write_waveforms": "recordings.transmitting",
     "decode_samples": "recordings.decoding",
 }

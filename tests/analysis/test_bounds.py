@@ -8,6 +8,7 @@ import torch
 from scipy.special import log_ndtr, logsumexp
 from support import all_words, q_function
 
+from torchtwr._util.errors import InputError
 from torchtwr.analysis import union
 from torchtwr.analysis.rates import InformationRate
 from torchtwr.analysis.spectra import log_spectrum
@@ -15,7 +16,6 @@ from torchtwr.analysis.union import log_union_bound
 from torchtwr.channels.memoryless import FlatChannel, OFDMChannel, RayleighChannel
 from torchtwr.codes.convolutional import ConvolutionalCode
 from torchtwr.codes.turbo import TurboCode
-from torchtwr.errors import InputError
 from torchtwr.modulation.constellations import Constellation
 
 BPSK = Constellation("bpsk").points

@@ -11,8 +11,8 @@ from own_parts import Turned, small_link
 from support import experiment, randn, seeded
 
 import torchtwr as twr
-from torchtwr.config import building
-from torchtwr.settings.channels import CHANNELS, ChannelSettings
+from torchtwr.experiments import building
+from torchtwr.specs.channels import CHANNELS, ChannelSettings
 
 SAMPLES = randn(3, 5, dtype=torch.complex64)
 

@@ -6,17 +6,17 @@ import pytest
 from processes import skip_drawing
 from support import experiment, fer, q_function, trial
 
+from torchtwr._util.errors import InputError
 from torchtwr.analysis import bounds
 from torchtwr.analysis import plots as analysis_plots
 from torchtwr.cli import analysis_parts as analysing
 from torchtwr.cli import main
-from torchtwr.config.building import build_link
-from torchtwr.config.running import run_experiment
-from torchtwr.errors import InputError
+from torchtwr.experiments.building import build_link
+from torchtwr.experiments.running import run_experiment
 from torchtwr.reports import writing
 from torchtwr.reports.plots import draw_plot
-from torchtwr.simulation.plan import Mark, Plan, PlannedCurve
-from torchtwr.simulation.results import read_results
+from torchtwr.runs.plan import Mark, Plan, PlannedCurve
+from torchtwr.runs.results import read_results
 
 SMALL = """
 [code]

@@ -14,9 +14,9 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 from torchtwr import __version__
 from torchtwr.benchmark.suites import SUITES
 from torchtwr.cli import main
-from torchtwr.config.loading import preset_names, preset_text
-from torchtwr.config.running import run_experiment
-from torchtwr.simulation.results import read_results
+from torchtwr.experiments.loading import preset_names, preset_text
+from torchtwr.experiments.running import run_experiment
+from torchtwr.runs.results import read_results
 
 HAMMING = Path(__file__).parents[1] / "samples" / "matrices" / "hamming_7_4.alist"
 TINY = """
@@ -150,7 +150,7 @@ def test_a_warning_is_one_plain_line(torchtwr, monkeypatch):
         warnings.warn("two\n  lines", stacklevel=1)
         return []
 
-    monkeypatch.setattr("torchtwr.config.loading.preset_names", warn)
+    monkeypatch.setattr("torchtwr.experiments.loading.preset_names", warn)
     assert torchtwr("list").err == "warning: two lines\n"
 
 

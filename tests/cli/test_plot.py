@@ -6,13 +6,13 @@ import pytest
 from support import tab_documents
 
 from torchtwr.cli import main
+from torchtwr.measure.counts import Counts, Errors
 from torchtwr.reports import plots
-from torchtwr.simulation.counts import Counts, Errors
-from torchtwr.simulation.folder import claim_folder
-from torchtwr.simulation.plan import Plan, PlannedCurve, Stop
-from torchtwr.simulation.pooling import pool_runs
-from torchtwr.simulation.results import read_results
-from torchtwr.simulation.store import Block
+from torchtwr.runs.folder import claim_folder
+from torchtwr.runs.plan import Plan, PlannedCurve, Stop
+from torchtwr.runs.pooling import pool_runs
+from torchtwr.runs.results import read_results
+from torchtwr.runs.store import Block
 
 
 @pytest.fixture(autouse=True)

@@ -7,11 +7,11 @@ import scipy.sparse
 import torch
 from scipy.sparse.csgraph import shortest_path
 
+from torchtwr._util.errors import InputError
 from torchtwr.codes import ldpc_encoders
 from torchtwr.codes.ldpc import LDPCCode
 from torchtwr.codes.ldpc_constructions import irregular_code, regular_code
 from torchtwr.codes.properties import describe_ldpc, girth
-from torchtwr.errors import InputError
 
 HAMMING = np.array([[1, 1, 0, 1, 1, 0, 0], [1, 0, 1, 1, 0, 1, 0], [0, 1, 1, 1, 0, 0, 1]])
 DEGREES = {2: 0.48, 3: 0.34, 6: 0.18}

@@ -15,6 +15,8 @@ import scipy.io
 import scipy.sparse
 import torch
 
+from torchtwr._util.errors import InputError
+from torchtwr._util.io.text import read_text
 from torchtwr.cli import main
 from torchtwr.codes.files import load_code, save_alist
 from torchtwr.codes.formats import matrices
@@ -22,8 +24,6 @@ from torchtwr.codes.formats.alist import format_alist
 from torchtwr.codes.formats.detection import parse_matrix
 from torchtwr.codes.ldpc import LDPCCode
 from torchtwr.decoders.ldpc import LDPCDecoder
-from torchtwr.errors import InputError
-from torchtwr.io.text import read_text
 
 SAMPLE = Path(__file__).parents[1] / "samples" / "matrices" / "hamming_7_4.alist"
 PUBLISHED = Path(__file__).resolve().parents[3] / "shared" / "matrices"

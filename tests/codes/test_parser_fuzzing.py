@@ -12,15 +12,15 @@ import pytest
 import scipy.io
 import scipy.sparse
 
+from torchtwr._util.errors import InputError
 from torchtwr.codes.formats.detection import parse_matrix
-from torchtwr.config.loading import (
+from torchtwr.experiments.loading import (
     dump_experiment,
     experiment_from,
     load_experiment,
     preset_names,
     preset_text,
 )
-from torchtwr.errors import InputError
 
 SAMPLES = Path(__file__).parents[1] / "samples" / "matrices"
 H = np.loadtxt(SAMPLES / "hamming_7_4.csv", delimiter=",")

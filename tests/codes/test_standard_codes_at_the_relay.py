@@ -7,7 +7,7 @@ import torch
 from support import seeded
 
 from torchtwr import FlatChannel, Link, Observation, Receiver, simulate, standard_code
-from torchtwr.settings.receivers import STRATEGIES
+from torchtwr.specs.receivers import STRATEGIES
 
 built = functools.cache(standard_code)
 # 5G with unsent core parity, with base graph 1, and with repetition.

@@ -11,10 +11,11 @@ from torch.testing import assert_close
 
 import torchtwr
 from torchtwr import JointLDPCDecoder, LDPCCode, LDPCDecoder
-from torchtwr.algorithms import cpu, tanner
+from torchtwr._util.errors import InputError
+from torchtwr._util.labels import LOG_ZERO
 from torchtwr.decoders.beliefs import RequestedOutputs
-from torchtwr.errors import InputError
-from torchtwr.labels import LOG_ZERO
+from torchtwr.ops import native
+from torchtwr.ops import sum_product as tanner
 
 REGULAR = torchtwr.regular_code(96)
 TREE = np.array([[1, 1, 1, 0, 0, 0], [0, 0, 1, 1, 0, 0], [0, 0, 1, 0, 1, 1]])
@@ -86,7 +87,7 @@ def test_trees_equal_enumeration_at_any_scale(backend, q, size, schedule, algori
     assert_close(found, expected, atol=1e-5 * size, rtol=0)
 
 
-@pytest.mark.parametrize("backend", cpu.instruction_sets(), indirect=True)
+@pytest.mark.parametrize("backend", native.instruction_sets(), indirect=True)
 @pytest.mark.parametrize(
     ("q", "strength", "algorithm"), [(1, 3, "max-log"), (4, 5, "max-log"), (16, 6, "exact")]
 )

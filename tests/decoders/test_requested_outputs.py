@@ -9,10 +9,10 @@ from support import randn, random_bits, seeded
 from torch.testing import assert_close
 
 import torchtwr
-from torchtwr.algorithms import cpu
+from torchtwr._util.labels import pack, xor_of_users
 from torchtwr.decoders.beliefs import RequestedOutputs
 from torchtwr.decoders.convolutional import TrellisDecoder
-from torchtwr.labels import pack, xor_of_users
+from torchtwr.ops import native
 
 LDPC = torchtwr.irregular_code(60, 0.4, {2: 0.5, 3: 0.3, 9: 0.2})
 PUNCTURED = torchtwr.LDPCCode(LDPC.parity_checks, punctured=[0, 7])
@@ -45,7 +45,7 @@ def test_what_is_needed_equals_the_whole_result(backend, build, shape):
 XOR_ALONE = RequestedOutputs(posterior=False, extrinsic=False, labels=False)
 
 
-@pytest.mark.parametrize("backend", cpu.instruction_sets(), indirect=True)
+@pytest.mark.parametrize("backend", native.instruction_sets(), indirect=True)
 @pytest.mark.parametrize("options", [{}, {"schedule": "layered"}, {"scale": 0.9}], ids=str)
 @pytest.mark.parametrize("bits", [1, 2, 3, 4])
 def test_the_xor_alone_equals_the_sums_over_the_labels(backend, bits, options):

@@ -6,8 +6,8 @@ from support import all_words, fer, marginals, randn, random_bits, scores_of, tr
 from torch.testing import assert_close
 
 import torchtwr as twr
+from torchtwr._util.labels import from_llr
 from torchtwr.decoders import convolutional
-from torchtwr.labels import from_llr
 
 CODES = {
     "feed-forward": twr.ConvolutionalCode(["5", "7"], 7, "tail-biting"),

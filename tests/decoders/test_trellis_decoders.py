@@ -17,8 +17,8 @@ from torchtwr import (
     TurboDecoder,
     ViterbiDecoder,
 )
-from torchtwr.algorithms import cpu, trellis
 from torchtwr.decoders.beliefs import RequestedOutputs
+from torchtwr.ops import native, trellis
 
 CODES = {
     "feed-forward": ConvolutionalCode(["23", "35"], 7),
@@ -245,7 +245,7 @@ def large_case(code):
     return beliefs, prior, JointTrellisDecoder(code)(beliefs.double(), prior=prior.double())
 
 
-@pytest.mark.parametrize("backend", cpu.instruction_sets(), indirect=True)
+@pytest.mark.parametrize("backend", native.instruction_sets(), indirect=True)
 @pytest.mark.parametrize("code", LARGE.values(), ids=LARGE)
 def test_a_large_joint_trellis_is_exact_at_any_scale_and_in_any_company(backend, code):
     beliefs, prior, expected = large_case(code)
@@ -266,7 +266,7 @@ def long_case():
     return code, beliefs, JointTrellisDecoder(code)(beliefs.double()).extrinsic.float()
 
 
-@pytest.mark.parametrize("backend", cpu.instruction_sets(), indirect=True)
+@pytest.mark.parametrize("backend", native.instruction_sets(), indirect=True)
 def test_plain_numbers_are_held_in_segments_too(backend):
     code, beliefs, expected = long_case()
     found = JointTrellisDecoder(code, backend=backend)(beliefs).extrinsic
@@ -287,7 +287,7 @@ def switching_case(code, frames=800):
     return beliefs, size, JointTrellisDecoder(code)(beliefs.double())
 
 
-@pytest.mark.parametrize("backend", cpu.instruction_sets(), indirect=True)
+@pytest.mark.parametrize("backend", native.instruction_sets(), indirect=True)
 @pytest.mark.parametrize("code", [ConvolutionalCode(["23", "35"], 3), LARGE["systematic"]], ids=["3", "60"])
 def test_no_underflow_reaches_a_result_of_the_joint_trellis(backend, code):
     beliefs, size, expected = switching_case(code)

@@ -7,13 +7,13 @@ from support import all_words, errors, fer, marginals, randn, random_bits, score
 from torch.testing import assert_close
 
 from torchtwr import euclidean_code, regular_code
+from torchtwr._util.errors import InputError
 from torchtwr.channels.asynchronous import AsynchronousChannel
 from torchtwr.channels.observation import Observation
 from torchtwr.codes.crc import CRC16
 from torchtwr.codes.cyclic import is_cyclic
 from torchtwr.detectors.demapper import PairDemapper
 from torchtwr.detectors.ungerboeck import UngerboeckDetector
-from torchtwr.errors import InputError
 from torchtwr.modulation.constellations import Constellation
 from torchtwr.receivers.offsets import resolve
 

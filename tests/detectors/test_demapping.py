@@ -6,12 +6,12 @@ import torch
 from support import all_words, marginals, randn, random_bits, scores_of, seeded
 from torch.testing import assert_close
 
-from torchtwr.algorithms.demapping import digit_extrinsics, pair_likelihoods
+from torchtwr._util.labels import llr_of_xor
 from torchtwr.channels.observation import Observation
 from torchtwr.detectors.demapper import PairDemapper
-from torchtwr.labels import llr_of_xor
 from torchtwr.modulation.constellations import Constellation
 from torchtwr.modulation.layout import BitLayout
+from torchtwr.ops.demapping import digit_extrinsics, pair_likelihoods
 from torchtwr.receivers.mapping import LabelMapping
 
 

@@ -6,10 +6,10 @@ import torch
 from support import all_words, ber, errors, experiment, fer, marginals, randn, scores_of, seeded, trial
 from torch.testing import assert_close
 
+from torchtwr._util.errors import InputError
 from torchtwr.channels.multipath import MultipathChannel
 from torchtwr.detectors.equaliser import TrellisEqualiser
 from torchtwr.detectors.mmse import MMSEDetector
-from torchtwr.errors import InputError
 from torchtwr.modulation.constellations import Constellation
 
 TAPS = [[1, 0.5j, -0.3], [0.2 - 0.7j, 0.4]]

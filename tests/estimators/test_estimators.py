@@ -8,11 +8,11 @@ import torch
 from torch import nn
 
 import torchtwr as twr
-from torchtwr.algorithms import cpu
-from torchtwr.algorithms.expectation import Alphabet, expect
-from torchtwr.algorithms.smoothing import smooth_drifting_walk, smooth_walk
+from torchtwr.ops import native
+from torchtwr.ops.expectation import Alphabet, expect
+from torchtwr.ops.smoothing import smooth_drifting_walk, smooth_walk
 
-BACKENDS = ["torch", "native"] if cpu.kernels() else ["torch"]
+BACKENDS = ["torch", "native"] if native.kernels() else ["torch"]
 CODE = twr.regular_code(240)
 DRIFT = {"frequency_offset": 1e-3, "phase_noise_deg": 2}
 AIDED = {"estimator": "code-aided", "outer_iterations": 4, "iterations": 5}

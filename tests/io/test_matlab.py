@@ -13,10 +13,10 @@ import pytest
 import scipy.io
 import scipy.sparse
 
+from torchtwr._util.errors import InputError
+from torchtwr._util.io import hdf5
+from torchtwr._util.io.matlab import matlab_variables
 from torchtwr.codes.formats.detection import parse_matrix
-from torchtwr.errors import InputError
-from torchtwr.io import hdf5
-from torchtwr.io.matlab import matlab_variables
 from torchtwr.recordings.reading import read_contents
 
 H = np.array([[1, 1, 0, 1, 1, 0, 0], [1, 0, 1, 1, 0, 1, 0], [0, 1, 1, 1, 0, 0, 1]])

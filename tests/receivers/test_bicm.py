@@ -2,7 +2,7 @@ import pytest
 import torch
 from support import errors, fer, seeded, trial
 
-from torchtwr.errors import InputError
+from torchtwr._util.errors import InputError
 from torchtwr.modulation.constellations import Constellation
 
 SHORT = "code.message_bits=124"

@@ -12,8 +12,8 @@ from torch.testing import assert_close
 from weighted_cases import CASES, each_case, modules, observation_of
 
 import torchtwr
-from torchtwr.config.recipes import load_recipe
-from torchtwr.errors import InputError
+from torchtwr._util.errors import InputError
+from torchtwr.experiments.recipes import load_recipe
 from torchtwr.link.seeds import PURPOSES, block_generator
 from torchtwr.receivers.weights import read_weights
 

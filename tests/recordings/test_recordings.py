@@ -12,10 +12,10 @@ import scipy.io
 from support import experiment, seeded, trial
 
 from torchtwr import decode_samples
+from torchtwr._util.errors import InputError
 from torchtwr.cli import main
-from torchtwr.errors import InputError
 from torchtwr.recordings import recording
-from torchtwr.simulation.saving import SavingTrial, fill_missing_frames
+from torchtwr.runs.saved_frames import SavingTrial, fill_missing_frames
 
 SAMPLE = Path(__file__).parents[1] / "samples" / "frames-v1"
 SWEEP = "\nsweep.ebn0_db = [0]\n"

@@ -12,7 +12,7 @@ from sigmf import SigMFFile
 from support import experiment, seeded, trial
 
 from torchtwr import decode_samples
-from torchtwr.errors import InputError
+from torchtwr._util.errors import InputError
 from torchtwr.recordings.reading import read_contents
 
 UNCODED = 'code = {type = "uncoded", message_bits = 12}\nsweep.ebn0_db = [0]\n'

@@ -10,14 +10,14 @@ import numpy as np
 import pytest
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
-from torchtwr.io.atomic import write_atomically
+from torchtwr._util.io.atomic import write_atomically
 from torchtwr.reports import plots
 from torchtwr.reports.board import write_board
 from torchtwr.reports.contents import Line, Mark
 from torchtwr.reports.plots import draw_plot, render_plot
 from torchtwr.reports.styles import styles
 from torchtwr.reports.table import results_csv
-from torchtwr.simulation.results import read_results
+from torchtwr.runs.results import read_results
 
 SAMPLE = read_results(Path(__file__).parents[1] / "samples" / "run-v1").report
 ROWS = SAMPLE.series[0].rows  # at −2, 0.5 and 40 dB; the last has no errors

@@ -8,7 +8,7 @@ from torch.testing import assert_close
 
 import torchtwr as twr
 from torchtwr.analysis.rates import InformationRate
-from torchtwr.config.recipes import load_recipe, train_recipe
+from torchtwr.experiments.recipes import load_recipe, train_recipe
 from torchtwr.training.information import detector_information
 
 # At 90° the sums of QPSK points coincide, so there is much to gain.

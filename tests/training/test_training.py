@@ -16,11 +16,11 @@ from support import ber, tab_documents, trial
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import torchtwr
-from torchtwr.config.recipes import load_recipe, train_recipe, training_of
-from torchtwr.errors import InputError
+from torchtwr._util.errors import InputError
+from torchtwr.experiments.recipes import load_recipe, train_recipe, training_of
+from torchtwr.receivers.baselines import baselines_of
 from torchtwr.receivers.variants import set_constant
 from torchtwr.receivers.weights import read_weights
-from torchtwr.simulation.baselines import baselines_of
 from torchtwr.training.losses import loss_over_iterations
 
 ROOT = Path(__file__).parents[2]

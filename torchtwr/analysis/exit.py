@@ -14,13 +14,13 @@ import torch
 from scipy.optimize import minimize_scalar
 from torch import Tensor, nn
 
+from torchtwr._util.errors import InputError
+from torchtwr._util.labels import from_llr, pack, shifted, to_llr
 from torchtwr.channels.observation import Observation
 from torchtwr.decoders.beliefs import EVERYTHING
-from torchtwr.errors import InputError
-from torchtwr.labels import from_llr, pack, shifted, to_llr
 from torchtwr.receivers.mapping import LabelMapping
-from torchtwr.receivers.passes import ParallelDecoding
 from torchtwr.receivers.receiver import Receiver
+from torchtwr.receivers.strategies import ParallelDecoding
 
 PRIOR_LEVELS = (0, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.97, 1)
 _STRONGEST = 60.0

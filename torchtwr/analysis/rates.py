@@ -8,11 +8,11 @@ import torch
 from scipy.optimize import brentq
 from torch import Tensor
 
-from torchtwr.algorithms.demapping import pair_likelihoods
+from torchtwr._util.errors import InputError
+from torchtwr._util.labels import label_bits, members_of, xor_of_users
 from torchtwr.channels.base import Channel
 from torchtwr.channels.memoryless import FlatChannel, OFDMChannel, RayleighChannel
-from torchtwr.errors import InputError
-from torchtwr.labels import label_bits, members_of, xor_of_users
+from torchtwr.ops.demapping import pair_likelihoods
 
 SAMPLES, ROUGH_SAMPLES = 1 << 18, 1 << 13
 # The search ends where the weaker user is this far above the noise.

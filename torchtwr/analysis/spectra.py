@@ -6,9 +6,9 @@ from collections.abc import Iterator
 import numpy as np
 from scipy.special import gammaln, logsumexp
 
+from torchtwr._util.errors import InputError
 from torchtwr.codes.convolutional import ConvolutionalCode
 from torchtwr.codes.turbo import TurboCode
-from torchtwr.errors import InputError
 
 # A turbo code's table of weights is large, so it holds plain counts, which add far faster than logarithms.
 # They reach 2^k. In this unit they fit float64 up to the k below, and only counts under 1e-120 are lost.

@@ -7,7 +7,7 @@ from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 from torch import Tensor
 
-from torchtwr.labels import label_bits
+from torchtwr._util.labels import label_bits
 
 # Sums closer than this share of the largest differ only by the rounding of float32.
 _SAME = 2e-6

@@ -17,7 +17,7 @@ import torch
 from scipy.special import log_ndtr, logsumexp
 from torch import Tensor
 
-from torchtwr.errors import InputError
+from torchtwr._util.errors import InputError
 
 MOST_BITS = 8192
 # What is left out at one node of the integral is provably below this share of the bound.

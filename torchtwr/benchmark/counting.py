@@ -10,11 +10,11 @@ import torch
 from torch import Tensor
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from torchtwr.algorithms.triton.launching import recorded
-from torchtwr.config.building import build_trial
-from torchtwr.config.loading import load_experiment
-from torchtwr.receivers.slicing import frames_that_fit
-from torchtwr.simulation.trial import CUDA_BLOCK_FACTOR
+from torchtwr.experiments.building import build_trial
+from torchtwr.experiments.loading import load_experiment
+from torchtwr.measure.curve_runner import CUDA_BLOCK_FACTOR
+from torchtwr.ops.triton.launching import recorded
+from torchtwr.receivers.slices import frames_that_fit
 
 # An A100.
 SECONDS_PER_LAUNCH, BYTES_PER_SECOND = 5e-6, 1.5e12

@@ -4,13 +4,13 @@ from importlib import import_module
 
 import torch
 
-from torchtwr.algorithms import triton
 from torchtwr.benchmark.counting import CURVES, cost_of_block
 from torchtwr.codes.convolutional import ConvolutionalCode
 from torchtwr.codes.ldpc_constructions import regular_code
 from torchtwr.decoders.convolutional import BCJRDecoder, ViterbiDecoder
 from torchtwr.decoders.ldpc import JointLDPCDecoder, LDPCDecoder
 from torchtwr.link.link import Link
+from torchtwr.ops import triton
 from torchtwr.receivers.receiver import Receiver
 
 

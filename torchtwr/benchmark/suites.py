@@ -16,17 +16,17 @@ from torchtwr.channels.observation import Observation
 from torchtwr.codes.convolutional import ConvolutionalCode
 from torchtwr.codes.ldpc_constructions import regular_code
 from torchtwr.codes.turbo import TurboCode
-from torchtwr.config.building import build_trial
-from torchtwr.config.loading import load_experiment
 from torchtwr.decoders.beliefs import RequestedOutputs
 from torchtwr.decoders.convolutional import BCJRDecoder, JointTrellisDecoder, ViterbiDecoder
 from torchtwr.decoders.ldpc import JointLDPCDecoder, LDPCDecoder
 from torchtwr.decoders.turbo import TurboDecoder
 from torchtwr.detectors.base import Detector
+from torchtwr.experiments.building import build_trial
+from torchtwr.experiments.loading import load_experiment
 from torchtwr.link.frames import Frames
+from torchtwr.measure.curve_runner import Trial
+from torchtwr.measure.protocols import bit_errors, decisions
 from torchtwr.receivers.receiver import Receiver
-from torchtwr.simulation.exchange import bit_errors, decisions
-from torchtwr.simulation.trial import Trial
 
 SIONNA = "Sionna, eager"
 

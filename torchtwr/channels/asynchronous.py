@@ -14,10 +14,10 @@ import scipy.linalg
 import torch
 from torch import Tensor
 
+from torchtwr._util.errors import InputError
 from torchtwr.channels.memoryless import FlatChannel
 from torchtwr.channels.observation import Observation
 from torchtwr.channels.pulses import Pulse, RootRaisedCosine, SampledPulse
-from torchtwr.errors import InputError
 
 # In continuous transmission the relay also reads this many symbols before and after a frame. The
 # detector assumes silence beyond them, and that error has decayed where the frame begins.

@@ -8,11 +8,11 @@ from typing import Any, ClassVar, Self
 import torch
 from torch import Tensor, nn
 
+from torchtwr._util.errors import InputError, require_type
+from torchtwr._util.modules import is_ours, own_copy
 from torchtwr.channels.bursts import Bursts
 from torchtwr.channels.observation import Observation
-from torchtwr.errors import InputError, require_type
-from torchtwr.modules import is_ours, own_copy
-from torchtwr.settings.channels import CHANNELS, ChannelSettings
+from torchtwr.specs.channels import CHANNELS, ChannelSettings
 
 # Our channels, by their `type_name`.
 CHANNEL_CLASSES: dict[str, type["Channel"]] = {}

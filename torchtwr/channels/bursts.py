@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchtwr.settings.channels import ChannelSettings
+from torchtwr.specs.channels import ChannelSettings
 
 
 class Bursts(NamedTuple):

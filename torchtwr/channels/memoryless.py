@@ -7,9 +7,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchtwr._util.errors import InputError
 from torchtwr.channels.base import Channel
-from torchtwr.errors import InputError
-from torchtwr.settings.channels import ends
+from torchtwr.specs.channels import ends
 
 
 class FlatChannel(Channel):

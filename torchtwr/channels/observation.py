@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchtwr.errors import InputError, InputTypeError
+from torchtwr._util.errors import InputError, InputTypeError
 
 # Beyond this it or its inverse leaves the range of float32.
 _LEAST_VARIANCE = 1e-36

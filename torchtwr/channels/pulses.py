@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import ArrayLike
 
-from torchtwr.errors import InputError
+from torchtwr._util.errors import InputError
 
 
 class Pulse(ABC):

@@ -12,6 +12,8 @@ from typing import Annotated
 import typer
 
 from torchtwr import __version__
+from torchtwr._util.errors import InputError
+from torchtwr._util.signals import arm_watchdog
 from torchtwr.cli.analyse import analyse
 from torchtwr.cli.bench import bench
 from torchtwr.cli.code import code
@@ -22,8 +24,6 @@ from torchtwr.cli.run import run
 from torchtwr.cli.show import show
 from torchtwr.cli.train import train
 from torchtwr.cli.transmit import transmit
-from torchtwr.errors import InputError
-from torchtwr.interrupts import arm_watchdog
 
 app = typer.Typer(
     add_completion=False,

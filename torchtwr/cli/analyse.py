@@ -6,10 +6,10 @@ from typing import Annotated
 
 from typer import Option
 
+from torchtwr._util.errors import InputError, require_choice
+from torchtwr._util.progress import slow_step
 from torchtwr.cli.options import Curves, Overrides, Source, points_of
 from torchtwr.cli.output import aligned, make_console
-from torchtwr.errors import InputError, require_choice
-from torchtwr.progress import slow_step
 
 PARTS = ("spectrum", "union-bound", "capacity", "exit", "constellation")
 
@@ -29,7 +29,7 @@ def analyse(
     ] = None,
 ) -> None:
     """Compute spectra, bounds, EXIT charts and the superimposed constellation."""
-    from torchtwr.config.loading import load_experiment
+    from torchtwr.experiments.loading import load_experiment
 
     for part in only or []:
         require_choice("--only", part, PARTS)
@@ -37,9 +37,9 @@ def analyse(
     experiment = experiment.with_curves(curves) if curves else experiment
     experiment = experiment if db is None else experiment.with_points(points_of(db))
 
+    from torchtwr._util.io.atomic import write_atomically
     from torchtwr.cli.analysis_parts import Analysis
-    from torchtwr.config.running import default_folder
-    from torchtwr.io.atomic import write_atomically
+    from torchtwr.experiments.running import default_folder
 
     folder = out or default_folder(experiment) / "analysis"
     if folder.exists() and not folder.is_dir():

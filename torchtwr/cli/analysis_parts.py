@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
+from torchtwr._util.errors import InputError
 from torchtwr.analysis import plots as pictures
 from torchtwr.analysis.bounds import (
     capacity_marks,
@@ -24,14 +25,13 @@ from torchtwr.analysis.rates import SAMPLES
 from torchtwr.analysis.spectra import log_spectrum, require_spectrum
 from torchtwr.analysis.superposition import superimpose
 from torchtwr.channels.memoryless import FlatChannel
-from torchtwr.config.building import build_link, build_receiver
-from torchtwr.config.schema import Experiment
-from torchtwr.errors import InputError
+from torchtwr.experiments.building import build_link, build_receiver
 from torchtwr.link.link import Link
 from torchtwr.link.seeds import block_generator
 from torchtwr.receivers.receiver import Receiver
-from torchtwr.receivers.slicing import values_per_frame
+from torchtwr.receivers.slices import values_per_frame
 from torchtwr.reports.table import csv_table
+from torchtwr.specs.experiment import Experiment
 
 # An EXIT chart averages over about so many positions, as far as the detector's likelihoods fit the memory.
 EXIT_POSITIONS, EXIT_VALUES = 1 << 16, 1 << 25

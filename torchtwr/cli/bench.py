@@ -4,10 +4,10 @@ from typing import Annotated
 
 from typer import Option
 
+from torchtwr._util.errors import require_choice, require_count
+from torchtwr._util.progress import slow_step
 from torchtwr.cli.options import Device
 from torchtwr.cli.output import aligned, make_console
-from torchtwr.errors import require_choice, require_count
-from torchtwr.progress import slow_step
 
 COUNTS = "launches"  # the suite that counts, and times nothing
 
@@ -26,11 +26,11 @@ def bench(
     """Time the decoders, detectors and sweeps, beside Sionna if it is installed, and count a GPU's work."""
     import torch
 
-    from torchtwr.algorithms import cpu, triton
     from torchtwr.benchmark import gpu
     from torchtwr.benchmark.suites import SUITES, Bench
     from torchtwr.benchmark.timing import measure
-    from torchtwr.simulation.trial import checked_device
+    from torchtwr.measure.curve_runner import checked_device
+    from torchtwr.ops import native, triton
 
     require_choice("--backend", backend, ("all", "native", "triton", "torch"))
     for name in only or []:
@@ -40,7 +40,7 @@ def bench(
     place, console = checked_device(device), make_console()
     timed = [name for name in only or SUITES if name != COUNTS]
     wanted, like = "auto" if backend == "all" else backend, torch.empty(0, device=place)
-    kernels, has_triton = cpu.select(wanted, like), bool(timed) and triton.is_wanted(wanted, like)
+    kernels, has_triton = native.select(wanted, like), bool(timed) and triton.is_wanted(wanted, like)
     backends = (
         ["native"] * bool(kernels) + ["triton"] * has_triton + ["torch"] * (backend in ("all", "torch"))
     )

@@ -5,8 +5,8 @@ from typing import Annotated
 
 import typer
 
+from torchtwr._util.errors import InputError
 from torchtwr.cli.output import make_console, print_properties
-from torchtwr.errors import InputError
 
 
 def code(
@@ -25,10 +25,10 @@ def code(
     ] = None,
 ) -> None:
     """Describe a code: n, k, rank, rate, degrees, girth."""
-    from torchtwr.config.loading import find_preset, load_experiment
+    from torchtwr.experiments.loading import find_preset, load_experiment
 
     if find_preset(source) or source.lower().endswith(".toml"):
-        from torchtwr.config.building import describe_codes
+        from torchtwr.experiments.building import describe_codes
 
         if (format, block_size, punctured) != (None, None, None):
             raise InputError(

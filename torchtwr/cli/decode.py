@@ -9,12 +9,12 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Option
 
+from torchtwr._util.errors import InputError
 from torchtwr.cli.options import Backend, Device, Overrides, Source
 from torchtwr.cli.output import aligned, make_console, print_properties
-from torchtwr.errors import InputError
 
 if TYPE_CHECKING:
-    from torchtwr.simulation.decisions import Decisions
+    from torchtwr.measure.decisions import Decisions
 
 _SHOWN_FRAMES = 10
 
@@ -52,7 +52,7 @@ def decode(
     backend: Backend = "auto",
 ) -> None:
     """Run a curve's receiver on recorded relay samples, or on a radio's capture."""
-    from torchtwr.config.loading import load_experiment
+    from torchtwr.experiments.loading import load_experiment
 
     parsed = None if gains is None else _parse_gains(gains)
     experiment = load_experiment(source, overrides or [])

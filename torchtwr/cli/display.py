@@ -9,10 +9,10 @@ from rich.progress import BarColumn, Progress, TaskID, TextColumn, TimeElapsedCo
 
 from torchtwr.cli.output import board_command, make_console, print_properties
 from torchtwr.cli.results import print_results
-from torchtwr.simulation.plan import Plan
-from torchtwr.simulation.points import Point
-from torchtwr.simulation.results import Results
-from torchtwr.simulation.runner import Observer
+from torchtwr.runs.plan import Plan
+from torchtwr.runs.points import Point
+from torchtwr.runs.results import Results
+from torchtwr.runs.runner import Observer
 
 _AXIS_NAMES = {"ebn0_db": "Eb/N0", "esn0_db": "Es/N0", "snr_db": "SNR"}
 _LOG_SECONDS = 30.0

@@ -5,8 +5,8 @@ from typing import Annotated
 
 from typer import Argument, Option
 
-from torchtwr.errors import naming
-from torchtwr.settings.points import parse_points
+from torchtwr._util.errors import naming
+from torchtwr.specs.points import parse_points
 
 Source = Annotated[str, Argument(metavar="PRESET|FILE.toml", help="The experiment.")]
 Overrides = Annotated[

@@ -4,17 +4,17 @@ import warnings
 from collections.abc import Sequence
 from pathlib import Path
 
-from torchtwr.errors import InputError, require_choice
-from torchtwr.io.atomic import write_atomically
-from torchtwr.progress import slow_step
+from torchtwr._util.errors import InputError, require_choice
+from torchtwr._util.io.atomic import write_atomically
+from torchtwr._util.progress import slow_step
 from torchtwr.reports.board import add_tab, lacks_tab
 from torchtwr.reports.contents import REPORTS
 from torchtwr.reports.plots import render_plot
 from torchtwr.reports.table import gains_csv, is_required_csv, results_csv
 from torchtwr.reports.writing import write_required
-from torchtwr.simulation.folder import COUNTS
-from torchtwr.simulation.pooling import pool_runs
-from torchtwr.simulation.results import Results, read_results
+from torchtwr.runs.folder import COUNTS
+from torchtwr.runs.pooling import pool_runs
+from torchtwr.runs.results import Results, read_results
 
 
 @slow_step("Plotting")

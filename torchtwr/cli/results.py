@@ -7,8 +7,8 @@ from rich.console import Console
 from torchtwr.cli.output import aligned
 from torchtwr.reports.contents import Gain, Report, Row, Target
 from torchtwr.reports.required import not_crossed, shown_level
-from torchtwr.simulation.gains import LEVELS
-from torchtwr.simulation.results import Results
+from torchtwr.runs.gains import LEVELS
+from torchtwr.runs.results import Results
 
 
 def print_results(console: Console, results: Results, metric: str | None = None) -> None:

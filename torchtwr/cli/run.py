@@ -8,8 +8,8 @@ from typing import Annotated
 
 from typer import Option
 
+from torchtwr._util.errors import InputError
 from torchtwr.cli.options import Backend, Curves, Device, Overrides, Source, points_of, whole_number
-from torchtwr.errors import InputError
 
 
 def run(
@@ -43,9 +43,9 @@ def run(
     ] = None,
 ) -> None:
     """Simulate an experiment, or go on with it. Under torchrun, the processes share the work."""
-    from torchtwr.config.documents import over_as_override
-    from torchtwr.config.loading import load_experiment
-    from torchtwr.config.schema import Experiment
+    from torchtwr.experiments.loading import load_experiment
+    from torchtwr.specs.documents import over_as_override
+    from torchtwr.specs.experiment import Experiment
 
     def read() -> tuple[list[float] | None, Experiment]:
         keys = [each.partition("=")[0].strip() for each in over or []]
@@ -63,8 +63,8 @@ def run(
     known = None if "RANK" in os.environ else read()
 
     from torchtwr.cli.display import RunDisplay
-    from torchtwr.config.running import default_folder, run_experiment
-    from torchtwr.simulation.team import Follower, joined_team
+    from torchtwr.experiments.running import default_folder, run_experiment
+    from torchtwr.runs.processes import Follower, joined_team
 
     with joined_team() as team:
         if isinstance(team, Follower):
@@ -90,7 +90,7 @@ def run(
 
 def _target_as_overrides(target: str | None) -> list[str]:
     """The file's max_frames was chosen for its own points, so it gives way."""
-    from torchtwr.settings.sweeps import MAX_FRAMES_WITH_TARGET
+    from torchtwr.specs.sweeps import MAX_FRAMES_WITH_TARGET
 
     if target is None:
         return []

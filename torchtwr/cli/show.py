@@ -9,7 +9,7 @@ def show(
     preset: Annotated[str, typer.Argument(metavar="PRESET", help="A name from `torchtwr list`.")],
 ) -> None:
     """Print a preset's TOML, to copy and edit."""
-    from torchtwr.config.loading import preset_text
+    from torchtwr.experiments.loading import preset_text
 
     # As bytes, since TOML is UTF-8 whatever the locale.
     typer.echo(preset_text(preset).encode(), nl=False)

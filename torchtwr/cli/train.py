@@ -20,7 +20,7 @@ def train(
     num_nodes: Annotated[int, Option(metavar="N", help="For Lightning.")] = 1,
 ) -> None:
     """Train a receiver's weights, or go on training them."""
-    from torchtwr.config.recipes import load_recipe, train_recipe
+    from torchtwr.experiments.recipes import load_recipe, train_recipe
     from torchtwr.training.progress import StepProgress
 
     recipe, console = load_recipe(source, overrides or []), make_console()

@@ -20,7 +20,7 @@ def transmit(
     gap: Annotated[int, Option(metavar="N", help="Silent symbols after each frame.")] = 0,
 ) -> None:
     """Write both users' waveforms for a testbed, and the true XOR beside them."""
-    from torchtwr.config.loading import load_experiment
+    from torchtwr.experiments.loading import load_experiment
 
     experiment = load_experiment(source, overrides or [])
 

@@ -11,11 +11,11 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor, nn
 
+from torchtwr._util.errors import InputError, require_choice, require_count
+from torchtwr._util.labels import unpack
 from torchtwr.codes.messages import encode_batch, require_rate_of_at_most_one
 from torchtwr.codes.trellis import Trellis, explore, require_few_states
-from torchtwr.errors import InputError, require_choice, require_count
-from torchtwr.labels import unpack
-from torchtwr.settings.fields import plain
+from torchtwr.specs.fields import plain
 
 
 class ConvolutionalCode(nn.Module):

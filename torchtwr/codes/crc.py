@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor, nn
 
+from torchtwr._util.errors import InputError
 from torchtwr.codes.gf2 import BitMatrix
-from torchtwr.errors import InputError
 
 WIDTH = 16
 POLYNOMIAL = 0x11021

@@ -4,8 +4,8 @@ import numpy as np
 import scipy.sparse
 import torch
 
+from torchtwr._util.errors import InputError, require_count
 from torchtwr.codes.ldpc import LDPCCode
-from torchtwr.errors import InputError, require_count
 
 # For each order, a primitive polynomial of the field with order² elements.
 _POLYNOMIALS = {4: 0x13, 8: 0x43, 16: 0x11D, 32: 0x409, 64: 0x1053}

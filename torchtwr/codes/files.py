@@ -5,12 +5,12 @@ import warnings
 from collections.abc import Iterable
 from pathlib import Path
 
+from torchtwr._util.errors import InputError
+from torchtwr._util.io.atomic import write_atomically
+from torchtwr._util.progress import slow_step
 from torchtwr.codes.formats.alist import format_alist
 from torchtwr.codes.formats.detection import read_matrix
 from torchtwr.codes.ldpc import LDPCCode
-from torchtwr.errors import InputError
-from torchtwr.io.atomic import write_atomically
-from torchtwr.progress import slow_step
 
 
 @slow_step("Reading the matrix")

@@ -9,9 +9,9 @@ import scipy.sparse
 import torch
 from numpy.typing import ArrayLike
 
+from torchtwr._util.errors import InputError
 from torchtwr.codes.ldpc_encoders import systematic_encoder
 from torchtwr.codes.messages import encode_batch, numeric_array, require_rate_of_at_most_one
-from torchtwr.errors import InputError
 
 
 class LDPCCode(torch.nn.Module):

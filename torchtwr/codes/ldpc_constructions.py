@@ -14,9 +14,9 @@ from numbers import Integral, Real
 import numpy as np
 import scipy.sparse
 
+from torchtwr._util.errors import InputError, whole
+from torchtwr._util.progress import Step, slow_step, with_progress
 from torchtwr.codes.ldpc import LDPCCode
-from torchtwr.errors import InputError, whole
-from torchtwr.progress import Step, slow_step, with_progress
 
 _MAX_LENGTH = 1_000_000
 _MOST_PAIRS = 20_000_000  # of edges at one variable, over all variables: a construction lists them

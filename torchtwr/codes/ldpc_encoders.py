@@ -11,9 +11,9 @@ import scipy.sparse
 import torch
 from scipy.sparse.csgraph import structural_rank
 
+from torchtwr._util.errors import InputError
+from torchtwr._util.progress import slow_step
 from torchtwr.codes.gf2 import BitMatrix, row_lists, row_reduce, transpose
-from torchtwr.errors import InputError
-from torchtwr.progress import slow_step
 
 _DENSE_COLUMNS = 8192
 _BLOCK_ROWS = 256

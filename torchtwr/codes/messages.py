@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from numpy.typing import ArrayLike
 
-from torchtwr.errors import InputError
+from torchtwr._util.errors import InputError
 
 
 def encode_batch(

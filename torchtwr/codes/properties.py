@@ -6,12 +6,12 @@ from collections import Counter
 import numpy as np
 import scipy.sparse
 
+from torchtwr._util.errors import InputTypeError
+from torchtwr._util.progress import slow_step
 from torchtwr.codes.convolutional import ConvolutionalCode
 from torchtwr.codes.gf2 import row_lists
 from torchtwr.codes.ldpc import LDPCCode
 from torchtwr.codes.turbo import TurboCode
-from torchtwr.errors import InputTypeError
-from torchtwr.progress import slow_step
 
 Code = LDPCCode | ConvolutionalCode | TurboCode
 

@@ -8,7 +8,7 @@ from types import ModuleType
 import scipy.sparse
 import torch
 
-from torchtwr.errors import InputError
+from torchtwr._util.errors import InputError
 
 
 @contextmanager

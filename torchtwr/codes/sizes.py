@@ -3,7 +3,7 @@
 from bisect import bisect_left
 from collections.abc import Sequence
 
-from torchtwr.errors import InputError
+from torchtwr._util.errors import InputError
 
 
 def require_size(name: str, value: int | None, valid: Sequence[int], rule: str) -> int:

@@ -2,14 +2,14 @@
 
 from collections.abc import Callable
 
+from torchtwr._util.errors import naming, require_choice, require_count
+from torchtwr._util.progress import slow_step
 from torchtwr.codes.bch import bch_code
 from torchtwr.codes.ldpc import LDPCCode
 from torchtwr.codes.nr_ldpc import nr_code
 from torchtwr.codes.standard_turbo import ccsds_code, lte_code
 from torchtwr.codes.turbo import TurboCode
-from torchtwr.errors import naming, require_choice, require_count
-from torchtwr.progress import slow_step
-from torchtwr.settings.fields import plain
+from torchtwr.specs.fields import plain
 
 STANDARDS: dict[str, Callable[[int | None, int | None], LDPCCode | TurboCode]] = {
     "5g-nr": nr_code,

@@ -6,7 +6,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from torchtwr.errors import InputError
+from torchtwr._util.errors import InputError
 
 MOST_STATES = 4096
 

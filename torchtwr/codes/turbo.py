@@ -7,9 +7,9 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor, nn
 
+from torchtwr._util.errors import InputError, require_choice, require_count
 from torchtwr.codes.convolutional import ConvolutionalCode, digest, kept_positions
 from torchtwr.codes.messages import encode_batch, numeric_tensor
-from torchtwr.errors import InputError, require_choice, require_count
 
 
 class TurboCode(nn.Module):

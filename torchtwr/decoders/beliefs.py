@@ -8,10 +8,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchtwr.algorithms.weighting import Weighted
+from torchtwr._util.errors import InputError, InputTypeError
+from torchtwr._util.labels import take
 from torchtwr.codes.messages import numeric_tensor
-from torchtwr.errors import InputError, InputTypeError
-from torchtwr.labels import take
+from torchtwr.ops.weighting import Weighted
 
 
 class RequestedOutputs(NamedTuple):

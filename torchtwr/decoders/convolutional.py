@@ -7,11 +7,9 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchtwr.algorithms import trellis
-from torchtwr.algorithms.cpu import BACKENDS
-from torchtwr.algorithms.demapping import fold, normalised
-from torchtwr.algorithms.trellis_tables import TrellisTables
-from torchtwr.algorithms.weighting import optional_weights, weighted
+from torchtwr._util.errors import MOST_PATHS, InputError, InputTypeError, require_choice, require_count
+from torchtwr._util.labels import to_llr
+from torchtwr._util.modules import own_copy
 from torchtwr.codes.convolutional import ConvolutionalCode
 from torchtwr.codes.trellis import MOST_STATES, Trellis, product, with_memory, with_start_kept
 from torchtwr.decoders.beliefs import (
@@ -23,10 +21,12 @@ from torchtwr.decoders.beliefs import (
     checked_beliefs,
     require_same_device,
 )
-from torchtwr.errors import MOST_PATHS, InputError, InputTypeError, require_choice, require_count
-from torchtwr.labels import to_llr
-from torchtwr.modules import own_copy
-from torchtwr.settings.receivers import Learn
+from torchtwr.ops import trellis
+from torchtwr.ops.demapping import fold, normalised
+from torchtwr.ops.native import BACKENDS
+from torchtwr.ops.trellis.tables import TrellisTables
+from torchtwr.ops.weighting import optional_weights, weighted
+from torchtwr.specs.receivers import Learn
 
 ALGORITHMS = ("exact", "max-log", "viterbi", "list")
 # In units of a tail-biting code's memory: the longest frame decoded exactly, and a longer one's margin.

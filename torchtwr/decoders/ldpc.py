@@ -7,9 +7,9 @@ from typing import Any, Literal
 import torch
 from torch import Tensor
 
-from torchtwr.algorithms.cpu import BACKENDS
-from torchtwr.algorithms.tanner import pass_messages
-from torchtwr.algorithms.tanner_graph import SCHEDULES, CheckRule, KernelState, Settings, TannerGraph, Weights
+from torchtwr._util.errors import InputError, InputTypeError, require_choice, require_count
+from torchtwr._util.labels import label_bits
+from torchtwr._util.modules import own_copy
 from torchtwr.codes.ldpc import LDPCCode
 from torchtwr.decoders.beliefs import (
     EVERYTHING,
@@ -22,10 +22,10 @@ from torchtwr.decoders.beliefs import (
     require_same_device,
 )
 from torchtwr.decoders.tanner_weights import SHARINGS, TannerWeights
-from torchtwr.errors import InputError, InputTypeError, require_choice, require_count
-from torchtwr.labels import label_bits
-from torchtwr.modules import own_copy
-from torchtwr.settings.receivers import Learn
+from torchtwr.ops.native import BACKENDS
+from torchtwr.ops.sum_product import pass_messages
+from torchtwr.ops.sum_product.graph import SCHEDULES, CheckRule, KernelState, Settings, TannerGraph, Weights
+from torchtwr.specs.receivers import Learn
 
 State = Tensor | KernelState | None
 # A receiver's loop asks for "internal": a state that only the next call reads, once.

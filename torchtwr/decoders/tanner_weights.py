@@ -7,8 +7,8 @@ import torch
 from scipy import sparse
 from torch import Tensor, nn
 
-from torchtwr.algorithms.tanner_graph import Weights
-from torchtwr.errors import InputError
+from torchtwr._util.errors import InputError
+from torchtwr.ops.sum_product.graph import Weights
 
 SHARINGS = ("scalar", "per-iteration", "per-edge", "per-edge-iteration")
 

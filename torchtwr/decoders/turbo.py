@@ -6,11 +6,9 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchtwr.algorithms import stopping, trellis
-from torchtwr.algorithms.cpu import BACKENDS
-from torchtwr.algorithms.demapping import normalised
-from torchtwr.algorithms.trellis_tables import TrellisTables
-from torchtwr.algorithms.weighting import optional_weights, weighted
+from torchtwr._util.errors import MOST_PATHS, InputError, InputTypeError, require_choice, require_count
+from torchtwr._util.labels import LOG_ZERO, scaled, take_per_frame
+from torchtwr._util.modules import own_copy
 from torchtwr.codes.turbo import TurboCode
 from torchtwr.decoders.beliefs import (
     EVERYTHING,
@@ -22,10 +20,12 @@ from torchtwr.decoders.beliefs import (
     require_same_device,
 )
 from torchtwr.decoders.convolutional import ALGORITHMS, joint_trellis, require_same_puncturing
-from torchtwr.errors import MOST_PATHS, InputError, InputTypeError, require_choice, require_count
-from torchtwr.labels import LOG_ZERO, scaled, take_per_frame
-from torchtwr.modules import own_copy
-from torchtwr.settings.receivers import Learn, ReceiverSettings
+from torchtwr.ops import stopping, trellis
+from torchtwr.ops.demapping import normalised
+from torchtwr.ops.native import BACKENDS
+from torchtwr.ops.trellis.tables import TrellisTables
+from torchtwr.ops.weighting import optional_weights, weighted
+from torchtwr.specs.receivers import Learn, ReceiverSettings
 
 
 class _Parts(NamedTuple):

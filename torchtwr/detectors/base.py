@@ -6,14 +6,14 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor, nn
 
-from torchtwr.algorithms.cpu import BACKENDS
-from torchtwr.algorithms.demapping import pair_likelihoods, squared_magnitude
-from torchtwr.algorithms.linear import closeness
-from torchtwr.algorithms.weighting import Weighted
+from torchtwr._util.errors import InputError, require_choice, require_type
 from torchtwr.channels.observation import Observation
 from torchtwr.decoders.beliefs import checked_log_probs, require_same_device
-from torchtwr.errors import InputError, require_choice, require_type
 from torchtwr.modulation.constellations import Constellation, as_constellation
+from torchtwr.ops.demapping import pair_likelihoods, squared_magnitude
+from torchtwr.ops.linear import closeness
+from torchtwr.ops.native import BACKENDS
+from torchtwr.ops.weighting import Weighted
 
 
 class Detector(Weighted):

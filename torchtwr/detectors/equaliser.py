@@ -10,17 +10,17 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchtwr.algorithms import trellis
-from torchtwr.algorithms.demapping import fold, joint_prior
-from torchtwr.algorithms.linear import closeness
-from torchtwr.algorithms.trellis_tables import TrellisTables
-from torchtwr.algorithms.weighting import optional_weights, weighted
+from torchtwr._util.errors import InputError, require_count
 from torchtwr.channels.observation import Observation
 from torchtwr.codes.trellis import shift_register
 from torchtwr.detectors.base import Detector
-from torchtwr.errors import InputError, require_count
 from torchtwr.modulation.constellations import Constellation
-from torchtwr.settings.receivers import Learn
+from torchtwr.ops import trellis
+from torchtwr.ops.demapping import fold, joint_prior
+from torchtwr.ops.linear import closeness
+from torchtwr.ops.trellis.tables import TrellisTables
+from torchtwr.ops.weighting import optional_weights, weighted
+from torchtwr.specs.receivers import Learn
 
 MOST_WINDOWS = 4096
 USE_MMSE = 'Use detector = "mmse", whose cost does not grow like this with the taps.'

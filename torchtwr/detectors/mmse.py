@@ -8,15 +8,15 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchtwr.algorithms.demapping import fold, normalised, squared_magnitude
-from torchtwr.algorithms.linear import affine, correlate
-from torchtwr.algorithms.weighting import optional_weights
+from torchtwr._util.errors import InputError
 from torchtwr.channels.observation import Observation
 from torchtwr.detectors.base import Detector
-from torchtwr.errors import InputError
 from torchtwr.modulation.constellations import Constellation
-from torchtwr.settings.channels import ChannelSettings
-from torchtwr.settings.receivers import Learn, ReceiverSettings
+from torchtwr.ops.demapping import fold, normalised, squared_magnitude
+from torchtwr.ops.linear import affine, correlate
+from torchtwr.ops.weighting import optional_weights
+from torchtwr.specs.channels import ChannelSettings
+from torchtwr.specs.receivers import Learn, ReceiverSettings
 
 # A variance is a difference in float32. This keeps it positive where the noise is weaker than that rounding.
 LEAST_VARIANCE = 1e-6

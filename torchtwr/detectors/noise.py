@@ -8,15 +8,15 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchtwr.algorithms import trellis
-from torchtwr.algorithms.demapping import fold
-from torchtwr.algorithms.trellis_tables import TrellisTables
+from torchtwr._util.labels import LOG_ZERO, shifted
 from torchtwr.channels.bursts import Bursts
 from torchtwr.channels.observation import Observation
 from torchtwr.codes.trellis import shift_register
 from torchtwr.detectors.base import Detector
-from torchtwr.labels import LOG_ZERO, shifted
 from torchtwr.modulation.constellations import Constellation
+from torchtwr.ops import trellis
+from torchtwr.ops.demapping import fold
+from torchtwr.ops.trellis.tables import TrellisTables
 
 
 class CappedDemapper(Detector):

@@ -8,19 +8,19 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchtwr.algorithms import trellis
-from torchtwr.algorithms.demapping import fold, squared_magnitude
-from torchtwr.algorithms.linear import affine
-from torchtwr.algorithms.trellis_tables import TrellisTables
-from torchtwr.algorithms.weighting import optional_weights, weighted
+from torchtwr._util.errors import InputError, require_type
+from torchtwr._util.labels import LOG_ZERO, log_sum
 from torchtwr.channels.asynchronous import MARGIN, AsynchronousChannel
 from torchtwr.channels.observation import Observation
 from torchtwr.codes.trellis import Trellis, explore, require_few_states
 from torchtwr.detectors.base import Detector
-from torchtwr.errors import InputError, require_type
-from torchtwr.labels import LOG_ZERO, log_sum
 from torchtwr.modulation.constellations import Constellation
-from torchtwr.settings.receivers import Learn, ReceiverSettings
+from torchtwr.ops import trellis
+from torchtwr.ops.demapping import fold, squared_magnitude
+from torchtwr.ops.linear import affine
+from torchtwr.ops.trellis.tables import TrellisTables
+from torchtwr.ops.weighting import optional_weights, weighted
+from torchtwr.specs.receivers import Learn, ReceiverSettings
 
 # Unless the memory is set, the squares of the correlations left out add up to no more than this.
 NEGLECTED_ENERGY = 1e-3

@@ -4,13 +4,13 @@ from typing import Any
 
 from torch import Tensor
 
-from torchtwr.algorithms.demapping import squared_magnitude
-from torchtwr.algorithms.expectation import Expected
+from torchtwr._util.errors import require_count, require_type
 from torchtwr.detectors.base import checked_pair_beliefs
-from torchtwr.errors import require_count, require_type
 from torchtwr.estimators.estimate import Estimate
 from torchtwr.estimators.pilots import PilotEstimator, Track, least_power, noise_within
 from torchtwr.link.link import Link
+from torchtwr.ops.demapping import squared_magnitude
+from torchtwr.ops.expectation import Expected
 
 
 class CodeAidedEstimator(PilotEstimator):

@@ -7,19 +7,19 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchtwr.algorithms.cpu import BACKENDS
-from torchtwr.algorithms.demapping import squared_magnitude
-from torchtwr.algorithms.expectation import Alphabet, Expected, expect
-from torchtwr.algorithms.smoothing import smooth_drifting_walk, smooth_walk
+from torchtwr._util.errors import InputError, require_choice, require_type
+from torchtwr._util.modules import own_copy
 from torchtwr.channels.observation import Observation
 from torchtwr.decoders.beliefs import require_same_device
-from torchtwr.errors import InputError, require_choice, require_type
 from torchtwr.estimators.estimate import Estimate
 from torchtwr.link.link import Link
 from torchtwr.modulation.constellations import as_constellation, spun
-from torchtwr.modules import own_copy
-from torchtwr.settings.combinations import estimator_problems, refuse
-from torchtwr.settings.receivers import ReceiverSettings
+from torchtwr.ops.demapping import squared_magnitude
+from torchtwr.ops.expectation import Alphabet, Expected, expect
+from torchtwr.ops.native import BACKENDS
+from torchtwr.ops.smoothing import smooth_drifting_walk, smooth_walk
+from torchtwr.specs.combinations import estimator_problems, refuse
+from torchtwr.specs.receivers import ReceiverSettings
 
 # Relative to the power of the samples: float32 resolves no smaller residual, nor a phase of a weaker gain.
 LEAST_POWER = 1e-5

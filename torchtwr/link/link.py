@@ -8,6 +8,10 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor, nn
 
+from torchtwr._util.errors import InputError, require_choice, require_count, require_type
+from torchtwr._util.fingerprints import Identity, fingerprint, identify
+from torchtwr._util.labels import delayed, pack, random_bits
+from torchtwr._util.modules import is_ours, own_copy
 from torchtwr.channels.asynchronous import AsynchronousChannel
 from torchtwr.channels.base import Channel
 from torchtwr.channels.memoryless import FlatChannel
@@ -17,17 +21,13 @@ from torchtwr.codes.cyclic import is_cyclic
 from torchtwr.codes.messages import checked_bits, numeric_tensor
 from torchtwr.codes.properties import Code, code_type
 from torchtwr.codes.turbo import TurboCode
-from torchtwr.errors import InputError, require_choice, require_count, require_type
-from torchtwr.fingerprints import Identity, fingerprint, identify
-from torchtwr.labels import delayed, pack, random_bits
 from torchtwr.link.frames import Frames, xor_of
 from torchtwr.link.seeds import block_generator, checked_generator
 from torchtwr.modulation.constellations import Constellation, as_constellation, spun
 from torchtwr.modulation.layout import BitLayout
 from torchtwr.modulation.pilots import Pilots
-from torchtwr.modules import is_ours, own_copy
-from torchtwr.settings.combinations import Outline, link_problems, refuse
-from torchtwr.settings.fields import AXES, PilotSettings, plain
+from torchtwr.specs.combinations import Outline, link_problems, refuse
+from torchtwr.specs.fields import AXES, PilotSettings, plain
 
 # Beyond this the noise variance leaves the range of float32.
 MOST_DB = 300

@@ -4,8 +4,8 @@ from typing import Any
 
 import torch
 
-from torchtwr.errors import InputError, require_type
-from torchtwr.fingerprints import fingerprint
+from torchtwr._util.errors import InputError, require_type
+from torchtwr._util.fingerprints import fingerprint
 
 PURPOSES = ("test", "training", "validation", "design")
 _BLOCK_BITS = 30

@@ -10,10 +10,10 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchtwr.errors import InputError, InputTypeError, require_choice
-from torchtwr.labels import label_bits
-from torchtwr.modules import own_copy
-from torchtwr.settings.fields import plain, spelled
+from torchtwr._util.errors import InputError, InputTypeError, require_choice
+from torchtwr._util.labels import label_bits
+from torchtwr._util.modules import own_copy
+from torchtwr.specs.fields import plain, spelled
 
 POINTS: dict[str, list[complex]] = {
     "bpsk": [1, -1],

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor, nn
 
-from torchtwr.labels import take
+from torchtwr._util.labels import take
 
 
 class BitLayout(nn.Module):

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor, nn
 
-from torchtwr.labels import unpack
+from torchtwr._util.labels import unpack
 
 
 class Pilots(nn.Module):

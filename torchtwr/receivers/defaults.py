@@ -5,8 +5,8 @@ from typing import Any
 
 from torch import nn
 
-from torchtwr.algorithms.tanner import MOST_NATIVE_LABELS
-from torchtwr.algorithms.tanner_graph import CheckRule
+from torchtwr._util.errors import InputError
+from torchtwr._util.modules import is_ours
 from torchtwr.channels.asynchronous import AsynchronousChannel
 from torchtwr.channels.bursts import Bursts
 from torchtwr.channels.multipath import MultipathChannel
@@ -24,14 +24,14 @@ from torchtwr.detectors.mmse import MMSEDetector
 from torchtwr.detectors.neural import NeuralDetector
 from torchtwr.detectors.noise import BurstDetector, CappedDemapper
 from torchtwr.detectors.ungerboeck import UngerboeckDetector
-from torchtwr.errors import InputError
 from torchtwr.estimators.code_aided import CodeAidedEstimator
 from torchtwr.estimators.pilots import PilotEstimator
 from torchtwr.link.link import Link
-from torchtwr.modules import is_ours
+from torchtwr.ops.sum_product import MOST_NATIVE_LABELS
+from torchtwr.ops.sum_product.graph import CheckRule
 from torchtwr.receivers.mapping import LabelMapping
-from torchtwr.settings.combinations import estimator_problems
-from torchtwr.settings.receivers import ReceiverSettings
+from torchtwr.specs.combinations import estimator_problems
+from torchtwr.specs.receivers import ReceiverSettings
 
 
 class DefaultParts:

@@ -8,9 +8,7 @@ binary digits, and log-probabilities [frames, words, n, q] otherwise.
 import torch
 from torch import Tensor, nn
 
-from torchtwr.algorithms.demapping import digit_extrinsics, fold, joint_prior
-from torchtwr.algorithms.weighting import weighted
-from torchtwr.labels import (
+from torchtwr._util.labels import (
     LOG_ZERO,
     from_llr,
     label_bits,
@@ -21,8 +19,10 @@ from torchtwr.labels import (
     unpack,
     xor_of_users,
 )
+from torchtwr._util.modules import own_copy
 from torchtwr.modulation.layout import BitLayout
-from torchtwr.modules import own_copy
+from torchtwr.ops.demapping import digit_extrinsics, fold, joint_prior
+from torchtwr.ops.weighting import weighted
 
 
 class LabelMapping(nn.Module):

@@ -8,29 +8,29 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from torchtwr.algorithms import stopping
-from torchtwr.algorithms.cpu import BACKENDS
-from torchtwr.algorithms.demapping import fold
-from torchtwr.algorithms.tanner_graph import CheckRule
-from torchtwr.algorithms.weighting import Weighted, learned_by, optional_weights, weighted
+from torchtwr._util.errors import InputError, naming, require_choice, require_type
+from torchtwr._util.labels import scaled
+from torchtwr._util.modules import own_copy
 from torchtwr.channels.observation import Observation
 from torchtwr.codes.ldpc import LDPCCode
 from torchtwr.decoders.beliefs import Decoded, Decoder, RequestedOutputs, require_same_device
 from torchtwr.decoders.ldpc import JointLDPCDecoder, LDPCDecoder
 from torchtwr.detectors.base import Detector, require_observation
-from torchtwr.errors import InputError, naming, require_choice, require_type
 from torchtwr.estimators.estimate import Estimate
-from torchtwr.labels import scaled
 from torchtwr.link.link import Link
 from torchtwr.modulation.constellations import spun
-from torchtwr.modules import own_copy
-from torchtwr.receivers import estimating, fitting
+from torchtwr.ops import stopping
+from torchtwr.ops.demapping import fold
+from torchtwr.ops.native import BACKENDS
+from torchtwr.ops.sum_product.graph import CheckRule
+from torchtwr.ops.weighting import Weighted, learned_by, optional_weights, weighted
+from torchtwr.receivers import channel_state, compatibility
+from torchtwr.receivers.adapters import has_our_forward, own_likelihoods
 from torchtwr.receivers.defaults import DefaultParts, implied_options, nearest_estimator
-from torchtwr.receivers.own_parts import has_our_forward, own_likelihoods
-from torchtwr.receivers.passes import ParallelDecoding, SuccessiveCancellation
-from torchtwr.receivers.received import Received
-from torchtwr.settings.combinations import receiver_problems, refuse
-from torchtwr.settings.receivers import STRATEGIES, Learn, ReceiverSettings, Tuning
+from torchtwr.receivers.output import Received
+from torchtwr.receivers.strategies import ParallelDecoding, SuccessiveCancellation
+from torchtwr.specs.combinations import receiver_problems, refuse
+from torchtwr.specs.receivers import STRATEGIES, Learn, ReceiverSettings, Tuning
 
 _NEEDED_TO_LEARN = {
     "tanner": "an LDPC code",
@@ -113,11 +113,11 @@ class Receiver(Weighted):
         if isinstance(estimator, str):
             options["estimator"] = estimator
         else:
-            fitting.require_forward("estimator", estimator, "samples, prior=None, last=None")
-            fitting.require_fitting_estimator(estimator, link)
+            compatibility.require_forward("estimator", estimator, "samples, prior=None, last=None")
+            compatibility.require_fitting_estimator(estimator, link)
         if isinstance(options.get("weights"), os.PathLike):
             options["weights"] = os.fspath(options["weights"])
-        decoders = fitting.given_decoders(detector, decoder, check_rule, options)
+        decoders = compatibility.given_decoders(detector, decoder, check_rule, options)
         options = implied_options(link, detector, decoders) | options
         settings = ReceiverSettings.checked(receiver=strategy, outer_iterations=outer_iterations, **options)
         settings = settings if isinstance(estimator, str) else nearest_estimator(link, settings, estimator)
@@ -136,8 +136,8 @@ class Receiver(Weighted):
         self.decoding = (SuccessiveCancellation if is_successive else ParallelDecoding)(
             decoders, link.codes[0].k
         )
-        fitting.require_fitting_decoders(decoders, codes, q)
-        fitting.require_fitting_detector(self.detector, link, self.senders)
+        compatibility.require_fitting_decoders(decoders, codes, q)
+        compatibility.require_fitting_detector(self.detector, link, self.senders)
 
         # Hard decision feedback gives large LLRs even in a wrong frame: only parity shows convergence.
         sees_convergence = not is_successive or all(isinstance(code, LDPCCode) for code in link.codes)
@@ -146,7 +146,9 @@ class Receiver(Weighted):
         # The other codes have extrinsics within the decoder, which takes the scale itself.
         self.scale = settings.scale if link.code_types[0] in ("convolutional", "uncoded") else 1.0
         self.transmission = link.transmission
-        self.purpose = fitting.purpose(link, settings, q)  # what a file of its weights says they are for
+        self.purpose = compatibility.purpose(
+            link, settings, q
+        )  # what a file of its weights says they are for
         self.tuning: Tuning | None = None  # of its baseline, from its training
         self.reset_weights(Learn())
         if learn is not None:
@@ -212,7 +214,9 @@ class Receiver(Weighted):
             assert decoded is not None
             if not is_read:
                 continue
-            fields = self._read(decoded, message, codeword, word_of_b) | estimating.summary(inputs.estimate)
+            fields = self._read(decoded, message, codeword, word_of_b) | channel_state.summary(
+                inputs.estimate
+            )
             message = fields["message"]
             results.update(
                 list(fields.values()), fields["converged"] if has_next_pass and self.early_stop else None
@@ -274,14 +278,14 @@ class Receiver(Weighted):
         require_same_device(whole.samples, self.mapping.members)
         data, estimate = whole, None
         if self.pilots.known or self.estimator is not None:
-            fitting.require_whole_frames(whole, self.pilots)
+            compatibility.require_whole_frames(whole, self.pilots)
             if self.estimator is not None:
-                estimate = estimating.checked_estimate(
+                estimate = channel_state.checked_estimate(
                     self.estimator, whole.samples, prior, last, self.senders
                 )
-            data = estimating.of_data(whole, self.pilots, estimate)
+            data = channel_state.of_data(whole, self.pilots, estimate)
         data.require_gains()
-        fitting.require_fitting_observation(data, self.detector, self.transmission, self.senders)
+        compatibility.require_fitting_observation(data, self.detector, self.transmission, self.senders)
         spin_deg = self.transmission["spin_deg"] if self.senders == 2 else 0
         data = data.changed(gains=spun(data.gains, spin_deg, self.mapping.layout.symbols))
         if not (prepare and isinstance(self.detector, Detector) and self._can_prepare()):

@@ -5,14 +5,14 @@ from typing import Any
 
 from torch import Tensor, nn
 
-from torchtwr.algorithms.weighting import Weighted, learned_by
-from torchtwr.errors import InputError
-from torchtwr.fingerprints import Identity, identify
+from torchtwr._util.errors import InputError
+from torchtwr._util.fingerprints import Identity, identify
+from torchtwr._util.modules import is_ours, own_copy
 from torchtwr.link.link import Link
-from torchtwr.modules import is_ours, own_copy
+from torchtwr.ops.weighting import Weighted, learned_by
 from torchtwr.receivers.receiver import Receiver
 from torchtwr.receivers.weights import weights_digest
-from torchtwr.settings.receivers import Learn, ReceiverSettings, Tuning
+from torchtwr.specs.receivers import Learn, ReceiverSettings, Tuning
 
 
 def from_settings(link: Link, settings: ReceiverSettings, **changes: Any) -> Receiver:

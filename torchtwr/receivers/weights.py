@@ -15,16 +15,16 @@ import torch
 from pydantic import ValidationError
 from torch import Tensor, nn
 
-from torchtwr.algorithms.weighting import Weighted, learned_by
+from torchtwr._util.errors import InputError, InputTypeError, nearest, require_type
+from torchtwr._util.io.atomic import write_atomically
+from torchtwr._util.modules import Module, is_ours
 from torchtwr.decoders.beliefs import Decoder
 from torchtwr.detectors.base import Detector
-from torchtwr.errors import InputError, InputTypeError, nearest, require_type
-from torchtwr.io.atomic import write_atomically
 from torchtwr.link.link import Link
 from torchtwr.modulation.constellations import LABELINGS
-from torchtwr.modules import Module, is_ours
+from torchtwr.ops.weighting import Weighted, learned_by
 from torchtwr.receivers.receiver import Receiver
-from torchtwr.settings.receivers import Learn, ReceiverSettings, Tuning
+from torchtwr.specs.receivers import Learn, ReceiverSettings, Tuning
 
 FORMAT, VERSION = "torchtwr-weights", 1
 SUFFIX = ".safetensors"

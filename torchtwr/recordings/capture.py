@@ -7,16 +7,16 @@ from typing import Any
 import numpy as np
 import torch
 
-from torchtwr.algorithms.stopping import SURE_LLR
+from torchtwr._util.errors import naming
+from torchtwr._util.progress import slow_step, with_progress
 from torchtwr.channels.observation import Observation
-from torchtwr.errors import naming
-from torchtwr.progress import slow_step, with_progress
+from torchtwr.measure.curve_runner import Trial
+from torchtwr.measure.decisions import Decisions, decisions_of
+from torchtwr.ops.stopping import SURE_LLR
 from torchtwr.recordings.reading import Contents
 from torchtwr.recordings.stream import SampleStream, from_i_and_q
 from torchtwr.recordings.synchronisation import SEARCH_SAMPLES, Found, Synchroniser
 from torchtwr.recordings.waveform import Waveform, require_waveform
-from torchtwr.simulation.decisions import Decisions, decisions_of
-from torchtwr.simulation.trial import Trial
 
 BATCH_SAMPLES = 1 << 20
 

@@ -12,20 +12,20 @@ import numpy as np
 import torch
 from numpy.typing import ArrayLike
 
-from torchtwr.config.building import build_trial
-from torchtwr.config.loading import load_experiment
-from torchtwr.config.schema import Experiment
+from torchtwr._util.errors import InputError
+from torchtwr._util.progress import slow_step
 from torchtwr.detectors.mmse import MMSEDetector
-from torchtwr.errors import InputError
-from torchtwr.progress import slow_step
+from torchtwr.experiments.building import build_trial
+from torchtwr.experiments.loading import load_experiment
+from torchtwr.measure.curve_runner import Trial, checked_device
+from torchtwr.measure.decisions import Decisions, content_of
 from torchtwr.recordings.capture import decode_capture, decode_frames, stream_of
 from torchtwr.recordings.reading import Contents, files_of, from_mapping, read_contents
 from torchtwr.recordings.recording import Recording, has_phase
 from torchtwr.recordings.shapes import arranged
 from torchtwr.recordings.waveform import Waveform
 from torchtwr.recordings.writing import require_free, write_decisions
-from torchtwr.simulation.decisions import Decisions, content_of
-from torchtwr.simulation.trial import Trial, checked_device
+from torchtwr.specs.experiment import Experiment
 
 
 @slow_step("Decoding the samples")

@@ -10,14 +10,14 @@ from typing import Any
 import numpy as np
 import torch
 
-from torchtwr.errors import InputError
-from torchtwr.io.matlab import HEADER_BYTES, is_matlab, matlab_variables
-from torchtwr.io.numpy_files import NPY_START, ZIP_STARTS, npz_variables, read_npy
-from torchtwr.io.text import is_file, read_bytes
-from torchtwr.io.variables import reporting_damage
+from torchtwr._util.errors import InputError
+from torchtwr._util.io.matlab import HEADER_BYTES, is_matlab, matlab_variables
+from torchtwr._util.io.numpy_files import NPY_START, ZIP_STARTS, npz_variables, read_npy
+from torchtwr._util.io.text import is_file, read_bytes
+from torchtwr._util.io.variables import reporting_damage
 from torchtwr.recordings import sigmf
 from torchtwr.recordings.stream import SampleStream, size_of
-from torchtwr.simulation.saving import FRAMES_FORMAT, FRAMES_VERSION, SAVED_NAME
+from torchtwr.runs.saved_frames import FRAMES_FORMAT, FRAMES_VERSION, SAVED_NAME
 
 KEYS = (
     "samples", "gains", "noise_variance", "gain_error_variance", "permutation", "true_bits", "axes",

@@ -9,10 +9,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchtwr._util.errors import InputError
 from torchtwr.channels.asynchronous import MARGIN, AsynchronousChannel, foreign_positions
 from torchtwr.channels.multipath import MultipathChannel
 from torchtwr.channels.observation import Observation
-from torchtwr.errors import InputError
 from torchtwr.link.link import Link
 from torchtwr.recordings.reading import Contents
 from torchtwr.recordings.shapes import ORDERS, Reading, Shapes, arranged, only_reading, readings

@@ -13,9 +13,9 @@ from collections.abc import Callable, Mapping
 from pathlib import Path, PurePosixPath
 from typing import Any
 
-from torchtwr.errors import InputError
-from torchtwr.io.text import decode_text, is_file, read_text
-from torchtwr.io.variables import reporting_damage, require_bytes
+from torchtwr._util.errors import InputError
+from torchtwr._util.io.text import decode_text, is_file, read_text
+from torchtwr._util.io.variables import reporting_damage, require_bytes
 from torchtwr.recordings.stream import SampleStream, component_of, size_of
 
 META, DATA = ".sigmf-meta", ".sigmf-data"

@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from torchtwr.errors import InputError
-from torchtwr.io.variables import require_bytes
+from torchtwr._util.errors import InputError
+from torchtwr._util.io.variables import require_bytes
 
 _DATATYPE = re.compile(r"([cr])(f(?:32|64)|[iu](?:8|16|32|64))(_le|_be)?")
 

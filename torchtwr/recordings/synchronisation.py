@@ -11,10 +11,10 @@ from scipy.special import betainccinv
 from torch import Tensor
 from torch.nn.functional import max_pool1d
 
-from torchtwr.algorithms.demapping import squared_magnitude
-from torchtwr.errors import InputError
+from torchtwr._util.errors import InputError
 from torchtwr.estimators.pilots import rotation
 from torchtwr.modulation.pilots import Pilots
+from torchtwr.ops.demapping import squared_magnitude
 from torchtwr.recordings.stream import SampleStream
 from torchtwr.recordings.waveform import MatchedFilter, Waveform
 

@@ -10,20 +10,20 @@ import numpy as np
 import torch
 from scipy.signal import upfirdn
 
-from torchtwr.config.building import build_link
-from torchtwr.config.loading import load_experiment
-from torchtwr.config.schema import Experiment
-from torchtwr.errors import InputError, require_count
-from torchtwr.io.atomic import replacing
-from torchtwr.labels import random_bits
+from torchtwr._util.errors import InputError, require_count
+from torchtwr._util.io.atomic import replacing
+from torchtwr._util.labels import random_bits
+from torchtwr._util.progress import slow_step, with_progress
+from torchtwr.experiments.building import build_link
+from torchtwr.experiments.loading import load_experiment
 from torchtwr.link.frames import xor_of
 from torchtwr.link.link import Link
 from torchtwr.link.seeds import block_generator
-from torchtwr.progress import slow_step, with_progress
 from torchtwr.recordings import sigmf
 from torchtwr.recordings.decoding import estimating_curve
 from torchtwr.recordings.waveform import Waveform, require_waveform
 from torchtwr.recordings.writing import has_format
+from torchtwr.specs.experiment import Experiment
 
 MESSAGES, MESSAGES_FORMAT, MESSAGES_VERSION = "messages.npz", "torchtwr-messages", 1
 BLOCK_FRAMES = 64

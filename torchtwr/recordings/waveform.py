@@ -8,10 +8,10 @@ import torch
 from pydantic import Field
 from torch import Tensor
 
-from torchtwr.errors import InputError
+from torchtwr._util.errors import InputError
 from torchtwr.estimators.pilots import rotation
 from torchtwr.link.link import Link
-from torchtwr.settings.fields import Number, Size, Table
+from torchtwr.specs.fields import Number, Size, Table
 
 # The waveforms' root mean square, which leaves a converter with a full scale of 1 room for the peaks.
 AMPLITUDE = 0.5

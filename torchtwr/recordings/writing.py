@@ -6,10 +6,10 @@ from typing import Any, BinaryIO
 import numpy as np
 import scipy.io
 
-from torchtwr.errors import InputError
-from torchtwr.io.atomic import replacing
+from torchtwr._util.errors import InputError
+from torchtwr._util.io.atomic import replacing
+from torchtwr.measure.decisions import Decisions
 from torchtwr.recordings.reading import read_contents
-from torchtwr.simulation.decisions import Decisions
 
 DECISIONS_FORMAT, DECISIONS_VERSION = "torchtwr-decisions", 1
 _CSV_START = "version,content,frame,status,"

@@ -16,7 +16,7 @@ from tensorboard.compat.proto.summary_pb2 import Summary
 from tensorboard.plugins.text.summary_v2 import text_pb
 from tensorboard.summary.writer.record_writer import RecordWriter
 
-from torchtwr.io.atomic import write_atomically
+from torchtwr._util.io.atomic import write_atomically
 from torchtwr.reports.contents import Report, Series
 from torchtwr.reports.tab.data import tab_summary
 

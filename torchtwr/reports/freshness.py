@@ -5,7 +5,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from torchtwr import __version__
-from torchtwr.io.atomic import write_atomically
+from torchtwr._util.io.atomic import write_atomically
 from torchtwr.reports.contents import REPORTS
 
 _STAMP = ".torchtwr.reports"

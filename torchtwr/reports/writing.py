@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from torchtwr.io.atomic import write_atomically
+from torchtwr._util.io.atomic import write_atomically
 from torchtwr.reports.board import write_board
 from torchtwr.reports.contents import Report, is_baseline
 from torchtwr.reports.plots import render_plot, render_required

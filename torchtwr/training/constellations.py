@@ -8,7 +8,7 @@ import torch
 from matplotlib.figure import Figure
 from torch import Tensor
 
-from torchtwr.errors import InputError
+from torchtwr._util.errors import InputError
 from torchtwr.link.frames import Frames
 from torchtwr.link.link import Link
 from torchtwr.link.seeds import block_generator

@@ -7,11 +7,11 @@ import torch
 from pytorch_lightning.loggers import TensorBoardLogger
 from torch import Tensor
 
+from torchtwr.measure.counts import Errors
+from torchtwr.measure.intervals import ber_interval, fer_interval
 from torchtwr.reports.contents import Report, Row, Series
 from torchtwr.reports.plots import draw_plot
 from torchtwr.reports.tab.data import tab_summary
-from torchtwr.simulation.counts import Errors
-from torchtwr.simulation.statistics import ber_interval, fer_interval
 
 if TYPE_CHECKING:
     from torchtwr.training.module import ReceiverTraining

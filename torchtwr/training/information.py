@@ -6,10 +6,10 @@ from collections.abc import Mapping
 import torch
 from torch import Tensor
 
-from torchtwr.algorithms.demapping import fold
+from torchtwr._util.labels import from_llr
 from torchtwr.analysis.exit import gaussian_prior, true_labels
-from torchtwr.labels import from_llr
 from torchtwr.link.frames import Frames
+from torchtwr.ops.demapping import fold
 from torchtwr.receivers.receiver import Receiver
 
 # The information per bit that the decoder feeds back, at the points of an EXIT chart.

@@ -10,16 +10,16 @@ from torch import Tensor
 from torch.nn.functional import cross_entropy
 from torch.optim.lr_scheduler import CosineAnnealingLR
 
-from torchtwr.errors import InputError, require_type
+from torchtwr._util.errors import InputError, require_type
+from torchtwr._util.modules import switched_off
 from torchtwr.link.frames import Frames
 from torchtwr.link.link import Link
 from torchtwr.link.seeds import block_generator
-from torchtwr.modules import switched_off
-from torchtwr.receivers.fitting import require_same_transmission
+from torchtwr.receivers.compatibility import require_same_transmission
 from torchtwr.receivers.receiver import Receiver
-from torchtwr.receivers.slicing import InSlices
-from torchtwr.settings.receivers import TrainingSettings
-from torchtwr.settings.sweeps import SweepSettings
+from torchtwr.receivers.slices import InSlices
+from torchtwr.specs.receivers import TrainingSettings
+from torchtwr.specs.sweeps import SweepSettings
 from torchtwr.training.losses import loss_over_iterations
 from torchtwr.training.validation import Validation
 

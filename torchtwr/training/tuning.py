@@ -8,7 +8,7 @@ from torch import Tensor
 from torchtwr.link.link import Link
 from torchtwr.receivers.receiver import Receiver
 from torchtwr.receivers.variants import tuned, with_constant
-from torchtwr.settings.receivers import Tuning
+from torchtwr.specs.receivers import Tuning
 
 METRICS = ("ber", "fer")
 _FACTORS = [step / 20 for step in range(4, 29)]

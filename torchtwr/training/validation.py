@@ -6,14 +6,14 @@ from typing import TYPE_CHECKING
 import torch
 from torch import Tensor
 
+from torchtwr._util.modules import switched_off
+from torchtwr._util.progress import slow_step
 from torchtwr.link.link import Link
-from torchtwr.modules import switched_off
-from torchtwr.progress import slow_step
+from torchtwr.measure.protocols import bit_errors, decisions
+from torchtwr.receivers.baselines import classical_baseline
 from torchtwr.receivers.receiver import Receiver
-from torchtwr.receivers.slicing import InSlices
+from torchtwr.receivers.slices import InSlices
 from torchtwr.receivers.variants import has_constant_weights, set_constant, tuned, with_constant
-from torchtwr.simulation.baselines import classical_baseline
-from torchtwr.simulation.exchange import bit_errors, decisions
 from torchtwr.training.dashboards import Dashboards, Measurement
 from torchtwr.training.selection import Selection
 from torchtwr.training.tuning import best_constant, mean_log_rate, tune

@@ -8,9 +8,9 @@ from itertools import accumulate, chain, groupby
 import numpy as np
 import scipy.sparse
 
+from torchtwr._util.errors import InputError
 from torchtwr.codes.formats.lines import Lines
 from torchtwr.codes.formats.matrices import StoredCode, require_size
-from torchtwr.errors import InputError
 
 # A comment that stops a matrix with more rows than columns from being read as swapped.
 _COLUMNS_FIRST = "columns first"

@@ -6,15 +6,15 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
+from torchtwr._util.errors import InputError
+from torchtwr._util.io.matlab import matlab_variables
+from torchtwr._util.io.numpy_files import NPY_START, ZIP_STARTS, npz_variables, read_npy
+from torchtwr._util.io.variables import reporting_damage
 from torchtwr.codes.formats import matrices
 from torchtwr.codes.formats.indices import refuse_known_form
 from torchtwr.codes.formats.lines import Lines
 from torchtwr.codes.formats.matrices import StoredCode, from_array, require_size
 from torchtwr.codes.formats.names import choose
-from torchtwr.errors import InputError
-from torchtwr.io.matlab import matlab_variables
-from torchtwr.io.numpy_files import NPY_START, ZIP_STARTS, npz_variables, read_npy
-from torchtwr.io.variables import reporting_damage
 
 
 def read_array(data: bytes, source: str, wanted: str) -> tuple[str, Any]:

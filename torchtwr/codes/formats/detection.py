@@ -9,6 +9,11 @@ import re
 from collections.abc import Callable
 from typing import Any
 
+from torchtwr._util.errors import InputError, require_choice, require_count
+from torchtwr._util.io.matlab import is_matlab
+from torchtwr._util.io.numpy_files import NPY_START, ZIP_STARTS
+from torchtwr._util.io.text import decode_text, read_bytes
+from torchtwr._util.io.variables import reporting_damage, require_bytes
 from torchtwr.codes.formats import (
     alist,
     arrays,
@@ -24,11 +29,6 @@ from torchtwr.codes.formats import (
 )
 from torchtwr.codes.formats.lines import Lines, number_in
 from torchtwr.codes.formats.matrices import StoredCode
-from torchtwr.errors import InputError, require_choice, require_count
-from torchtwr.io.matlab import is_matlab
-from torchtwr.io.numpy_files import NPY_START, ZIP_STARTS
-from torchtwr.io.text import decode_text, read_bytes
-from torchtwr.io.variables import reporting_damage, require_bytes
 
 FORMATS = ("pairs", "rows", "generator", "parity-check")
 _COMPRESSIONS: dict[bytes, Callable[..., Any]] = {

@@ -5,9 +5,9 @@ import warnings
 import numpy as np
 import scipy.sparse
 
+from torchtwr._util.errors import InputError
 from torchtwr.codes.formats.matrices import StoredCode, ones_at, require_size
 from torchtwr.codes.gf2 import row_reduce, to_bytes
-from torchtwr.errors import InputError
 
 _MAX_ENTRIES = 1 << 26  # the elimination is dense
 

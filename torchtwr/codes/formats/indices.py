@@ -6,10 +6,10 @@ from itertools import chain
 
 import numpy as np
 
+from torchtwr._util.errors import InputError
 from torchtwr.codes.formats.lines import Lines, cells, number_in
 from torchtwr.codes.formats.matrices import StoredCode, ones_at, require_size, why_not_a_bit
 from torchtwr.codes.formats.qc import EMPTY_BLOCK
-from torchtwr.errors import InputError
 
 _SAY_ORIGIN = "Add the line '# counted from 0' or '# counted from 1' (to an array, once it is saved as text)."
 _Table = list[tuple[int, list[int]]]  # each line's number, and its numbers

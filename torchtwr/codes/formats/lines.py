@@ -4,7 +4,7 @@ import re
 import warnings
 from collections import deque
 
-from torchtwr.errors import InputError
+from torchtwr._util.errors import InputError
 
 # A spreadsheet's error cell, such as #N/A, must not hide its row as a comment.
 _COMMENT = re.compile(r"#(?!N/A|NAME\?|DIV/0!|[A-Z]{3,6}!)|%|//")

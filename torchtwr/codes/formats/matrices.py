@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse
 from numpy.typing import ArrayLike
 
-from torchtwr.errors import InputError
+from torchtwr._util.errors import InputError
 
 MAX_SIZE = 1_000_000  # rows or columns
 MAX_ONES = 20_000_000

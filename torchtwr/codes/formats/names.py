@@ -8,8 +8,8 @@ from collections.abc import Mapping, Sequence
 from pathlib import PurePath
 from typing import NamedTuple
 
+from torchtwr._util.errors import InputError
 from torchtwr.codes.formats.lines import Lines, is_title
-from torchtwr.errors import InputError
 
 _G_ENDINGS = {".gmat", ".gen", ".g", ".genmat", ".generator"}
 _G_WORD = re.compile(r"g(en(erator)?)?(mat(rix)?|mtx|sys|std)?")

@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from torchtwr._util.errors import InputError
 from torchtwr.codes.formats.matrices import StoredCode, ones_at, require_size
-from torchtwr.errors import InputError
 
 START = b"\x80P\0\0"
 

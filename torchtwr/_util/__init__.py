@@ -1,0 +1,1 @@
+"""What every layer shares: errors, progress, signals, tensor helpers and guarded files."""

@@ -1,1 +1,0 @@
-"""The Triton kernels. Arguments in capitals are compiled in, and tensors are contiguous."""

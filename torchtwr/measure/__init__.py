@@ -1,0 +1,1 @@
+"""From one block of frames to counts: protocols, statistics and intervals."""

@@ -1,0 +1,221 @@
+"""One curve, ready to simulate block by block."""
+
+import time
+import warnings
+from collections.abc import Mapping
+from contextlib import nullcontext
+from typing import Any
+
+import torch
+from torch import nn
+
+from torchtwr._util.errors import InputError, naming, require_choice, require_type
+from torchtwr._util.fingerprints import fingerprint
+from torchtwr._util.modules import is_ours, placed
+from torchtwr._util.progress import slow_step
+from torchtwr.decoders.beliefs import Decoder
+from torchtwr.link.link import Link
+from torchtwr.link.seeds import block_generator
+from torchtwr.measure.protocols import Exchange, OffsetExchange, Outcome
+from torchtwr.ops import native, triton
+from torchtwr.ops.compiling import compiled_steps
+from torchtwr.receivers.baselines import baselines_of, named_links
+from torchtwr.receivers.compatibility import require_same_transmission
+from torchtwr.receivers.receiver import Receiver
+from torchtwr.receivers.variants import identify_receiver, on_other_points
+from torchtwr.specs.combinations import counting_problems, refuse
+
+# Stored counts are sums over blocks, so these are part of their format.
+BLOCK_BITS = 1 << 18
+FEWEST_BLOCK_FRAMES, MOST_BLOCK_FRAMES = 16, 1024
+CUDA_BLOCK_FACTOR = 32
+
+
+class Trial:
+    """baselines: besides those that the receiver brings. token: this run's own, for modules that cannot be
+    fingerprinted; empty if nothing is stored."""
+
+    @slow_step("Preparing the curve")
+    def __init__(
+        self,
+        name: str,
+        link: Link,
+        receiver: Receiver,
+        *,
+        seed: int = 0,
+        count: str = "message",
+        broadcast: str = "re-encoded",
+        device: torch.device | str = "cpu",
+        compile: bool = False,
+        baselines: Mapping[str, Receiver] | None = None,
+        token: str = "",
+    ) -> None:
+        require_type("link", link, Link)
+        device, given = torch.device(device), dict(baselines or {})
+        for label, each in {"": receiver, **given}.items():
+            with naming(f"baseline {label!r}") if label else nullcontext():
+                require_type(
+                    "The receiver", each, Receiver, "Put your own parts in Receiver(link, detector=...)."
+                )
+                require_same_transmission(each.transmission, link)
+                refuse(counting_problems(link.outline, each.settings, count, broadcast))
+        self.name, self.seed, self.count = name, seed, count
+        self.link, self.receiver = placed(link, device), placed(receiver, device)
+        kind = OffsetExchange if link.frame_offsets else Exchange
+        self.exchange = kind(self.link, self.receiver, count, broadcast)
+        self.baselines = {
+            label: kind(self.link, placed(each, device), count, broadcast)
+            for label, each in (baselines_of(receiver, link) | given).items()
+        }
+        for label, other in named_links(link).items():
+            rebuilt = on_other_points(receiver, other)
+            self.baselines[label] = kind(placed(other, device), placed(rebuilt, device), count, broadcast)
+
+        words = link.layout.words
+        self.bits_per_frame = words * {"message": link.k, "codeword": link.n, "end-to-end": 2 * link.k}[count]
+        fitting = 1 << max(1, BLOCK_BITS // (words * link.n)).bit_length() - 1
+        self.block_frames = min(max(fitting, FEWEST_BLOCK_FRAMES), MOST_BLOCK_FRAMES)
+        self.block_frames *= CUDA_BLOCK_FACTOR if device.type == "cuda" else 1
+        self.gpu_model = _gpu_model(device) if device.type == "cuda" else ""
+
+        runs_on = "native" if native.select(receiver.backend, self.link.channel.amplitudes) else "torch"
+        if compile and runs_on == "native":
+            raise InputError("--compile is for the torch back end, so add --backend torch or --device cuda.")
+        self._steps = compiled_steps if compile else nullcontext
+        self._seed_key = link.seed_key
+        (self.link_fingerprint, of_link), (options, unknown) = (
+            link.identify(),
+            identify_receiver(receiver, link),
+        )
+        parts = [
+            self.link_fingerprint,
+            options,
+            count,
+            self.exchange.forwards_decisions,
+            device.type,
+            runs_on,
+        ]
+        for label, each in given.items():
+            options, of_baseline = identify_receiver(each, link)
+            parts, unknown = [*parts, label, options, each.backend], unknown + of_baseline
+        if unknown := of_link + unknown:
+            parts += [name, token]
+        if unknown and token:
+            warnings.warn(
+                f"Curve {name!r} starts afresh, and no later run will resume it: {unknown[0]}, which has no "
+                "fingerprint, so a change to it would go unnoticed. Make it an nn.Module with plain "
+                "attributes, or give its module a `fingerprint`.",
+                stacklevel=4,
+            )
+        self.fingerprint = fingerprint(*parts)
+        if triton.is_wanted(receiver.backend, self.link.channel.amplitudes):
+            runs_on = "triton"  # not in the fingerprint, since any of its kernels may give way to torch
+        self.settings = _in_words(link, receiver) | {
+            "runs on": f"{device}, {runs_on}" + ", compiled" * compile
+        }
+
+    @property
+    def modules(self) -> list[nn.Module]:
+        return [self.link, self.receiver, *(each.relay.receiver for each in self.baselines.values())]
+
+    @property
+    def stages(self) -> list[str]:
+        """The further series that it counts."""
+        return [
+            *(f"iteration {each}" for each in self.receiver.settings.reported_iterations),
+            *self.baselines,
+        ]
+
+    def generator(self, db: float, block: int) -> torch.Generator:
+        return block_generator([self.seed, self._seed_key, db + 0.0], block, "test", self.link.device)
+
+    @torch.inference_mode()
+    def run(self, db: float, block: int, start: int = 0, stop: int | None = None) -> Outcome:
+        """Simulates frames start:stop of a block. The whole block is drawn, so they are always the same."""
+        generator, wanted = self.generator(db, block), slice(start, stop)
+        frames = self.link(self.block_frames, db, generator)
+        # A broadcast draws noise for the whole block too, and the baselines hear the same.
+        early, late = (slice(None), wanted) if self.exchange.end_to_end else (wanted, slice(None))
+        frames, state = frames.select(early), generator.get_state()
+        with self._steps():
+            began, outcome = self._clock(), self.exchange(frames, generator)
+            if self.baselines:
+                outcome.timings[""] = len(frames.messages), self._clock() - began
+            for label, baseline in self.baselines.items():
+                heard = frames
+                if baseline.link is not self.link:  # the same messages, gains and noise, on other points
+                    heard = baseline.link(self.block_frames, db, self.generator(db, block)).select(early)
+                began = self._clock()
+                outcome.stages[label] = baseline(heard, generator.set_state(state)).bit_errors
+                outcome.timings[label] = len(frames.messages), self._clock() - began
+        return outcome.select(late)
+
+    def _clock(self) -> float:
+        if self.baselines and self.link.device.type == "cuda":
+            torch.cuda.synchronize(self.link.device)
+        return time.perf_counter()
+
+
+def _gpu_model(device: torch.device) -> str:
+    """torch spreads its random numbers over the multiprocessors, so their number decides the frames."""
+    properties = torch.cuda.get_device_properties(device)
+    return f"{properties.name} ({properties.multi_processor_count} SMs)"
+
+
+def _in_words(link: Link, receiver: Receiver) -> dict[str, str]:
+    """The settings that have an effect, for people."""
+    settings, code = receiver.settings, link.code_types[0]
+    keys = {"receiver", "algorithm", "survivors", "outer_iterations", "early_stop"}
+    keys |= {"detector", "detector_memory", "weights", "constant"}
+    keys |= {"offset_resolution"} if link.frame_offsets else set()
+    keys |= {"ldpc": {"iterations", "schedule"}, "turbo": {"iterations"}}.get(code, set())
+    keys |= {"list_size"} if settings.algorithm == "list" else set()
+    keys |= {"mmse_causal", "mmse_noncausal", "mmse_filters"} if settings.detector == "mmse" else set()
+    keys |= settings.identity().keys() & {"scale", "offset", "noise_model", "estimator"}
+    keys |= {"assumed_frequency_offset", "assumed_phase_noise_deg"}
+    keys |= {"noise_scale", "noise_cap"} if settings.noise_model in ("capped", "clipped") else set()
+    options = settings.model_dump(include=keys, exclude_none=True)
+    unused = set() if link.channel.settings.burst_share else {"burst_share", "burst_length", "burst_power_db"}
+    unused |= set() if link.channel.settings.drifts else {"frequency_offset", "phase_noise_deg"}
+    channel = link.channel.settings.model_dump(exclude_none=True, exclude=unused) | {
+        "powers": list(link.channel.powers)
+    }
+    channel |= {} if is_ours(type(link.channel)) else {"type": type(link.channel).__name__}
+    if receiver.estimator is not None and not is_ours(type(receiver.estimator)):
+        options["estimator"] = type(receiver.estimator).__name__
+    for role, part in zip(("detector", "decoder"), receiver.parts, strict=False):
+        options |= {} if is_ours(type(part)) else {role: type(part).__name__}
+        if role == "decoder" and isinstance(part, Decoder):
+            options |= {key: getattr(part, key) for key in options.keys() & part.purpose.keys()}
+        if (rule := getattr(part, "check_rule", None)) is not None:
+            options["check_rule"] = getattr(rule, "__name__", type(rule).__name__)
+    return {
+        "code": f"{code}, n = {link.n}, k = {link.k}",
+        "modulation": _listed(link.modulation_options, "type"),
+        "channel": _listed(channel, "type"),
+        "receiver": _listed(options, "receiver"),
+    }
+
+
+def _listed(options: dict[str, Any], first: str) -> str:
+    return ", ".join([str(options.pop(first)), *(f"{key} = {value}" for key, value in options.items())])
+
+
+def checked_device(name: str | torch.device) -> torch.device:
+    try:
+        device = torch.device(name)
+    except (RuntimeError, TypeError):
+        raise InputError(f"The device must be cpu or cuda, but got {name!r}.") from None
+    require_choice("The device", device.type, ("cpu", "cuda"))
+    if device.type == "cuda" and (device.index or 0) >= torch.cuda.device_count():
+        raise InputError(
+            f"The device {name} was asked for, but torch {torch.__version__} finds "
+            f"{torch.cuda.device_count() or 'no'} CUDA devices. Use --device cpu."
+        )
+    if device.type == "cuda":
+        try:  # torch counts the devices without starting the driver
+            torch.ones(1, device=device).item()
+        except RuntimeError as error:
+            cause = str(error).strip().partition("\n")[0]
+            raise InputError(f"torch {torch.__version__} cannot compute on {name}: {cause}") from None
+    return device

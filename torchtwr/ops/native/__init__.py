@@ -1,0 +1,92 @@
+"""Finds the compiled kernels that this processor can run, and decides when to use them."""
+
+import functools
+import os
+import warnings
+from collections.abc import Callable
+from importlib import import_module
+from types import ModuleType
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchtwr._util.errors import InputError, require_choice
+
+BACKENDS = ("auto", "native", "triton", "torch")
+INSTRUCTION_SETS = ("baseline", "avx2", "avx512")
+
+
+def instruction_sets() -> list[str]:
+    """Those that were built and that this processor has, narrowest first."""
+    try:
+        baseline = import_module(f"{__name__}._baseline")
+    except ImportError:
+        return []
+    return ["baseline", *(name for name in INSTRUCTION_SETS[1:] if getattr(baseline, f"has_{name}")())]
+
+
+@functools.cache
+def kernels() -> ModuleType | None:
+    """The widest kernels, or those that TORCHTWR_SIMD names; None if none were built."""
+    usable = instruction_sets()
+    if not usable:
+        return None
+    name = os.environ.get("TORCHTWR_SIMD") or usable[-1]
+    require_choice("TORCHTWR_SIMD on this processor", name, usable)
+    return import_module(f"{__name__}._{name}")
+
+
+@functools.cache
+def _say_missing() -> None:
+    warnings.warn(
+        "torchtwr's native module is not built, so everything runs on torch, which is slower on a CPU. "
+        "Install a C++ compiler and reinstall torchtwr to get it.",
+        stacklevel=2,
+    )
+
+
+def _obstacle(tensors: list[Tensor]) -> str | None:
+    for tensor in tensors:
+        if tensor.device.type != "cpu":
+            return f"runs on the CPU, but got a tensor on {tensor.device}"
+        if tensor.dtype not in (torch.float32, torch.complex64):
+            return f"computes in float32, but got {tensor.dtype}"
+        if tensor.requires_grad and torch.is_grad_enabled():
+            return "has no gradients, but a tensor or weight requires one (use torch.no_grad())"
+    return None
+
+
+def select(backend: str, *tensors: Tensor | None, limit: str | None = None) -> ModuleType | None:
+    """The kernels to run on these tensors, or None. `limit` names what they cannot do here."""
+    if backend in ("triton", "torch"):
+        return None
+    obstacle = limit or _obstacle([tensor for tensor in tensors if tensor is not None])
+    if obstacle is None and kernels() is not None:
+        return kernels()
+    if backend == "native":
+        raise InputError(f"The native back end {obstacle or 'is not built'}. Use backend 'auto' or 'torch'.")
+    if obstacle is None:
+        _say_missing()
+    return None
+
+
+def call(kernel: Callable[..., None], *arguments: object) -> None:
+    """Runs a kernel on torch's number of threads. It writes into the arguments that `empty` made."""
+    kernel(*map(_buffer, arguments), torch.get_num_threads())
+
+
+def _buffer(argument: object) -> object:
+    """A contiguous array on a tensor's data; a complex number becomes two floats on a last axis."""
+    if not isinstance(argument, Tensor):
+        return argument
+    if argument.is_complex():
+        argument = torch.view_as_real(argument.resolve_conj())
+    return argument.contiguous().numpy(force=True)
+
+
+def empty(*shape: int, dtype: type = np.float32) -> Tensor:
+    """An output tensor. NumPy asks for huge pages, which saves most page faults on a large one."""
+    array: np.ndarray = np.empty(shape, dtype)
+    # NumPy gives an array without elements strides that some of torch's views refuse.
+    return torch.from_numpy(array) if array.size else torch.from_numpy(array).new_empty(shape)

@@ -1,0 +1,104 @@
+"""The Kalman smoother of a random walk with an unknown start, with and without a constant drift.
+
+Observations come as Gaussian messages: a precision, and the information, which is the precision times the
+observed value. A precision of zero means that there is none.
+"""
+
+import torch
+from torch import Tensor
+
+from torchtwr.ops import native
+
+# A walk with such steps stands still, and divides by no zero.
+_LEAST_STEP = 1e-14
+# Across such a step a neighbour says nothing, and its square still fits float32.
+_FAR = 1e12
+
+
+def smooth_walk(precision: Tensor, informations: list[Tensor], steps: Tensor) -> tuple[list[Tensor], Tensor]:
+    """The posterior means, one for each of the informations, and their common variance.
+
+    precision and each information: [times, ...]. steps: their variances, [times - 1, ...], which broadcast.
+    """
+    means, variance, _ = _by_halves(precision, informations, steps.clamp(min=_LEAST_STEP))
+    return means, variance
+
+
+def smooth_drifting_walk(
+    precision: Tensor, information: Tensor, step: float, drift_variance: float, backend: str = "auto"
+) -> tuple[Tensor, Tensor]:
+    """The extrinsic mean and variance: at each time, given the observations at all others.
+
+    All are [..., times]. x[t + 1] = x[t] + drift + noise of variance `step`, and the drift is
+    Gaussian about zero.
+    """
+    shape, dtype = precision.shape, precision.dtype
+    if kernels := native.select(backend, precision, information):
+        mean, variance = native.empty(*shape), native.empty(*shape)
+        rows = [each.reshape(-1, shape[-1]) for each in (precision, information, mean, variance)]
+        native.call(kernels.smooth, *rows[:2], step, drift_variance, *rows[2:])
+        return mean, variance
+    # In float64, since the lever is a difference.
+    precision, information = (each.movedim(-1, 0).double().contiguous() for each in (precision, information))
+    times = torch.arange(shape[-1], dtype=precision.dtype, device=precision.device)
+    times = (times - shape[-1] / 2).view(-1, *[1] * (precision.ndim - 1))
+    timed, steps = precision * times, torch.full_like(times[1:], step)
+    (mean, explained), variance = smooth_walk(precision, [information, timed], steps)
+    # What a drift of one adds to the mean: the part of a ramp that the walk does not follow by itself.
+    lever = times - explained
+    uncertainty = drift_variance / (1 + drift_variance * (timed * lever).sum(0).relu())
+    drift = uncertainty * (information * lever).sum(0)
+    mean, variance = mean + lever * drift, variance + lever.square() * uncertainty
+    variance = variance / (1 - precision * variance).clamp(min=1e-3)
+    mean = mean + variance * (precision * mean - information)
+    return mean.movedim(0, -1).to(dtype), variance.movedim(0, -1).to(dtype)
+
+
+def _by_halves(
+    precision: Tensor, informations: list[Tensor], steps: Tensor
+) -> tuple[list[Tensor], Tensor, Tensor]:
+    """Integrates out every second time, smooths the rest, and fills in. That takes log(times) rounds, where
+    the usual recursion takes one for each time. It also gives the covariances of neighbours."""
+    count = len(precision)
+    if count == 1:
+        return [each / precision for each in informations], 1 / precision, precision[:0]
+    inner = (count - 1) // 2  # the odd times with two neighbours; an even count leaves one at the end
+    odd = precision[1::2]
+    before, after = steps[0::2], steps[1::2]
+    if len(after) < len(before):
+        after = torch.cat([after, torch.full_like(before[:1], _FAR)])
+    merged = torch.addcmul(before + after, odd, before * after)
+    to_left, to_right = after / merged, before / merged
+
+    def coarse(values: Tensor) -> Tensor:
+        result = values[0::2].clone()
+        result[: len(odd)].addcmul_(values[1::2], to_left)
+        result[1:].addcmul_(values[1::2][:inner], to_right[:inner])
+        return result
+
+    means, variance, covariance = _by_halves(
+        coarse(precision), list(map(coarse, informations)), merged[:inner].clamp(max=_FAR)
+    )
+
+    def from_neighbours(own: Tensor, left: Tensor, right: Tensor) -> Tensor:
+        own[: len(left)].addcmul_(to_left[: len(left)], left)
+        own[:inner].addcmul_(to_right[:inner], right)
+        return own
+
+    alone, half = before * to_left, len(odd)  # the variance, given both neighbours
+    with_left = from_neighbours(torch.zeros_like(odd), variance[:half], covariance)
+    with_right = from_neighbours(torch.zeros_like(odd[:inner]), covariance, variance[1:])
+    return (
+        [
+            _interleaved(mean, from_neighbours(alone * given[1::2], mean[:half], mean[1:]))
+            for mean, given in zip(means, informations, strict=True)
+        ],
+        _interleaved(variance, from_neighbours(alone.clone(), with_left, with_right)),
+        _interleaved(with_left, with_right),
+    )
+
+
+def _interleaved(even: Tensor, odd: Tensor) -> Tensor:
+    result = even.new_empty(len(even) + len(odd), *even.shape[1:])
+    result[0::2], result[1::2] = even, odd
+    return result

@@ -1,0 +1,221 @@
+"""Message passing on a Tanner graph in torch. This back end defines the right answer."""
+
+import functools
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torchtwr.ops.stopping import EarlyStop
+from torchtwr.ops.sum_product import ranges
+from torchtwr.ops.sum_product.graph import CheckRule, Marginals, Settings, TannerGraph, Weights
+from torchtwr.ops.sum_product.rules import (
+    UNDECIDED,
+    decide,
+    floored_messages,
+    likeliest,
+    unfloored_messages,
+)
+from torchtwr.ops.weighting import WEIGHTED_LIMIT
+
+# A CPU is slower on 15 frames than on 16, so those that go on are padded to whole vectors.
+LANES = 16
+
+
+class _Progress(NamedTuple):
+    """Where each frame stands after its latest iteration. Frames are the last axis."""
+
+    totals: Tensor
+    extrinsic: Tensor
+    messages: Tensor  # without edges unless the state was asked for
+    iterations: Tensor
+    converged: Tensor
+    chance: Tensor  # of the least likely check to hold; 1 but in the floored rule's last iteration
+
+
+def pass_messages(
+    graph: TannerGraph,
+    channel: Tensor,
+    settings: Settings,
+    weights: Weights | None,
+    state: Tensor | None,
+    return_state: bool,
+    floored: bool,
+) -> Marginals:
+    """floored: run the fast rule, and say which frames it did not suit."""
+    frames, _, q = channel.shape
+    channel = _frames_last(channel)
+    messages = (
+        channel.new_zeros(graph.edges, q, frames) if state is None else _frames_last(state)[graph.order]
+    )
+    unit, unsuited = None, torch.zeros(frames, dtype=torch.bool, device=channel.device)
+    if settings.check_rule is not None:
+        channel = ranges.centred(channel if weights is None else ranges.within(channel, WEIGHTED_LIMIT))
+    else:
+        channel, unit = ranges.for_rule(channel, floored, weights is not None)
+    if unit is not None and state is not None:
+        messages = ranges.messages_in_units(messages, unit)
+    if floored and state is not None and graph.edges:
+        unsuited = messages.detach().abs().amax((0, 1)) > ranges.LARGE
+        messages = messages.masked_fill(unsuited, 0)
+    totals = _weighted(channel, weights, 0)
+    totals = totals if state is None else totals + _sum_at_variables(graph, messages)
+    steps = _iterations(graph, settings, weights, channel, unit, totals, messages, return_state, floored)
+    totals, extrinsic, messages, iterations, converged, chance = steps[-1]
+
+    def posterior(totals: Tensor) -> Tensor:
+        return ranges.posterior(totals, channel, unit, weights is not None)
+
+    trace = [_frames_first(posterior(step.totals)) for step in steps] if settings.trace else []
+    active = ~converged if settings.early_stop else torch.ones_like(converged)
+    if floored and not channel.is_meta and active.any():
+        unsuited = unsuited | ranges.spoilt_by_floor(channel, weights, extrinsic, active, chance)
+    totals, extrinsic = posterior(totals), ranges.from_units(extrinsic, unit)
+    if q > 1:
+        totals = totals.log_softmax(1) if settings.exact else ranges.normalised(totals)
+        extrinsic = extrinsic.log_softmax(1)
+    new_state = (
+        _frames_first(ranges.from_units(messages, unit)[graph.order.argsort()]) if return_state else None
+    )
+    return Marginals(
+        _frames_first(totals),
+        _frames_first(extrinsic),
+        new_state,
+        iterations,
+        converged,
+        torch.stack(trace, 1) if trace else None,
+        unsuited if floored else None,
+    )
+
+
+def _iterations(
+    graph: TannerGraph,
+    settings: Settings,
+    weights: Weights | None,
+    channel: Tensor,
+    unit: Tensor | None,
+    totals: Tensor,
+    messages: Tensor,
+    return_state: bool,
+    floored: bool,
+) -> list[_Progress]:
+    """After each iteration for a trace, or else after the last. Frames that converge leave the loop."""
+    results, steps = EarlyStop(settings.trace, axis=-1), []
+    chances: list[Tensor] = []
+    active = slice(None)  # without the padding
+
+    def rule(incoming: Tensor) -> Tensor:
+        if unit is not None:
+            offset = settings.offset / unit if settings.offset else None
+            return unfloored_messages(incoming, unit if settings.exact else None, offset)
+        outgoing = (settings.check_rule or floored_messages)(incoming)
+        if floored and is_last:
+            chances.append(ranges.chance_to_hold(incoming[0].detach(), outgoing[0].detach()))
+        return outgoing
+
+    for iteration in range(settings.iterations):
+        is_last = iteration + 1 == settings.iterations
+        factors = None if weights is None else _message_factors(graph, weights, iteration)
+        messages = iterate(graph, totals, messages, rule, factors)
+        extrinsic = _sum_at_variables(graph, messages)
+        totals = _weighted(channel, weights, iteration + 1) + extrinsic
+        if not (settings.early_stop or is_last):
+            converged = torch.zeros_like(totals[0, 0], dtype=torch.bool)
+        elif unit is None or settings.exact:
+            converged = _is_codeword(
+                graph, decide(ranges.from_units(totals.detach(), unit), settings.xor_only)
+            )
+        else:
+            converged = _is_codeword(graph, likeliest(totals.detach(), settings.xor_only))
+        may_stop = settings.early_stop and not is_last and not converged.is_meta
+        if not (is_last or settings.trace or (may_stop and converged[active].any())):
+            continue
+        count = torch.full_like(converged, iteration + 1, dtype=torch.int32)
+        chance = torch.stack([channel.new_ones(len(count)), *chances]).amin(0)
+        kept = messages if return_state else messages[:0]
+        values = [each[..., active] for each in (totals, extrinsic, kept, count, converged, chance)]
+        results.update(values, converged[active] if may_stop else None)
+        steps += [results.values] if settings.trace else []
+        if (remaining := results.remaining()) is not None:
+            if len(remaining) == 0:
+                break
+            active, remaining = slice(len(remaining)), pad(remaining, (0, -len(remaining) % LANES))
+            channel, totals, messages = (_of_frames(each, remaining) for each in (channel, totals, messages))
+            unit = None if unit is None else unit[remaining]
+    steps += [results.values] * (settings.iterations - len(steps) if settings.trace else 1)
+    return list(map(_Progress._make, steps))
+
+
+def iterate(
+    graph: TannerGraph,
+    totals: Tensor,
+    messages: Tensor,
+    rule: CheckRule,
+    factors: tuple[Tensor, Tensor] | None,
+) -> Tensor:
+    """Updates every check once: [variables, q, frames] and [edges, q, frames] to new messages."""
+    groups, updated = [group for layer in graph.layers for group in layer], []
+    totals = totals.clone() if graph.layered else totals
+    # The gradient of one split is one copy, where that of each slice would be as large as all messages.
+    for group, old in zip(
+        groups, messages.split([each.degree * each.checks for each in groups]), strict=True
+    ):
+        variables = graph.ordered_variable[group.span]
+        incoming = totals.index_select(0, variables) - old
+        new = rule(incoming.unflatten(0, (group.degree, group.checks))).flatten(0, 1)
+        if factors is not None:
+            new = factors[0][group.span] * new + factors[1][group.span] * old
+        if graph.layered:
+            # Not by adding new - old: where those are huge, that would leave their rounding error.
+            totals.index_copy_(0, variables, incoming + new)
+        updated.append(new)
+    return updated[0] if len(updated) == 1 else torch.cat([messages[:0], *updated])
+
+
+def _of_frames(beliefs: Tensor, frames: Tensor) -> Tensor:
+    """On a CPU index_select is several times slower along the last axis."""
+    return beliefs.gather(2, frames.expand(*beliefs.shape[:2], -1))
+
+
+def _sum_at_variables(graph: TannerGraph, messages: Tensor) -> Tensor:
+    sums = messages.new_zeros(graph.variables, *messages.shape[1:])
+    if messages.device.type == "cpu":
+        return sums.index_add_(0, graph.ordered_variable, messages)
+    # On CUDA index_add adds in no fixed order, and the counts must repeat.
+    return sums.index_put_((graph.ordered_variable,), messages, accumulate=True)
+
+
+def _is_codeword(graph: TannerGraph, decisions: Tensor) -> Tensor:
+    broken = (decisions == UNDECIDED).any(0)
+    at_edges = decisions.index_select(0, graph.ordered_variable)
+    for layer in graph.layers:
+        for group in layer:
+            rows = at_edges[group.span].unflatten(0, (group.degree, group.checks)).unbind()
+            broken = broken | (functools.reduce(torch.bitwise_xor, rows) != 0).any(0)
+    return ~broken
+
+
+def _row(table: Tensor, iteration: int) -> Tensor:
+    return table[iteration if len(table) > 1 else 0]
+
+
+def _weighted(channel: Tensor, weights: Weights | None, iteration: int) -> Tensor:
+    return channel if weights is None else channel * _row(weights.channel, iteration)[:, None, None]
+
+
+def _message_factors(graph: TannerGraph, weights: Weights, iteration: int) -> tuple[Tensor, Tensor]:
+    """The factors on the new and on the old messages."""
+    edges, damping = (
+        _row(table, iteration).expand(graph.edges)[graph.order, None, None]
+        for table in (weights.edges, weights.damping)
+    )
+    return edges * (1 - damping), damping
+
+
+def _frames_last(beliefs: Tensor) -> Tensor:
+    return beliefs.flatten(1).T.contiguous().unflatten(0, beliefs.shape[1:])
+
+
+def _frames_first(beliefs: Tensor) -> Tensor:
+    return beliefs.flatten(0, 1).T.contiguous().unflatten(1, beliefs.shape[:2])

@@ -1,0 +1,213 @@
+"""Launches sum-product, in place of its torch function in `ops.sum_product`."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, NamedTuple
+from weakref import WeakKeyDictionary
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchtwr._util.labels import take
+from torchtwr.ops.sum_product import ranges
+from torchtwr.ops.sum_product.graph import Marginals, Settings, TannerGraph, Weights
+from torchtwr.ops.triton import Kernel, Variant
+from torchtwr.ops.triton.launching import LARGEST_TILE, launch, padded, warps_for
+
+FLOORED, EXACT, MAX_LOG = range(3)
+# One warp exchanges values without shared memory, so a frame gets more only where a check needs them.
+VALUES_PER_WARP, MOST_LABELS = 128, 64
+
+
+class _Tables(NamedTuple):
+    check_edges: Tensor  # [tiles, checks, degree], padded with -1. A tile holds checks of one layer.
+    check_variables: Tensor  # the same for the edges' variables
+    variable_start: Tensor  # [variables + 1], into:
+    variable_edges: Tensor  # [edges], in the order in which the torch back end adds them
+
+
+_known: WeakKeyDictionary[TannerGraph, dict[tuple[torch.device, int], _Tables]] = WeakKeyDictionary()
+
+
+def _tables(graph: TannerGraph, checks: int, degree: int) -> _Tables:
+    known, device = _known.setdefault(graph, {}), graph.order.device
+    if (device, checks) not in known:
+        layers = []
+        for layer in graph.layers:
+            rows = np.full((-(-sum(group.checks for group in layer) // checks) * checks, degree), -1)
+            filled = 0
+            for group in layer:
+                places = np.arange(group.span.start, group.span.stop).reshape(group.degree, -1)
+                rows[filled : (filled := filled + group.checks), : group.degree] = places.T
+            layers.append(rows)
+        slots = torch.from_numpy(np.concatenate(layers)).to(device).view(-1, checks, degree)
+        variables, by_variable = graph.ordered_variable.sort(stable=True)
+        tables = (
+            graph.order[slots].masked_fill(slots < 0, -1),
+            graph.ordered_variable[slots].masked_fill(slots < 0, -1),
+            torch.searchsorted(variables, torch.arange(graph.variables + 1, device=device)),
+            graph.order[by_variable],
+        )
+        known[device, checks] = _Tables._make(table.int() for table in tables)
+    return known[device, checks]
+
+
+def _variant(
+    graph: TannerGraph,
+    settings: Settings,
+    weights: Weights | None,
+    return_state: bool,
+    reported: Tensor | None,
+    channel: Tensor,
+    state: Tensor | None,
+    floored: bool,
+) -> Variant | None:
+    q = channel.shape[2]
+    degree = padded(max([2, *(group.degree for layer in graph.layers for group in layer)]))
+    fits = graph.edges and q <= MOST_LABELS and degree * q <= LARGEST_TILE
+    if settings.trace or settings.check_rule is not None or not fits:
+        return None
+    return {
+        "Q": q,
+        "DEGREE": degree,
+        "CHECKS": max(1, VALUES_PER_WARP // (degree * q)),
+        "RULE": FLOORED if floored else EXACT if settings.exact else MAX_LOG,
+        "is_weighted": weights is not None,
+        "is_layered": graph.layered,
+        "early_stop": settings.early_stop,
+        "xor_only": settings.xor_only,
+    }
+
+
+def _pass_messages(
+    variant: Variant,
+    graph: TannerGraph,
+    settings: Settings,
+    weights: Weights | None,
+    return_state: bool,
+    reported: Tensor | None,
+    channel: Tensor,
+    state: Tensor | None,
+    floored: bool,
+) -> Marginals:
+    """As `tanner_torch.pass_messages`, with the loop in the kernel. Frames are last in views alone."""
+    frames, _, q = channel.shape
+    unsuited = channel.new_zeros(frames, dtype=torch.bool)
+    channel, unit = ranges.for_rule(_frames_last(channel), floored, weights is not None)
+    if state is None:
+        messages = channel.new_zeros(frames, graph.edges, q)
+    elif unit is None:
+        unsuited = torch.linalg.vector_norm(state, math.inf, (1, 2)) > ranges.LARGE
+        messages = torch.where(unsuited[:, None, None], 0, state).contiguous()
+    else:
+        messages = _frames_first(ranges.messages_in_units(_frames_last(state), unit)).contiguous()
+
+    totals, extrinsic, iterations, converged, chance = _iterate(
+        variant, graph, settings, weights, _frames_first(channel), messages, unit
+    )
+    totals, extrinsic, messages = map(_frames_last, (totals, extrinsic, messages))
+
+    if floored:
+        active = ~converged if settings.early_stop else torch.ones_like(converged)
+        unsuited |= ranges.spoilt_by_floor(channel, weights, extrinsic, active, chance)
+    totals = ranges.posterior(totals, channel, unit, weights is not None)
+    if q > 1 and not settings.exact:
+        totals = ranges.normalised(totals)
+    posterior = _frames_first(totals) if reported is None else take(_frames_first(totals), reported)
+    extrinsic = _frames_first(ranges.from_units(extrinsic, unit))
+    return Marginals(
+        posterior.log_softmax(2) if q > 1 and settings.exact else posterior,
+        extrinsic.log_softmax(2) if q > 1 else extrinsic,
+        _frames_first(ranges.from_units(messages, unit)) if return_state else None,
+        iterations,
+        converged,
+        unsuited=unsuited if floored else None,
+    )
+
+
+def _iterate(
+    variant: Variant,
+    graph: TannerGraph,
+    settings: Settings,
+    weights: Weights | None,
+    channel: Tensor,
+    messages: Tensor,
+    unit: Tensor | None,
+) -> tuple[Tensor, ...]:
+    """Overwrites the messages. Gives totals, extrinsics, iterations, converged and the least chance."""
+    (frames, variables, q), edges, most = channel.shape, graph.edges, settings.iterations
+    tables = _tables(graph, variant["CHECKS"], variant["DEGREE"])
+    results = {
+        "totals": channel.new_empty(channel.shape),
+        "extrinsic": channel.new_empty(channel.shape),
+        "iterations": channel.new_empty(frames, dtype=torch.int32),
+        "converged": channel.new_empty(frames, dtype=torch.bool),
+        "chances": channel.new_empty(frames),
+    }
+    on_channel = on_new = on_old = unused = channel.new_empty(1)
+    if weights is not None:
+        on_channel = weights.channel[: most + 1].expand(most + 1, variables)
+        on_old = weights.damping[:most].expand(most, edges)
+        on_new = weights.edges[:most] * (1 - on_old)
+
+    slots, is_weighted = tables.check_edges.numel(), weights is not None
+    at_variables = edges * (4 + 4 * q) + variables * (8 + 12 * q + 2 + 4 * is_weighted)
+    at_checks = 8 * slots + edges * (12 * q + 4 * q * graph.layered + 8 * is_weighted)
+    syndromes = (4 * slots + 2 * edges) * (most if settings.early_stop else 1)
+    launch(
+        "sum_product.pass_messages",
+        frames,
+        warps_for(variant["DEGREE"] * q, VALUES_PER_WARP),
+        frames * ((most + 1) * at_variables + most * at_checks + syndromes + 9 + 4 * (unit is not None)),
+        channel=channel,
+        messages=messages,
+        decisions=channel.new_empty(frames, variables, dtype=torch.int16),
+        units=unused if unit is None else unit,
+        channel_weights=on_channel,
+        new_weights=on_new,
+        old_weights=on_old,
+        offset=min(float(settings.offset), torch.finfo(torch.float32).max),
+        variables=variables,
+        edges=edges,
+        tiles=len(tables.check_edges),
+        most_iterations=most,
+        **tables._asdict(),
+        **results,
+        **variant,
+    )
+    return tuple(results.values())
+
+
+def _frames_last(beliefs: Tensor) -> Tensor:
+    return beliefs.permute(1, 2, 0)
+
+
+def _frames_first(beliefs: Tensor) -> Tensor:
+    return beliefs.permute(2, 0, 1)
+
+
+def _sample(
+    draw: Callable[..., Tensor],
+    graph: TannerGraph,
+    settings: Settings,
+    weights: Weights | None,
+    return_state: bool,
+    reported: Tensor | None,
+    channel: Tensor,
+    state: Tensor | None,
+    floored: bool,
+) -> tuple[Any, ...]:
+    """Frames from pure noise to a clear word of zeros, for too few iterations to amplify rounding."""
+    q, most = channel.shape[2], 3
+    beliefs = draw(5, graph.variables, q)
+    beliefs[:, :, 0] += 2 * torch.arange(5, device=beliefs.device)[:, None]
+    if weights is not None:
+        on_edges, on_channel = draw(2, most, graph.edges).sigmoid(), draw(most + 1, graph.variables).sigmoid()
+        weights = Weights(0.6 + on_edges[0] / 2, 0.6 + on_channel / 2, on_edges[1] / 4)
+    settings = replace(settings, iterations=most, extrinsic=True, offset=0.0 if settings.exact else 0.1)
+    return graph, settings, weights, True, None, beliefs, draw(5, graph.edges, q) / 4, floored
+
+
+SUM_PRODUCT = Kernel("sum-product", _variant, _pass_messages, _sample)

@@ -1,0 +1,135 @@
+"""Recursions on a trellis in torch. This back end defines the right answer.
+
+Frames are the last axis here. `streams` holds log-probabilities [steps, labels, frames] of the input
+and then of each output.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchtwr._util.labels import LOG_ZERO, log_sum, shifted
+from torchtwr.ops.compiling import inner_step
+from torchtwr.ops.trellis.tables import TrellisTables
+
+
+def bcjr(
+    tables: TrellisTables, streams: list[Tensor], exact: bool, survivors: int, wanted: int
+) -> list[Tensor]:
+    """The extrinsics of the first `wanted` streams, each shaped as its stream."""
+    on_edges = _on_edges(tables, streams)
+    branches = sum(on_edges[1:], on_edges[0]).unbind()
+    arrivals, next_state = tables.arrivals.flatten(), tables.next_state.flatten()
+    sources = arrivals // tables.inputs
+
+    forward = [_start(tables, streams[0])]
+    for step, branch in enumerate(branches):
+        metrics = advance(
+            forward[-1].index_select(0, sources), branch.index_select(0, arrivals), tables.inputs, exact
+        )
+        forward.append(_rescaled(_pruned(tables, metrics, survivors, len(branches) - step - 1)))
+
+    backward, by_input = [], tables.input_members.flatten()
+    metrics = torch.zeros_like(forward[0]).masked_fill(tables.steps_to_end[:, None] > 0, LOG_ZERO)
+    for branch, reached in zip(branches[::-1], forward[:0:-1], strict=True):
+        if survivors < tables.states:
+            metrics = metrics.masked_fill(reached < LOG_ZERO / 2, LOG_ZERO)
+        backward.append(_rescaled(metrics).index_select(0, next_state))
+        metrics = advance(
+            backward[-1].index_select(0, by_input), branch.index_select(0, by_input), tables.inputs, exact
+        )
+
+    paths = torch.stack(forward[:-1]).repeat_interleave(tables.inputs, 1) + torch.stack(backward[::-1])
+    extrinsics = []
+    for stream, members in enumerate([tables.input_members, *tables.output_members][:wanted]):
+        # The stream's own belief is left out, not subtracted, since it may be log 0.
+        others = sum(on_edges[:stream] + on_edges[stream + 1 :], paths)
+        padded = torch.nn.functional.pad(others, (0, 0, 0, 1), value=LOG_ZERO)
+        by_label = padded.index_select(1, members.flatten()).unflatten(1, members.shape)
+        extrinsics.append(_rescaled(log_sum(by_label, 2, exact), 1))
+    return extrinsics
+
+
+@inner_step
+def advance(metrics: Tensor, branches: Tensor, inputs: int, exact: bool) -> Tensor:
+    """One step of either recursion, from the edges [inputs * states, frames] to [states, frames]."""
+    terms = (metrics + branches).unflatten(0, (inputs, -1))
+    # By halves, a kernel each: logsumexp is nine.
+    while exact and len(terms) % 2 == 0:
+        terms = torch.logaddexp(*terms.chunk(2))
+    return terms.squeeze(0) if len(terms) == 1 else log_sum(terms, 0, exact)
+
+
+def list_viterbi(
+    tables: TrellisTables, streams: list[Tensor], size: int, survivors: int
+) -> tuple[Tensor, Tensor]:
+    """Parallel list Viterbi: the edges [frames, size, steps] and scores [frames, size] of the best paths."""
+    on_edges = _on_edges(tables, streams)
+    branches = sum(on_edges[1:], on_edges[0])
+    steps = len(branches)
+    arrivals = tables.arrivals.T.flatten()
+    sources = arrivals // tables.inputs
+
+    metrics = _start(tables, branches)[:, None]  # [states, size, frames]
+    metrics = torch.nn.functional.pad(metrics, (0, 0, 0, size - 1), value=LOG_ZERO)
+    choices = []
+    for step, branch in enumerate(branches.unbind()):
+        metrics, choice = _select(
+            metrics.index_select(0, sources), branch.index_select(0, arrivals), tables.inputs
+        )
+        best = _pruned(tables, metrics[:, 0], survivors, steps - step - 1)
+        metrics = (
+            (metrics - best.amax(0)).masked_fill(best[:, None] < LOG_ZERO / 2, LOG_ZERO).clamp(min=LOG_ZERO)
+        )
+        choices.append(choice.flatten(0, 1).int())
+
+    ends = metrics.masked_fill(tables.steps_to_end[:, None, None] > 0, 2 * LOG_ZERO)
+    scores, entry = _best(ends.flatten(0, 1), size, 0)  # an entry is state * size + rank
+    scores = scores - scores[:1]
+    is_missing = scores < LOG_ZERO / 2
+    entry, edges = torch.where(is_missing, entry[:1], entry), []
+    for choice in choices[::-1]:
+        chosen = choice.gather(0, entry)
+        edges.append(arrivals[entry // size * tables.inputs + chosen // size])
+        entry = edges[-1] // tables.inputs * size + chosen % size
+    return torch.stack(edges[::-1]).permute(2, 1, 0).int(), scores.masked_fill(is_missing, -math.inf).T
+
+
+@inner_step
+def _select(metrics: Tensor, branches: Tensor, inputs: int) -> tuple[Tensor, Tensor]:
+    """From lists on the edges [states * inputs, size, frames], each state's best and where they stood."""
+    candidates = (metrics + branches[:, None]).unflatten(0, (-1, inputs)).flatten(1, 2)
+    return _best(candidates, metrics.shape[1], 1)
+
+
+def _best(values: Tensor, count: int, dim: int) -> tuple[Tensor, Tensor]:
+    return values.max(dim, keepdim=True) if count == 1 else values.topk(count, dim)
+
+
+def _on_edges(tables: TrellisTables, streams: list[Tensor]) -> list[Tensor]:
+    return [
+        _rescaled(stream, 1).index_select(1, labels)
+        for stream, labels in zip(streams, tables.edge_labels.T, strict=True)
+    ]
+
+
+def _start(tables: TrellisTables, like: Tensor) -> Tensor:
+    metrics = like.new_full((tables.states, like.shape[-1]), LOG_ZERO)
+    if tables.is_circular:
+        return metrics.masked_fill(tables.steps_to_end[:, None] == 0, 0)
+    metrics[0] = 0
+    return metrics
+
+
+@inner_step
+def _rescaled(metrics: Tensor, dim: int = 0) -> Tensor:
+    return shifted(metrics, dim).clamp(min=LOG_ZERO)
+
+
+def _pruned(tables: TrellisTables, metrics: Tensor, survivors: int, steps_left: int) -> Tensor:
+    """The M-algorithm. It keeps the best of the states that can still reach the end, and their equals."""
+    if survivors >= tables.states:
+        return metrics
+    metrics = metrics.masked_fill(tables.steps_to_end[:, None] > steps_left, LOG_ZERO)
+    return metrics.masked_fill(metrics < metrics.topk(survivors, 0).values[-1], LOG_ZERO)

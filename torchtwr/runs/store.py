@@ -1,0 +1,189 @@
+"""The stored counts: an append-only file of JSON lines. docs/running.md gives the format."""
+
+import json
+import os
+import time
+import warnings
+from collections.abc import Callable, Iterator
+from dataclasses import asdict, fields
+from pathlib import Path
+from typing import Any, NamedTuple, TypeVar
+
+from torchtwr import __version__
+from torchtwr._util.errors import InputError
+from torchtwr._util.io.atomic import write_atomically
+from torchtwr.reports.contents import Line, Mark, Target
+from torchtwr.measure.counts import Counts, Errors
+from torchtwr.runs.plan import Plan, PlannedCurve, PointKey, Stop
+
+FORMAT = "torchtwr-counts"
+VERSION = 1
+_SYNC_SECONDS = 5.0
+
+Record = dict[str, Any]
+T = TypeVar("T")
+
+
+class Block(NamedTuple):
+    """The counts of the first `counts.frames` frames of block `number`."""
+
+    key: PointKey
+    number: int
+    counts: Counts
+
+
+def check_format(path: Path) -> None:
+    with path.open("rb") as file:
+        first_line = file.readline(4096)
+    try:
+        header = json.loads(first_line)
+        is_ours, version = header["format"] == FORMAT, int(header["version"])
+    except (ValueError, KeyError, TypeError):
+        is_ours = False
+    if not is_ours:
+        raise InputError(f"{path} is not a file of torchtwr counts. Choose another folder with --out.")
+    if version > VERSION:
+        raise InputError(
+            f"{path} has format version {version}, and this torchtwr reads up to version {VERSION}. "
+            "Upgrade torchtwr, or choose another folder with --out."
+        )
+
+
+def read_plans(path: Path) -> Iterator[Plan]:
+    return _read(path, "plan", decode_plan)
+
+
+def read_blocks(path: Path) -> Iterator[Block]:
+    return _read(path, "block", decode_block)
+
+
+class StoreWriter:
+    """Appends records. The caller holds the folder's lock."""
+
+    def __init__(self, path: Path) -> None:
+        if not path.exists():
+            write_atomically(path, _line({"format": FORMAT, "version": VERSION}))
+        check_format(path)
+        self._path = path
+        # Unbuffered, so a record outlives the process as soon as it is written.
+        self._file = path.open("r+b", buffering=0)
+        self._synced = time.monotonic()
+        self._drop_torn_record()
+
+    def add_plan(self, plan: Plan) -> None:
+        self._append(encode_plan(plan))
+
+    def add_block(self, block: Block) -> None:
+        self._append(encode_block(block))
+
+    def close(self) -> None:
+        with self._file:
+            os.fsync(self._file.fileno())
+
+    def _append(self, record: Record) -> None:
+        rest = _line(record)
+        try:
+            while rest:
+                rest = rest[self._file.write(rest) :]
+            if time.monotonic() - self._synced > _SYNC_SECONDS:
+                os.fsync(self._file.fileno())
+                self._synced = time.monotonic()
+        except OSError as error:
+            raise OSError(error.errno, error.strerror, str(self._path)) from error
+
+    def _drop_torn_record(self) -> None:
+        """A record counts once its newline is there. Cut off what follows the last one."""
+        end = self._file.seek(0, os.SEEK_END)
+        while end > 0:
+            start = self._file.seek(max(0, end - 4096))
+            newline = self._file.read(end - start).rfind(b"\n")
+            if newline >= 0:
+                self._file.truncate(self._file.seek(start + newline + 1))
+                return
+            end = start
+        self._file.seek(0, os.SEEK_END)
+        self._file.write(b"\n")  # a header alone, whose newline an editor removed
+
+
+def _line(record: Record) -> bytes:
+    return json.dumps(record, separators=(",", ":")).encode() + b"\n"
+
+
+def _read(path: Path, kind: str, decode: Callable[[Record], T]) -> Iterator[T]:
+    """The records of one kind. Other kinds and unknown fields are passed over, so the format can grow."""
+    check_format(path)
+    with path.open("rb") as file:
+        for number, line in enumerate(file, start=1):
+            # Most lines are blocks: don't parse them in a search for something else.
+            is_unwanted_block = kind != "block" and line.startswith(b'{"type":"block"')
+            if number == 1 or is_unwanted_block or not line.endswith(b"\n"):
+                continue
+            try:
+                record = json.loads(line)
+                if record["type"] == kind:
+                    yield decode(record)
+            except (ValueError, KeyError, TypeError):
+                warnings.warn(f"{path}, line {number}: this record is damaged and is ignored.", stacklevel=1)
+
+
+def encode_block(block: Block) -> Record:
+    counts = block.counts
+    record = {
+        "type": "block",
+        **block.key._asdict(),
+        "block": block.number,
+        "frames": counts.frames,
+        "errors": counts.errors,
+        "seconds": round(counts.seconds, 6),
+    }
+    optional: Record = {"stages": counts.stages, "events": counts.events, "overlaps": counts.overlaps}
+    optional["gpus"] = counts.gpus
+    optional["timings"] = {
+        name: (frames, round(seconds, 6)) for name, (frames, seconds) in counts.timings.items()
+    }
+    return record | {name: value for name, value in optional.items() if value}
+
+
+def decode_block(record: Record) -> Block:
+    counts = Counts(
+        record["frames"],
+        Errors._make(record["errors"]),
+        {name: Errors._make(errors) for name, errors in record.get("stages", {}).items()},
+        record.get("events", {}),
+        record["seconds"],
+        {name: (frames, products) for name, (frames, products) in record.get("overlaps", {}).items()},
+        {name: (frames, seconds) for name, (frames, seconds) in record.get("timings", {}).items()},
+        record.get("gpus", {}),
+    )
+    return Block(PointKey(record["fingerprint"], record["seed"], record["db"]), record["block"], counts)
+
+
+def encode_plan(plan: Plan) -> Record:
+    curves = []
+    for curve in plan.curves:
+        entry = {key: value for key, value in asdict(curve).items() if key not in ("lines", "marks")}
+        entry["stops"] = [{"db": db, **stop._asdict()} for db, stop in curve.stops.items()]
+        for key, bounds in (("lines", curve.lines), ("marks", curve.marks)):
+            if bounds:
+                entry[key] = [bound._asdict() for bound in bounds]
+        curves.append(entry)
+    target = plan.target and plan.target._asdict()
+    return {"type": "plan", "torchtwr": __version__, **asdict(plan), "curves": curves, "target": target}
+
+
+def decode_plan(record: Record) -> Plan:
+    curves = []
+    for entry in record["curves"]:
+        stops = {stop["db"]: Stop(stop["frame_errors"], stop["max_frames"]) for stop in entry["stops"]}
+        lines = [Line._make(line[key] for key in Line._fields) for line in entry.get("lines", [])]
+        marks = [Mark._make(mark[key] for key in Mark._fields) for mark in entry.get("marks", [])]
+        curves.append(
+            PlannedCurve(**_fields_of(PlannedCurve, entry | {"stops": stops, "lines": lines, "marks": marks}))
+        )
+    target = record.get("target") and Target._make(record["target"][key] for key in Target._fields)
+    return Plan(**_fields_of(Plan, record | {"curves": curves, "target": target}))
+
+
+def _fields_of(cls: type, record: Record) -> Record:
+    """Those that an earlier version did not write keep their defaults."""
+    return {field.name: record[field.name] for field in fields(cls) if field.name in record}

@@ -1,0 +1,138 @@
+"""Jobs, and the threads that simulate them. Whoever is free takes the next job."""
+
+import os
+import time
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from queue import Empty, SimpleQueue
+from threading import Thread
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchtwr.measure.counts import Counts, Errors
+from torchtwr.runs.plan import PointKey
+from torchtwr.measure.curve_runner import Trial
+
+
+class Job(NamedTuple):
+    """Frames start:stop of a block."""
+
+    key: PointKey
+    block: int
+    start: int
+    stop: int
+
+
+class JobQueue:
+    """Jobs on their way to the workers, and results on their way back, in any order."""
+
+    def __init__(self) -> None:
+        self._jobs: SimpleQueue[Job | None] = SimpleQueue()
+        self._results: SimpleQueue[tuple[Job, Counts] | BaseException] = SimpleQueue()
+        self._dropped: set[PointKey] = set()
+        self._closed = False
+
+    def submit(self, job: Job) -> None:
+        self._dropped.discard(job.key)  # a search comes back to the places that it probed
+        self._jobs.put(job)
+
+    def drop(self, key: PointKey) -> None:
+        """The jobs of this point that have not begun come back with empty counts."""
+        self._dropped.add(key)
+
+    def close(self) -> None:
+        self._closed = True
+        self._jobs.put(None)
+
+    def take(self, timeout: float | None = None) -> Job | None:
+        """None after the timeout, or once the queue is closed."""
+        try:
+            while (job := self._jobs.get(timeout=timeout)) and not self._closed:
+                if job.key not in self._dropped:
+                    return job
+                self.finish(job, Counts())
+        except Empty:
+            return None
+        self._jobs.put(None)  # wakes the next taker
+        return None
+
+    def finish(self, job: Job, counts: Counts) -> None:
+        self._results.put((job, counts))
+
+    def fail(self, error: BaseException) -> None:
+        self._results.put(error)
+
+    def results(self, timeout: float | None = None) -> Iterator[tuple[Job, Counts]]:
+        """Waits for one result, then gives those that are ready too. Raises a worker's error."""
+        while True:
+            try:
+                result = self._results.get(timeout=timeout)
+            except Empty:
+                return
+            if isinstance(result, BaseException):
+                raise result
+            yield result
+            timeout = 0
+
+
+def usable_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+@contextmanager
+def working_on(queue: JobQueue, trials: Mapping[str, Trial], threads: int) -> Iterator[None]:
+    """A thread per block, with `trials` keyed by fingerprint.
+
+    Inside the `with`, torch itself uses one thread, so sums keep their order.
+    """
+
+    def work() -> None:
+        torch.set_num_threads(1)  # OpenMP keeps the setting per thread
+        try:
+            while job := queue.take():
+                queue.finish(job, _simulate(trials[job.key.fingerprint], job))
+        except BaseException as error:
+            queue.fail(error)
+
+    if threads > 1 and (on_gpu := next((each for each in trials.values() if each.gpu_model), None)):
+        # torch loads CUDA's linear algebra at its first use, and fails if two threads come at once.
+        one = torch.ones(1, 1, device=on_gpu.link.device)
+        torch.linalg.solve_ex(one, one)
+    torch_threads, deadline = torch.get_num_threads(), None
+    torch.set_num_threads(1)
+    pool = [Thread(target=work, name=f"torchtwr-{number}") for number in range(threads)]
+    try:
+        for thread in pool:
+            thread.start()
+        yield
+    except (KeyboardInterrupt, SystemExit):
+        deadline = time.monotonic() + 0.5  # a long block ends by itself, and nobody reads its result
+        raise
+    finally:
+        queue.close()
+        for thread in filter(Thread.is_alive, pool):
+            thread.join(deadline and max(0, deadline - time.monotonic()))
+        torch.set_num_threads(torch_threads)
+
+
+@torch.no_grad()
+def _simulate(trial: Trial, job: Job) -> Counts:
+    began = time.perf_counter()
+    outcome = trial.run(job.key.db, job.block, job.start, job.stop)
+    errors = _sum_errors(outcome.bit_errors)
+    stages = {name: _sum_errors(bit_errors) for name, bit_errors in outcome.stages.items()}
+    events = {name: int(tally.sum()) for name, tally in outcome.events.items()}
+    products = {name: outcome.bit_errors.long() * bit_errors for name, bit_errors in outcome.stages.items()}
+    overlaps = {name: (int(each.count_nonzero()), int(each.sum())) for name, each in products.items()}
+    # Read last: the sums above wait for the device.
+    seconds = time.perf_counter() - began
+    frames = len(outcome.bit_errors)
+    gpus = {trial.gpu_model: frames} if trial.gpu_model else {}
+    return Counts(frames, errors, stages, events, seconds, overlaps, outcome.timings, gpus)
+
+
+def _sum_errors(bit_errors: Tensor) -> Errors:
+    per_frame = bit_errors.long()
+    return Errors(*torch.stack([per_frame.sign(), per_frame, per_frame.square()]).sum(-1).tolist())

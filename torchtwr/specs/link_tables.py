@@ -1,0 +1,182 @@
+"""The tables of an experiment file that describe the link: code, modulation and channel."""
+
+import functools
+import operator
+from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
+
+from pydantic import Field, model_validator
+
+from torchtwr._util.errors import InputError
+from torchtwr.specs.channels import CHANNELS, ChannelSettings
+from torchtwr.specs.combinations import Outline
+from torchtwr.specs.fields import (
+    ComplexList,
+    Flag,
+    Number,
+    Octal,
+    PilotSettings,
+    Positive,
+    Seed,
+    Size,
+    Table,
+    Whole,
+)
+
+CONSTRUCTION_KEYS = {
+    "regular": ("n", "variable_degree", "check_degree"),
+    "irregular": ("n", "rate", "degrees"),
+    "euclidean": ("order", "stride"),
+}
+
+
+class LDPCSpec(Table):
+    type: Literal["ldpc"] = "ldpc"
+    file: str | None = None
+    format: Literal["pairs", "rows", "generator", "parity-check"] | None = None
+    block_size: Size | None = None
+    punctured: list[Whole] | None = None
+    construction: Literal["regular", "irregular", "euclidean"] | None = None
+    n: Size | None = None
+    variable_degree: Size | None = None
+    check_degree: Size | None = None
+    rate: Positive | None = None
+    degrees: dict[int, Positive] | None = None
+    order: Size | None = None
+    stride: Size | None = None
+    seed: Seed = 0
+    crc: Flag = False
+
+    @model_validator(mode="before")
+    @classmethod
+    def _with_usual_degrees(cls, table: Any) -> Any:
+        is_regular = isinstance(table, dict) and str(table.get("construction")).strip().lower() == "regular"
+        return {"variable_degree": 3, "check_degree": 6} | table if is_regular else table
+
+    @model_validator(mode="after")
+    def _has_one_source(self) -> Self:
+        if (self.file is None) == (self.construction is None):
+            raise ValueError(f"give either file, standard, or construction ({', '.join(CONSTRUCTION_KEYS)})")
+        if self.construction and (self.format or self.block_size):
+            raise ValueError("format and block_size are for a code from a file")
+        needed = CONSTRUCTION_KEYS.get(self.construction or "", ())
+        source = f"the {self.construction} construction" if self.construction else "a code from a file"
+        for key in dict.fromkeys(key for keys in CONSTRUCTION_KEYS.values() for key in keys):
+            if (getattr(self, key) is None) == (key in needed):
+                raise ValueError(f"{source} {'needs' if key in needed else 'takes no'} {key}")
+        return self
+
+
+class StandardSpec(Table):
+    type: Literal["standard"]
+    standard: Literal["5g-nr", "lte-turbo", "ccsds-turbo", "bch"]
+    n: Size | None = None
+    k: Size | None = None
+    crc: Flag = False
+
+    @property
+    def family(self) -> str:
+        return "turbo" if self.standard.endswith("turbo") else "ldpc"
+
+
+class UncodedSpec(Table):
+    type: Literal["uncoded"]
+    message_bits: Size = 1000
+
+
+class _TrellisCodeSpec(Table):
+    generators: Annotated[list[Octal], Field(min_length=1, max_length=16)]
+    message_bits: Size
+    terminate: Flag = True
+    puncture: list[Literal[0, 1]] | list[list[Literal[0, 1]]] | None = None
+
+
+class ConvolutionalSpec(_TrellisCodeSpec):
+    type: Literal["convolutional"]
+    feedback: Octal | None = None
+    terminate: Flag | Literal["tail-biting"] = True  # type: ignore[assignment]
+
+
+class TurboSpec(_TrellisCodeSpec):
+    type: Literal["turbo"]
+    feedback: Octal
+    interleaver: Literal["fixed", "per-frame"] | list[int] = "fixed"
+    seed: Seed = 0
+
+
+CodeSpec = Annotated[
+    LDPCSpec | ConvolutionalSpec | TurboSpec | StandardSpec | UncodedSpec, Field(discriminator="type")
+]
+
+
+Labeling = Literal["gray", "natural", "sp", "msp", "msew"] | list[Whole]
+
+
+class ModulationSpec(PilotSettings):
+    type: Literal["bpsk", "qpsk", "8psk", "16qam", "custom"] = "bpsk"
+    points: ComplexList | None = None
+    labeling: Labeling = "gray"
+    labeling_b: Labeling | None = None
+    codewords: Literal["one", "per-bit"] = "one"
+    interleave: Flag = False
+    spin_deg: Number = 0.0
+
+    @model_validator(mode="after")
+    def _has_points_if_custom(self) -> Self:
+        if (self.type == "custom") != (self.points is not None):
+            raise ValueError('type = "custom" and points go together')
+        return self
+
+
+if TYPE_CHECKING:
+    ChannelSpec = ChannelSettings
+else:
+    ChannelSpec = Annotated[functools.reduce(operator.or_, CHANNELS.values()), Field(discriminator="type")]
+
+
+class LinkSpec(Table):
+    """The link of one curve, with its overrides applied."""
+
+    users: int
+    code: CodeSpec
+    code_b: CodeSpec | None
+    modulation: ModulationSpec
+    channel: ChannelSpec
+
+    @property
+    def codes(self) -> list[CodeSpec]:
+        """One, or A's and B's if they differ."""
+        return [self.code] if self.code_b in (None, self.code) else [self.code, self.code_b]
+
+    @property
+    def crc(self) -> bool:
+        return self._shared("crc", True, "code and code_b need the same crc.")
+
+    @property
+    def draws_interleavers(self) -> bool:
+        problem = 'the users share a drawn interleaver, so both codes need interleaver = "per-frame".'
+        return self._shared("interleaver", "per-frame", problem)
+
+    def _shared(self, key: str, value: object, problem: str) -> bool:
+        """Whether the codes have this value, which in a Link is one setting for both."""
+        found = {getattr(code, key, None) == value for code in self.codes}
+        if len(found) > 1:
+            raise InputError(problem)
+        return found.pop()
+
+    @property
+    def outline(self) -> Outline:
+        return Outline(
+            self.users,
+            tuple(getattr(code, "family", code.type) for code in self.codes),
+            self.crc,
+            self.draws_interleavers,
+            getattr(self.code, "puncture", None) is not None,
+            getattr(self.code, "terminate", None) == "tail-biting",
+            self.modulation.type,
+            self.modulation.interleave,
+            self.modulation.spin_deg,
+            self.code_b is not None or self.modulation.labeling_b is not None,
+            self.channel,
+            self.modulation.pilot_spacing,
+            self.modulation.preamble,
+        )
