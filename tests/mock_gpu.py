@@ -104,7 +104,7 @@ class MockGPU:
             patch.setattr(torch, "Generator", self.generator_class())
             patch.setattr(threading.Thread, "run", run_in_mode)
             patch.setattr(torch.version, "cuda", None)  # keeps "auto" from Triton
-            patch.setattr(trial, "MOST_BLOCK_FRAMES", 2)  # 64 on CUDA
+            patch.setattr(trial, "MAX_BLOCK_FRAMES", 2)  # 64 on CUDA
             with _Mode(self):
                 yield self
 

@@ -7,7 +7,7 @@ import tomllib
 import torch
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
-from torchtwr.experiments.building import build_trial
+from torchtwr.experiments.building import build_runner
 from torchtwr.experiments.loading import experiment_from, load_experiment
 
 
@@ -62,7 +62,7 @@ def experiment(text, *overrides):
 
 def trial(text, *overrides, curve=None, backend="auto", device="cpu"):
     loaded = experiment(text, *overrides)
-    return build_trial(loaded, curve or next(iter(loaded.curves)), device, backend)
+    return build_runner(loaded, curve or next(iter(loaded.curves)), device, backend)
 
 
 def errors(trial, db, frames):

@@ -9,7 +9,7 @@ from torch import nn
 
 import torchtwr as twr
 from torchtwr._util.fingerprints import identify
-from torchtwr.measure.curve_runner import Trial
+from torchtwr.measure.curve_runner import CurveRunner
 
 SOURCE = """
 import dataclasses, functools, logging, pathlib, numpy as np, torch
@@ -176,10 +176,10 @@ def test_a_closure_is_unknown_unless_its_module_has_a_fingerprint():
 )
 def test_our_own_modules_lose_their_fingerprint_once_they_are_changed(change):
     link, receiver = small_link(), twr.Receiver(small_link())
-    before = Trial("a", link, receiver).fingerprint
-    assert Trial("a", small_link(), twr.Receiver(link, decoder=None)).fingerprint == before
+    before = CurveRunner("a", link, receiver).fingerprint
+    assert CurveRunner("a", small_link(), twr.Receiver(link, decoder=None)).fingerprint == before
     change(link, receiver)
-    assert Trial("a", link, receiver).fingerprint != before
+    assert CurveRunner("a", link, receiver).fingerprint != before
 
 
 def test_a_channel_of_ones_own_is_held_and_does_not_seed_the_frames():

@@ -198,7 +198,7 @@ def test_the_back_ends_agree_and_gradients_are_right(link):
 
     def estimated(samples, prior):
         estimate = twr.CodeAidedEstimator(link, first_steps=2)(samples, prior)
-        return estimate.gains, estimate.disturbance
+        return estimate.gains, estimate.effective_noise_variance
 
     inputs = samples[:1].to(torch.complex128).requires_grad_(), prior[:1].double().requires_grad_()
     assert torch.autograd.gradcheck(estimated, inputs, fast_mode=True)

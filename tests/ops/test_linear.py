@@ -7,7 +7,7 @@ from support import randn
 from torch.testing import assert_close
 
 from torchtwr.ops.demapping import normalised
-from torchtwr.ops.linear import affine, closeness, correlate
+from torchtwr.ops.linear import affine, correlate, gaussian_metric
 
 
 @pytest.mark.parametrize("frames", [0, 3])
@@ -23,7 +23,7 @@ def test_closeness_keeps_its_precision_at_high_snr(backend, samples, means):
     points = randn(3, means, dtype=torch.complex64)
     heard = points[:, :1] + 1e-3 * randn(3, 2 * samples, seed=1, dtype=torch.complex64)[:, ::2]
     expected = -(heard.cdouble()[:, :, None] - points.cdouble()[:, None]).abs().square() / 1e-6
-    assert_close(closeness(heard, points, 1e-6, backend), expected.float(), rtol=1e-5, atol=2e-3)
+    assert_close(gaussian_metric(heard, points, 1e-6, backend), expected.float(), rtol=1e-5, atol=2e-3)
 
 
 @pytest.mark.parametrize(

@@ -15,7 +15,7 @@ from torchtwr import decode_samples
 from torchtwr._util.errors import InputError
 from torchtwr.cli import main
 from torchtwr.recordings import recording
-from torchtwr.runs.saved_frames import SavingTrial, fill_missing_frames
+from torchtwr.runs.saved_frames import SavingRunner, fill_missing_frames
 
 SAMPLE = Path(__file__).parents[1] / "samples" / "frames-v1"
 SWEEP = "\nsweep.ebn0_db = [0]\n"
@@ -48,7 +48,7 @@ LINKS = {
 def saver(text, folder, which="all", *overrides):
     plain = trial(text, *overrides)
     plain.block_frames = 16
-    return plain, SavingTrial(plain, folder, which)
+    return plain, SavingRunner(plain, folder, which)
 
 
 def stored(folder, key):

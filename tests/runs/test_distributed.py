@@ -20,7 +20,7 @@ from processes import (
 
 from torchtwr.runs import processes as team
 from torchtwr.runs.results import read_results
-from torchtwr.measure.curve_runner import Trial
+from torchtwr.measure.curve_runner import CurveRunner
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="the loopback interface is named for Linux")
 ENDLESS = ["--frames", 10**12]
@@ -61,11 +61,11 @@ def log(tmp_path, rank):
 
 def test_all_ranks_work_and_the_counts_are_those_of_one_process(tmp_path, alone, ranks):
     def noting_who_works():
-        def run(*arguments, simulate=Trial.run):
+        def run(*arguments, simulate=CurveRunner.run):
             (tmp_path / f"worked-{os.environ['RANK']}").touch()
             return simulate(*arguments)
 
-        Trial.run = run
+        CurveRunner.run = run
         without_reports()
 
     with ranks(["--threads", 1], ["--threads", 2], ["--threads", 1], prepare=noting_who_works) as processes:
@@ -135,7 +135,7 @@ def test_a_rank_takes_its_own_gpu_and_its_share_of_the_cores(monkeypatch):
     monkeypatch.setenv("LOCAL_RANK", "2")
     monkeypatch.setenv("LOCAL_WORLD_SIZE", "3")
     monkeypatch.setattr(team, "usable_cores", lambda: 16)
-    rank, single = team.Follower(6), team.Team()
+    rank, single = team.Follower(6), team.ProcessGroup()
     assert [rank.device("cuda"), rank.device("cpu"), single.device("cuda")] == ["cuda:2", "cpu", "cuda"]
     assert [rank.default_threads("cpu"), rank.default_threads("cuda:2")] == [5, 1]
     assert single.default_threads("cpu") == 16

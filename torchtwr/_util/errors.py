@@ -7,7 +7,7 @@ from numbers import Integral
 from typing import Any
 
 # Of lengths and iterations, and of a list of paths.
-MOST_SIZE, MOST_PATHS = 1_000_000, 10_000
+MAX_COUNT, MAX_PATHS = 1_000_000, 10_000
 
 
 class InputError(ValueError):
@@ -16,8 +16,10 @@ class InputError(ValueError):
     >>> from torchtwr import Constellation
     >>> Constellation("qpsk", "grey")
     Traceback (most recent call last):
-    torchtwr._util.errors.InputError: The labeling of qpsk must be one of 'gray', 'natural', 'sp', but got 'grey'.
+    torchtwr.InputError: The labeling of qpsk must be one of 'gray', 'natural', 'sp', but got 'grey'.
     """
+
+    __module__ = "torchtwr"  # tracebacks show the name to catch it by
 
 
 class InputTypeError(InputError, TypeError):
@@ -50,7 +52,7 @@ def whole(value: Any) -> Any:
     return int(value) if isinstance(value, float) and value.is_integer() else value
 
 
-def require_count(name: str, value: Any, least: int = 1, most: int = MOST_SIZE) -> int:
+def require_count(name: str, value: Any, least: int = 1, most: int = MAX_COUNT) -> int:
     value = whole(value)
     if isinstance(value, bool) or not isinstance(value, Integral) or not least <= int(value) <= most:
         raise InputError(f"{name} must be a whole number from {least} to {most:,}, but got {value!r}.")

@@ -62,7 +62,7 @@ def log_sum(values: Tensor, dim: int, exact: bool = True) -> Tensor:
     return values.logsumexp(dim) if exact else values.amax(dim)
 
 
-def shifted(log_probs: Tensor, dim: int = -1) -> Tensor:
+def max_normalised(log_probs: Tensor, dim: int = -1) -> Tensor:
     """The same belief with the likeliest label at 0, which keeps float32 precise."""
     return log_probs - log_probs.amax(dim, keepdim=True)
 

@@ -15,7 +15,7 @@ from scipy.optimize import minimize_scalar
 from torch import Tensor, nn
 
 from torchtwr._util.errors import InputError
-from torchtwr._util.labels import from_llr, pack, shifted, to_llr
+from torchtwr._util.labels import from_llr, max_normalised, pack, to_llr
 from torchtwr.channels.observation import Observation
 from torchtwr.decoders.beliefs import EVERYTHING
 from torchtwr.receivers.mapping import LabelMapping
@@ -38,7 +38,7 @@ def information(beliefs: Tensor, labels: Tensor) -> float:
 
     That is the mutual information if the beliefs are true posteriors up to a scale, and less otherwise.
     """
-    log_probs = from_llr(beliefs) if beliefs.shape == labels.shape else shifted(beliefs)
+    log_probs = from_llr(beliefs) if beliefs.shape == labels.shape else max_normalised(beliefs)
     log_probs = log_probs.clamp(min=-1e4).flatten(0, -2).T.contiguous()
     of_truth = float(log_probs.gather(0, labels.reshape(1, -1)).double().mean())
 
@@ -59,7 +59,7 @@ def gaussian_prior(labels: Tensor, q: int, level: float, generator: torch.Genera
     strength = _STRONGEST if level >= 1 else float(np.interp(level, informations, strengths))
     noise = torch.randn(*labels.shape, q, generator=generator, device=labels.device)
     beliefs = strength * nn.functional.one_hot(labels, q) + math.sqrt(strength) * noise
-    return to_llr(beliefs) if q == 2 else shifted(beliefs)
+    return to_llr(beliefs) if q == 2 else max_normalised(beliefs)
 
 
 @functools.cache

@@ -21,7 +21,7 @@ from torchtwr.reports.styles import COLOURS, MARKERS
 
 Legend = list[tuple[str, Line2D]]
 Data = ParamSpec("Data")
-_MOST_ANNOTATED = 64
+_MAX_ANNOTATED = 64
 _DPI = 200
 
 
@@ -120,7 +120,7 @@ def exit_picture(axes: Axes, decoder: list[Transfer], points: Mapping[float, Exi
 def constellation_picture(axes: Axes, points: Sequence[SumPoint]) -> Legend:
     reach = 1.25 * max(max(abs(each.point.real), abs(each.point.imag)) for each in points)
     axes.set(xlabel="In phase", ylabel="Quadrature", xlim=(-reach, reach), ylim=(-reach, reach), aspect=1)
-    legend, is_sparse = [], len(points) <= _MOST_ANNOTATED
+    legend, is_sparse = [], len(points) <= _MAX_ANNOTATED
     for ambiguous, name, marker in ((False, "one XOR label", "o"), (True, "ambiguous", "X")):
         chosen = np.array([each.point for each in points if each.is_ambiguous == ambiguous], complex)
         size = (5 if is_sparse else 2.5) + 3 * ambiguous

@@ -13,25 +13,25 @@ from torchtwr.codes.turbo import TurboCode
 # A turbo code's table of weights is large, so it holds plain counts, which add far faster than logarithms.
 # They reach 2^k. In this unit they fit float64 up to the k below, and only counts under 1e-120 are lost.
 _UNIT = 2.0**-600
-MOST_TURBO_BITS = 1536
+MAX_TURBO_BITS = 1536
 # The entries of the table, summed over the steps. At these limits a spectrum takes about a minute.
-_MOST_WORK = {ConvolutionalCode: 4e9, TurboCode: 4e10}
+_MAX_WORK = {ConvolutionalCode: 4e9, TurboCode: 4e10}
 
 
 def require_spectrum(code: object) -> None:
     if isinstance(code, TurboCode):
-        if code.k > MOST_TURBO_BITS:
+        if code.k > MAX_TURBO_BITS:
             raise InputError(
-                f"The spectrum of a turbo code is limited to {MOST_TURBO_BITS:,} message bits, "
+                f"The spectrum of a turbo code is limited to {MAX_TURBO_BITS:,} message bits, "
                 f"and this one has {code.k:,}."
             )
         part = code.constituent
-        work, most = part.trellis.states * code.k**3 * (part.outputs - 1), _MOST_WORK[TurboCode]
+        work, most = part.trellis.states * code.k**3 * (part.outputs - 1), _MAX_WORK[TurboCode]
     elif isinstance(code, ConvolutionalCode):
         if code.is_tail_biting:
             raise InputError("The distance spectrum is not computed for tail-biting codes.")
         part = code
-        work, most = code.trellis.states * code.steps * code.n, _MOST_WORK[ConvolutionalCode]
+        work, most = code.trellis.states * code.steps * code.n, _MAX_WORK[ConvolutionalCode]
     else:
         raise InputError("The distance spectrum is needed, which only convolutional and turbo codes give.")
     if work > most:

@@ -19,7 +19,7 @@ from torch import Tensor
 
 from torchtwr._util.errors import InputError
 
-MOST_BITS = 8192
+MAX_BITS = 8192
 # What is left out at one node of the integral is provably below this share of the bound.
 _LOG_TOLERANCE = math.log(1e-6)
 _STEP = 0.4
@@ -27,8 +27,8 @@ _ROWS = 64
 
 
 def require_union_bound(n: int, users: int) -> None:
-    if users == 2 and n > MOST_BITS:
-        raise InputError(f"The union bound of two users is limited to {MOST_BITS:,} coded bits, not {n:,}.")
+    if users == 2 and n > MAX_BITS:
+        raise InputError(f"The union bound of two users is limited to {MAX_BITS:,} coded bits, not {n:,}.")
 
 
 def log_union_bound(

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from torchtwr.experiments.building import build_trial
+from torchtwr.experiments.building import build_runner
 from torchtwr.experiments.loading import load_experiment
 from torchtwr.measure.curve_runner import CUDA_BLOCK_FACTOR
 from torchtwr.ops.triton.launching import recorded
@@ -57,14 +57,14 @@ class Cost(NamedTuple):
 
 def cost_of_block(backend: str, preset: str, curve: str, *changes: str, frames: int | None = None) -> Cost:
     """Of drawing and decoding so many frames, by default one block."""
-    trial = build_trial(load_experiment(preset, changes), curve, "meta", backend)
-    frames = frames or trial.block_frames * CUDA_BLOCK_FACTOR
-    size = frames_that_fit(trial.receiver, trial.link.device)
+    runner = build_runner(load_experiment(preset, changes), curve, "meta", backend)
+    frames = frames or runner.block_frames * CUDA_BLOCK_FACTOR
+    size = frames_that_fit(runner.receiver, runner.link.device)
     with torch.no_grad(), recorded() as fused, TorchCounter() as counter:
-        heard = trial.link(frames, 5.0, torch.Generator()).observation
+        heard = runner.link(frames, 5.0, torch.Generator()).observation
         link_launches = counter.launches
         for start in range(0, frames, size):
-            trial.receiver(heard.select(slice(start, start + size)), codeword=trial.count == "codeword")
+            runner.receiver(heard.select(slice(start, start + size)), codeword=runner.count == "codeword")
     moved = counter.moved + sum(launch.moved for launch in fused)
     return Cost(frames, counter.launches + len(fused), link_launches, moved)
 

@@ -21,10 +21,10 @@ from torchtwr.decoders.convolutional import BCJRDecoder, JointTrellisDecoder, Vi
 from torchtwr.decoders.ldpc import JointLDPCDecoder, LDPCDecoder
 from torchtwr.decoders.turbo import TurboDecoder
 from torchtwr.detectors.base import Detector
-from torchtwr.experiments.building import build_trial
+from torchtwr.experiments.building import build_runner
 from torchtwr.experiments.loading import load_experiment
 from torchtwr.link.frames import Frames
-from torchtwr.measure.curve_runner import Trial
+from torchtwr.measure.curve_runner import CurveRunner
 from torchtwr.measure.protocols import bit_errors, decisions
 from torchtwr.receivers.receiver import Receiver
 
@@ -68,19 +68,19 @@ class Bench:
             compiled = torch.compile(decoder)
             yield Case("Sionna, compiled", self.batch, lambda: compiled(logits), SIONNA)
 
-    def trial(self, backend: str, preset: str, curve: str, *changes: str) -> Trial:
-        return build_trial(load_experiment(preset, changes), curve, self.device, backend)
+    def runner(self, backend: str, preset: str, curve: str, *changes: str) -> CurveRunner:
+        return build_runner(load_experiment(preset, changes), curve, self.device, backend)
 
-    def frames(self, trial: Trial, db: float) -> Frames:
-        return trial.link(self.batch, db, trial.generator(db, 0))
+    def frames(self, runner: CurveRunner, db: float) -> Frames:
+        return runner.link(self.batch, db, runner.generator(db, 0))
 
     def receivers(
         self, name: str, preset: str, curve: str, db: float, versus: str, stops: bool = False
     ) -> Iterator[Case]:
         """A whole receiver, from the samples to the XOR bits."""
         for backend in self.backends:
-            trial = self.trial(backend, preset, curve, f'curves."{curve}".early_stop={str(stops).lower()}')
-            work = functools.partial(trial.exchange.relay, self.frames(trial, db).observation)
+            runner = self.runner(backend, preset, curve, f'curves."{curve}".early_stop={str(stops).lower()}')
+            work = functools.partial(runner.protocol.relay, self.frames(runner, db).observation)
             yield Case(f"{name}, {backend}", self.batch, work, versus.format(backend))
 
 
@@ -175,8 +175,8 @@ def detectors(bench: Bench) -> Iterator[Case]:
     }
     for name, link in links.items():
         for backend in bench.backends:
-            trial = bench.trial(backend, *link)
-            work = functools.partial(_detect, trial.receiver, bench.frames(trial, 6).observation)
+            runner = bench.runner(backend, *link)
+            work = functools.partial(_detect, runner.receiver, bench.frames(runner, 6).observation)
             yield Case(f"{name}, {backend}", bench.batch, work)
 
 
@@ -200,14 +200,14 @@ def estimators(bench: Bench) -> Iterator[Case]:
 def overhead(bench: Bench) -> Iterator[Case]:
     """wuebben-fig2: source, encoders, channel, demapper and counting, beside 10 G-SPA16 iterations"""
     for backend in bench.backends:
-        trial = bench.trial(backend, "wuebben-fig2", "g-jcnc", "curves.g-jcnc.early_stop=false")
-        receiver = trial.receiver
-        beliefs = _detect(receiver, bench.frames(trial, 4).observation).unsqueeze(1)
+        runner = bench.runner(backend, "wuebben-fig2", "g-jcnc", "curves.g-jcnc.early_stop=false")
+        receiver = runner.receiver
+        beliefs = _detect(receiver, bench.frames(runner, 4).observation).unsqueeze(1)
         decode = functools.partial(receiver.decoding.decoders[0], beliefs)
 
-        def all_else(trial: Trial = trial, message: Tensor = decode().message.detach()) -> None:  # noqa: B008
-            frames, mapping = bench.frames(trial, 4), trial.receiver.mapping
-            _detect(trial.receiver, frames.observation)
+        def all_else(runner: CurveRunner = runner, message: Tensor = decode().message.detach()) -> None:  # noqa: B008
+            frames, mapping = bench.frames(runner, 4), runner.receiver.mapping
+            _detect(runner.receiver, frames.observation)
             bit_errors(decisions(mapping.xor_llr(message)), frames.xor_message)
 
         yield Case(f"G-SPA16, {backend}", bench.batch, decode)
@@ -227,10 +227,10 @@ def sweeps(bench: Bench) -> Iterator[Case]:
     ]
     for preset, curve, db in points:
         for backend in bench.backends:
-            trial = bench.trial(backend, preset, curve)
-            frames = min(trial.block_frames, bench.batch * (32 if bench.device.type == "cuda" else 2))
+            runner = bench.runner(backend, preset, curve)
+            frames = min(runner.block_frames, bench.batch * (32 if bench.device.type == "cuda" else 2))
             yield Case(
-                f"{preset} {curve}, {backend}", frames, functools.partial(trial.run, float(db), 0, 0, frames)
+                f"{preset} {curve}, {backend}", frames, functools.partial(runner.run, float(db), 0, 0, frames)
             )
 
 

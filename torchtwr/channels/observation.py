@@ -12,7 +12,7 @@ from torch import Tensor
 from torchtwr._util.errors import InputError, InputTypeError
 
 # Beyond this it or its inverse leaves the range of float32.
-_LEAST_VARIANCE = 1e-36
+_MIN_VARIANCE = 1e-36
 
 
 @dataclass(frozen=True)
@@ -87,9 +87,11 @@ class Observation:
         return self.changed(samples=samples, gains=self.gains * scale, noise_variance=1.0)
 
     @property
-    def disturbance(self) -> float:
+    def effective_noise_variance(self) -> float:
         """The variance of the noise and of what the errors in the gains add, for points of unit energy."""
         return float(self.noise_variance) + sum(self.gain_errors)
+
+    disturbance = effective_noise_variance  # its name in 0.2.0
 
 
 def _numbers(name: str, values: Any) -> Tensor:
@@ -126,7 +128,7 @@ def _by_frame_and_user(gains: Tensor, frames: int) -> Tensor:
 
 
 def _variance(given: Any, samples: Tensor) -> float | Tensor:
-    if isinstance(given, float) and _LEAST_VARIANCE < given < 1 / _LEAST_VARIANCE:
+    if isinstance(given, float) and _MIN_VARIANCE < given < 1 / _MIN_VARIANCE:
         return given
     values = _numbers("noise_variance", given)
     if values.numel() != 1 and (values.shape[:1] != (len(samples),) or values.numel() != len(samples)):
@@ -134,7 +136,7 @@ def _variance(given: Any, samples: Tensor) -> float | Tensor:
             f"noise_variance must be a number or have shape [{len(samples)}], but got {list(values.shape)}."
         )
     if values.is_complex() or not (
-        values.is_meta or ((values > _LEAST_VARIANCE) & (values < 1 / _LEAST_VARIANCE)).all()
+        values.is_meta or ((values > _MIN_VARIANCE) & (values < 1 / _MIN_VARIANCE)).all()
     ):
         raise InputError(
             f"noise_variance must be positive, within 1e-36 to 1e36 and not in dB, but got {given!r:.60}."

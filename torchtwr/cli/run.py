@@ -64,9 +64,9 @@ def run(
 
     from torchtwr.cli.display import RunDisplay
     from torchtwr.experiments.running import default_folder, run_experiment
-    from torchtwr.runs.processes import Follower, joined_team
+    from torchtwr.runs.processes import Follower, joined_processes
 
-    with joined_team() as team:
+    with joined_processes() as team:
         if isinstance(team, Follower):
             warnings.simplefilter("ignore", UserWarning)  # rank 0 gives the same ones
         points, experiment = known or read()

@@ -19,7 +19,7 @@ from torchtwr._util.progress import Step, slow_step, with_progress
 from torchtwr.codes.ldpc import LDPCCode
 
 _MAX_LENGTH = 1_000_000
-_MOST_PAIRS = 20_000_000  # of edges at one variable, over all variables: a construction lists them
+_MAX_PAIRS = 20_000_000  # of edges at one variable, over all variables: a construction lists them
 _SWAP_ATTEMPTS = 100_000  # to remove 4-cycles, beyond two per edge
 _SEARCH_CHECKS = 1024  # edge growth looks no deeper once it has reached this many checks
 _RANK_ATTEMPTS = 20
@@ -110,9 +110,9 @@ def _integer(name: str, value: object, lowest: int, highest: float = math.inf) -
 
 
 def _require_sparse(node_degrees: list[int]) -> None:
-    if (pairs := sum(degree * (degree - 1) // 2 for degree in node_degrees)) > _MOST_PAIRS:
+    if (pairs := sum(degree * (degree - 1) // 2 for degree in node_degrees)) > _MAX_PAIRS:
         raise InputError(
-            f"the variables have {pairs:,} pairs of edges, and the limit is {_MOST_PAIRS:,}; "
+            f"the variables have {pairs:,} pairs of edges, and the limit is {_MAX_PAIRS:,}; "
             "use lower degrees or a shorter code"
         )
 

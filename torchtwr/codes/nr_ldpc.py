@@ -9,14 +9,14 @@ from torchtwr.codes.ldpc import LDPCCode
 from torchtwr.codes.sionna_tables import nr_mother_code
 from torchtwr.codes.sizes import require_size
 
-_MOST_BITS_OF_GRAPH_2 = 3840
+_MAX_BITS_OF_GRAPH_2 = 3840
 
 
 def nr_code(n: int | None, k: int | None) -> LDPCCode:
     k = require_size("k", k, range(12, 8449), "One code block has 12 to 8448 message bits.")
     # Rates of 1/4 and less take base graph 2, for which the standard would split a longer message.
-    longest = 40 * k if k <= _MOST_BITS_OF_GRAPH_2 else 4 * k - 1
-    rule = f"The rate is at most 0.95 and at least 1/40, or above 1/4 if k exceeds {_MOST_BITS_OF_GRAPH_2}."
+    longest = 40 * k if k <= _MAX_BITS_OF_GRAPH_2 else 4 * k - 1
+    rule = f"The rate is at most 0.95 and at least 1/40, or above 1/4 if k exceeds {_MAX_BITS_OF_GRAPH_2}."
     n = require_size("n", n, range(-(-20 * k // 19), longest + 1), rule)
 
     is_graph_2 = k <= 292 or (k <= 3824 and 100 * k <= 67 * n) or 4 * k <= n

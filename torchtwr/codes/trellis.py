@@ -8,7 +8,7 @@ import numpy as np
 
 from torchtwr._util.errors import InputError
 
-MOST_STATES = 4096
+MAX_STATES = 4096
 
 State = TypeVar("State", bound=Hashable)
 
@@ -33,8 +33,8 @@ class Trellis:
 
 
 def require_few_states(states: int, what: str, advice: str = "") -> None:
-    if states > MOST_STATES:
-        raise InputError(f"{what} has {states:,} states, and the limit is {MOST_STATES:,}. {advice}".strip())
+    if states > MAX_STATES:
+        raise InputError(f"{what} has {states:,} states, and the limit is {MAX_STATES:,}. {advice}".strip())
 
 
 def explore(

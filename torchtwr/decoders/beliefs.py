@@ -27,7 +27,7 @@ EVERYTHING = RequestedOutputs()
 
 
 @dataclass(frozen=True)
-class Decoded:
+class DecoderOutput:
     """Beliefs in the form of the input: LLRs [..., n], or log-probabilities [..., n, q]."""
 
     posterior: Tensor
@@ -39,12 +39,15 @@ class Decoded:
     trace: Tensor | None = None  # for training: [..., iterations, positions], of the posterior or the message
     xor_message: Tensor | None = None  # LLRs [..., bits, k] of the users' XOR, in place of `message`
 
-    def select(self, frames: Tensor) -> "Decoded":
+    def select(self, frames: Tensor) -> "DecoderOutput":
         """The given indices of the first batch dimension."""
         fields = {
             name: value.index_select(0, frames) for name, value in vars(self).items() if value is not None
         }
-        return Decoded(**fields)
+        return DecoderOutput(**fields)
+
+
+Decoded = DecoderOutput  # its name in 0.2.0
 
 
 class Decoder(Weighted):

@@ -7,22 +7,22 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchtwr._util.errors import MOST_PATHS, InputError, InputTypeError, require_choice, require_count
+from torchtwr._util.errors import MAX_PATHS, InputError, InputTypeError, require_choice, require_count
 from torchtwr._util.labels import to_llr
 from torchtwr._util.modules import own_copy
 from torchtwr.codes.convolutional import ConvolutionalCode
-from torchtwr.codes.trellis import MOST_STATES, Trellis, product, with_memory, with_start_kept
+from torchtwr.codes.trellis import MAX_STATES, Trellis, product, with_memory, with_start_kept
 from torchtwr.decoders.beliefs import (
     EVERYTHING,
-    Decoded,
     Decoder,
+    DecoderOutput,
     RequestedOutputs,
     Shaper,
     checked_beliefs,
     require_same_device,
 )
 from torchtwr.ops import trellis
-from torchtwr.ops.demapping import fold, normalised
+from torchtwr.ops.demapping import marginalise, normalised
 from torchtwr.ops.native import BACKENDS
 from torchtwr.ops.trellis.tables import TrellisTables
 from torchtwr.ops.weighting import optional_weights, weighted
@@ -50,7 +50,7 @@ def joint_trellis(codes: Sequence[ConvolutionalCode]) -> Trellis:
 
 def _tail_biting_tables(section: Trellis, k: int, memory: int) -> TrellisTables:
     """Trying every start is exact, and costs a pass for each. Wrapping round is as good in a long frame."""
-    if section.states**2 <= MOST_STATES and k <= EXACT_MEMORIES * memory:
+    if section.states**2 <= MAX_STATES and k <= EXACT_MEMORIES * memory:
         return TrellisTables(with_start_kept(section))
     return TrellisTables(section, MARGIN_MEMORIES * memory)
 
@@ -85,7 +85,7 @@ class TrellisDecoder(Decoder):
         super().__init__()
         require_choice("algorithm", algorithm, ALGORITHMS)
         require_choice("backend", backend, BACKENDS)
-        list_size = require_count("list_size", list_size, most=MOST_PATHS)
+        list_size = require_count("list_size", list_size, most=MAX_PATHS)
         survivors = None if survivors is None else require_count("survivors", survivors)
         section = joint_trellis(codes)
         require_same_puncturing([code.sent_positions for code in codes])
@@ -117,13 +117,13 @@ class TrellisDecoder(Decoder):
 
     def forward(
         self, beliefs: Tensor, *, prior: Tensor | None = None, needs: RequestedOutputs = EVERYTHING
-    ) -> Decoded:
+    ) -> DecoderOutput:
         """beliefs: [..., n] or [..., n, q]. prior: of the message, [..., k] or [..., k, q]."""
         shaper, channel, priors = self.by_step(beliefs, prior)
         decode = self._from_list if self.algorithm in ("viterbi", "list") else self._from_bcjr
         posterior, extrinsic, message = decode(channel, priors, needs)
         sent = self.code.sent_positions
-        return Decoded(
+        return DecoderOutput(
             shaper.restore(posterior, sent), shaper.restore(extrinsic, sent), shaper.restore(message)
         )
 
@@ -157,7 +157,7 @@ class TrellisDecoder(Decoder):
         posterior = extrinsic = message[:, :0]
         if of_outputs is not None and self.is_merged:
             windows = (of_outputs + channel).flatten(1, 2)
-            posterior = extrinsic = self._output(fold(windows, self.by_current_label, **options))
+            posterior = extrinsic = self._output(marginalise(windows, self.by_current_label, **options))
         elif of_outputs is not None:
             posterior = self._output((of_outputs + channel).flatten(1, 2)) if needs.posterior else posterior
             extrinsic = self._output(of_outputs.flatten(1, 2)) if needs.extrinsic else extrinsic
@@ -258,7 +258,7 @@ class ViterbiDecoder(nn.Module):
 
         If the code has fewer words, the first fills the list, with -inf.
         """
-        size, core = require_count("size", size, most=MOST_PATHS), self.core
+        size, core = require_count("size", size, most=MAX_PATHS), self.core
         core.require_list(size)
         shaper, channel, priors = core.by_step(llr, prior)
         paths = trellis.best_paths(

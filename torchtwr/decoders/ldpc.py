@@ -13,8 +13,8 @@ from torchtwr._util.modules import own_copy
 from torchtwr.codes.ldpc import LDPCCode
 from torchtwr.decoders.beliefs import (
     EVERYTHING,
-    Decoded,
     Decoder,
+    DecoderOutput,
     RequestedOutputs,
     Shaper,
     checked_beliefs,
@@ -32,7 +32,7 @@ State = Tensor | KernelState | None
 StateRequest = bool | Literal["internal"]
 
 # Useful factors are near 1. Far larger ones could make a sum of messages overflow.
-MOST_SCALE = 16
+MAX_SCALE = 16
 
 
 def _is_number(value: object) -> bool:
@@ -69,9 +69,9 @@ class _TannerDecoder(Decoder):
             require_choice("learn", learn, SHARINGS)
         if check_rule is not None and not callable(check_rule):
             raise InputTypeError(f"check_rule must be a function or module, but got {check_rule!r:.60}.")
-        if not _is_number(scale) or not 0 < scale <= MOST_SCALE:
+        if not _is_number(scale) or not 0 < scale <= MAX_SCALE:
             raise InputError(
-                f"scale must be a number above 0 and at most {MOST_SCALE}, but got {scale!r:.60}."
+                f"scale must be a number above 0 and at most {MAX_SCALE}, but got {scale!r:.60}."
             )
         if not _is_number(offset) or not 0 <= offset < math.inf:
             raise InputError(f"offset must be a finite number from 0 up, but got {offset!r:.60}.")
@@ -118,7 +118,7 @@ class _TannerDecoder(Decoder):
         trace: bool,
         needs: RequestedOutputs,
         xor_only: bool = False,
-    ) -> Decoded:
+    ) -> DecoderOutput:
         """beliefs: [..., n, q], where q = 1 stands for LLRs."""
         require_same_device(beliefs, self.graph.order)
         shaper, sent = Shaper(beliefs), self.code.sent_positions
@@ -156,7 +156,7 @@ class _TannerDecoder(Decoder):
                 "check_rule gave NaN, or infinite messages that contradict each other. Clamp them."
             )
         steps = result.trace if sent is None or result.trace is None else result.trace[:, :, sent]
-        return Decoded(
+        return DecoderOutput(
             shaper.restore(result.posterior if needs.posterior else result.posterior[:, :0], sent),
             shaper.restore(result.extrinsic, sent),
             shaper.restore(result.posterior, of_message if needs.posterior else None),
@@ -194,7 +194,7 @@ class LDPCDecoder(_TannerDecoder):
         return_state: StateRequest = False,
         trace: bool = False,
         needs: RequestedOutputs = EVERYTHING,
-    ) -> Decoded:
+    ) -> DecoderOutput:
         """llr: [..., n], ln P(0)/P(1). state: [..., edges], from a call with return_state=True."""
         return self._decode(checked_beliefs(llr, self.code.n, 1), state, return_state, trace, needs)
 
@@ -228,7 +228,7 @@ class JointLDPCDecoder(_TannerDecoder):
         return_state: StateRequest = False,
         trace: bool = False,
         needs: RequestedOutputs = EVERYTHING,
-    ) -> Decoded:
+    ) -> DecoderOutput:
         """log_probs: [..., n, q]. state: [..., edges, q], from a call with return_state=True."""
         log_probs = checked_log_probs(log_probs, self.code.n)
         q = log_probs.shape[-1]

@@ -6,14 +6,14 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchtwr._util.errors import MOST_PATHS, InputError, InputTypeError, require_choice, require_count
+from torchtwr._util.errors import MAX_PATHS, InputError, InputTypeError, require_choice, require_count
 from torchtwr._util.labels import LOG_ZERO, scaled, take_per_frame
 from torchtwr._util.modules import own_copy
 from torchtwr.codes.turbo import TurboCode
 from torchtwr.decoders.beliefs import (
     EVERYTHING,
-    Decoded,
     Decoder,
+    DecoderOutput,
     RequestedOutputs,
     Shaper,
     checked_beliefs,
@@ -83,7 +83,7 @@ class TurboDecoder(Decoder):
         require_choice("backend", backend, BACKENDS)
         iterations, list_size = (
             require_count("iterations", iterations),
-            require_count("list_size", list_size, most=MOST_PATHS),
+            require_count("list_size", list_size, most=MAX_PATHS),
         )
         survivors = None if survivors is None else require_count("survivors", survivors)
         self.scale = ReceiverSettings.checked(scale=scale).scale
@@ -116,7 +116,7 @@ class TurboDecoder(Decoder):
         permutation: Tensor | None = None,
         trace: bool = False,
         needs: RequestedOutputs = EVERYTHING,
-    ) -> Decoded:
+    ) -> DecoderOutput:
         """state: the second decoder's extrinsics, shaped as the message. permutation: as for `encode`."""
         code = self.code
         beliefs = checked_beliefs(beliefs, code.n, self.width)
@@ -139,7 +139,7 @@ class TurboDecoder(Decoder):
         if needs.posterior or needs.extrinsic:
             of_word = self._extrinsic_of_word(parts, told_first, from_first, from_second)
             posterior, extrinsic = (normalised(each, self.backend) for each in (channel + of_word, of_word))
-        return Decoded(
+        return DecoderOutput(
             shaper.restore(posterior, code.sent_positions),
             shaper.restore(extrinsic, code.sent_positions),
             shaper.restore(normalised(message, self.backend)),

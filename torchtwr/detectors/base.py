@@ -11,7 +11,7 @@ from torchtwr.channels.observation import Observation
 from torchtwr.decoders.beliefs import checked_log_probs, require_same_device
 from torchtwr.modulation.constellations import Constellation, as_constellation
 from torchtwr.ops.demapping import pair_likelihoods, squared_magnitude
-from torchtwr.ops.linear import closeness
+from torchtwr.ops.linear import gaussian_metric
 from torchtwr.ops.native import BACKENDS
 from torchtwr.ops.weighting import Weighted
 
@@ -117,7 +117,7 @@ class Detector(Weighted):
         """-|sample - sum point|² / variance, [frames, symbols, pairs], where a sample depends on one pair."""
         samples, sums = observation.samples, (observation.gains[..., None] * self.pair_points[:, None]).sum(1)
         if sums.shape[1] == 1:
-            return closeness(samples, sums[:, 0], variance, self.backend)
+            return gaussian_metric(samples, sums[:, 0], variance, self.backend)
         return squared_magnitude(samples[..., None] - sums) / -variance
 
     def demap(self, observation: Observation, members: Tensor) -> Tensor:

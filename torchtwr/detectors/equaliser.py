@@ -16,13 +16,13 @@ from torchtwr.codes.trellis import shift_register
 from torchtwr.detectors.base import Detector
 from torchtwr.modulation.constellations import Constellation
 from torchtwr.ops import trellis
-from torchtwr.ops.demapping import fold, joint_prior
-from torchtwr.ops.linear import closeness
+from torchtwr.ops.demapping import joint_prior, marginalise
+from torchtwr.ops.linear import gaussian_metric
 from torchtwr.ops.trellis.tables import TrellisTables
 from torchtwr.ops.weighting import optional_weights, weighted
 from torchtwr.specs.receivers import Learn
 
-MOST_WINDOWS = 4096
+MAX_WINDOWS = 4096
 USE_MMSE = 'Use detector = "mmse", whose cost does not grow like this with the taps.'
 
 
@@ -40,11 +40,11 @@ class WindowDemapper(Detector):
         self.taps, self.values_per_symbol = taps, self._windows(taps or 1)
 
     def _windows(self, taps: int) -> int:
-        if self.pairs ** min(taps, 64) > MOST_WINDOWS:
+        if self.pairs ** min(taps, 64) > MAX_WINDOWS:
             states = f"{self.pairs ** (taps - 1):,}" if taps < 32 else f"{self.pairs}^{taps - 1}"
             raise InputError(
                 f"The trellis of a channel with {taps} taps has {states} states, and the "
-                f"limit for this modulation is {MOST_WINDOWS // self.pairs:,}. {USE_MMSE}"
+                f"limit for this modulation is {MAX_WINDOWS // self.pairs:,}. {USE_MMSE}"
             )
         return self.pairs**taps
 
@@ -66,7 +66,7 @@ class WindowDemapper(Detector):
             means = joint_prior(
                 torch.nn.functional.pad(responses[:, first:last], (0, 0, 0, taps - last + first))
             )
-            return closeness(heard, means, observation.disturbance, self.backend)
+            return gaussian_metric(heard, means, observation.effective_noise_variance, self.backend)
 
         result = likelihoods(samples[:, :symbols], 0, taps)
         for early in range(min(taps - 1, symbols)):  # nothing was sent before the frame
@@ -115,7 +115,7 @@ class TrellisEqualiser(WindowDemapper):
         prior = None if prior is None else weighted(prior, self.branch_weights, 0)
         tables = _tables(self.pairs, observation.gains.shape[2], windows.device)
         pairs = trellis.bcjr(tables, windows, prior, outputs=False, **options).inputs
-        return fold(pairs, members, **options)
+        return marginalise(pairs, members, **options)
 
 
 @functools.lru_cache(maxsize=16)

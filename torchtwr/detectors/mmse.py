@@ -12,14 +12,14 @@ from torchtwr._util.errors import InputError
 from torchtwr.channels.observation import Observation
 from torchtwr.detectors.base import Detector
 from torchtwr.modulation.constellations import Constellation
-from torchtwr.ops.demapping import fold, normalised, squared_magnitude
+from torchtwr.ops.demapping import marginalise, normalised, squared_magnitude
 from torchtwr.ops.linear import affine, correlate
 from torchtwr.ops.weighting import optional_weights
 from torchtwr.specs.channels import ChannelSettings
 from torchtwr.specs.receivers import Learn, ReceiverSettings
 
 # A variance is a difference in float32. This keeps it positive where the noise is weaker than that rounding.
-LEAST_VARIANCE = 1e-6
+MIN_VARIANCE = 1e-6
 
 
 class MMSEDetector(Detector):
@@ -102,7 +102,7 @@ class MMSEDetector(Detector):
         memory = taps.shape[2] - 1
         symbols, centre = samples.shape[1] - memory, self.causal + memory
         means, covariances = self._moments(prior, symbols)
-        noise = observation.disturbance / self.variance_factor
+        noise = observation.effective_noise_variance / self.variance_factor
         filters = self._filters(prepared[0], prepared[1], covariances.mean(-1), noise).conj().to(taps.dtype)
         variance_factor: Tensor | int = self.variance_factor
         if self.tap_weights is not None and self.variance_weight is not None:
@@ -131,7 +131,7 @@ class MMSEDetector(Detector):
             pairs = affine(
                 heard, slopes[None] / variance_factor, -energies[:, None] / variance_factor, self.backend
             )
-            return fold(pairs, members, exact=self.exact, backend=self.backend)
+            return marginalise(pairs, members, exact=self.exact, backend=self.backend)
         leak_powers = leaks[:, 0, :, None] * leaks[:, 0, None].conj()
         variances = (
             correlate(covariances, leak_powers, centre, symbols, self.backend).sum((1, 2)).real.clamp(min=0)
@@ -153,7 +153,7 @@ class MMSEDetector(Detector):
         if prior is None and all(each.is_centred for each in self.constellations):
             return None, identity.expand(-1, -1, -1, symbols)
         prior = points.real.new_zeros(1, symbols, self.pairs) if prior is None else prior
-        products = (points[:, None] * points.conj() + LEAST_VARIANCE * identity[0]).flatten(0, 1)
+        products = (points[:, None] * points.conj() + MIN_VARIANCE * identity[0]).flatten(0, 1)
         table = torch.view_as_real(torch.cat([points, products]).T.contiguous()).flatten(1)[None]
         parts = affine(
             normalised(prior, self.backend).exp(), table, torch.zeros_like(table[:, :1]), self.backend

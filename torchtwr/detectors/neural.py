@@ -12,7 +12,7 @@ from torchtwr.detectors.base import Detector
 from torchtwr.modulation.constellations import Constellation
 
 FEATURES, WIDTH, TAPS = 4, 24, 25
-_MOST_LOG_FACTOR = 12
+_MAX_LOG_FACTOR = 12
 
 
 class NeuralDetector(Detector):
@@ -43,7 +43,11 @@ class NeuralDetector(Detector):
             nn.init.zeros_(values)
 
     def prepare(self, observation: Observation, members: Tensor) -> list[Tensor]:
-        samples, gains, variance = observation.samples, observation.gains, observation.disturbance
+        samples, gains, variance = (
+            observation.samples,
+            observation.gains,
+            observation.effective_noise_variance,
+        )
         # Relative to the signal's power, so that the unit of the samples does not matter.
         power = (gains.real.square() + gains.imag.square()).sum(1).mean(1, keepdim=True) + variance
         nearest = self.metrics(observation, variance).amax(-1).neg().relu()
@@ -54,6 +58,6 @@ class NeuralDetector(Detector):
         around = self.context(own.unsqueeze(1).movedim(-1, 1)).movedim(1, -1).squeeze(1)
         result = self.output(self.of_own(own).add_(self.of_context(around)).relu_()).to(nearest.dtype)
         shift = torch.complex(result[..., 0], result[..., 1]) * math.sqrt(variance)
-        root = (result[..., 2].clamp(-_MOST_LOG_FACTOR, _MOST_LOG_FACTOR) / 2).exp()
+        root = (result[..., 2].clamp(-_MAX_LOG_FACTOR, _MAX_LOG_FACTOR) / 2).exp()
         moved = observation.changed(samples=(samples + shift) * root, gains=gains * root[:, None])
         return [self.demap(moved, members)]

@@ -8,14 +8,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchtwr._util.labels import LOG_ZERO, shifted
+from torchtwr._util.labels import LOG_ZERO, max_normalised
 from torchtwr.channels.bursts import Bursts
 from torchtwr.channels.observation import Observation
 from torchtwr.codes.trellis import shift_register
 from torchtwr.detectors.base import Detector
 from torchtwr.modulation.constellations import Constellation
 from torchtwr.ops import trellis
-from torchtwr.ops.demapping import fold
+from torchtwr.ops.demapping import marginalise
 from torchtwr.ops.trellis.tables import TrellisTables
 
 
@@ -39,9 +39,9 @@ class CappedDemapper(Detector):
         self.noise_scale, self.cap, self.from_nearest = noise_scale, cap, from_nearest
 
     def prepare(self, observation: Observation, members: Tensor) -> list[Tensor]:
-        metrics = self.metrics(observation, self.noise_scale * observation.disturbance)
-        capped = (shifted(metrics) if self.from_nearest else metrics).clamp(min=-self.cap)
-        return [fold(capped, members, exact=self.exact, backend=self.backend)]
+        metrics = self.metrics(observation, self.noise_scale * observation.effective_noise_variance)
+        capped = (max_normalised(metrics) if self.from_nearest else metrics).clamp(min=-self.cap)
+        return [marginalise(capped, members, exact=self.exact, backend=self.backend)]
 
 
 class BurstDetector(Detector):
@@ -60,7 +60,7 @@ class BurstDetector(Detector):
 
     def prepare(self, observation: Observation, members: Tensor) -> list[Tensor]:
         """The log-likelihoods of the pairs outside a burst, and in one."""
-        background = observation.disturbance
+        background = observation.effective_noise_variance
         ratio = 1 + (self.power - 1) * float(observation.noise_variance) / background
         metrics = self.metrics(observation, background)
         return [metrics, metrics / ratio - math.log(ratio)]
@@ -69,15 +69,15 @@ class BurstDetector(Detector):
         self, observation: Observation, prepared: list[Tensor], members: Tensor, prior: Tensor | None
     ) -> Tensor:
         options: dict[str, Any] = {"exact": self.exact, "backend": self.backend}
-        given = prepared if prior is None else [each + shifted(prior) for each in prepared]
-        of_states = torch.cat([fold(each, members.view(1, -1), **options) for each in given], -1)
+        given = prepared if prior is None else [each + max_normalised(prior) for each in prepared]
+        of_states = torch.cat([marginalise(each, members.view(1, -1), **options) for each in given], -1)
         frames, symbols, _ = of_states.shape
         steps = self.log_transitions.to(of_states.dtype).repeat(symbols, 1, 1)
         steps[0] += self.log_stationary[:, None]
         edges = steps.view(1, symbols, 1, 4).expand(frames, -1, -1, -1)
         states = trellis.bcjr(self.tables, edges, of_states, outputs=False, **options).inputs
         background, in_burst = (each + states[..., state, None] for state, each in enumerate(prepared))
-        return fold(
+        return marginalise(
             torch.logaddexp(background, in_burst) if self.exact else torch.maximum(background, in_burst),
             members,
             **options,

@@ -16,7 +16,7 @@ from torchtwr.codes.trellis import Trellis, explore, require_few_states
 from torchtwr.detectors.base import Detector
 from torchtwr.modulation.constellations import Constellation
 from torchtwr.ops import trellis
-from torchtwr.ops.demapping import fold, squared_magnitude
+from torchtwr.ops.demapping import marginalise, squared_magnitude
 from torchtwr.ops.linear import affine
 from torchtwr.ops.trellis.tables import TrellisTables
 from torchtwr.ops.weighting import optional_weights, weighted
@@ -105,7 +105,7 @@ class UngerboeckDetector(Detector):
     def prepare(self, observation: Observation, members: Tensor) -> list[Tensor]:
         """The terms of the metric, [frames, symbols, 1 + terms, size²]: a product of samples and gains, plus
         a part that is the same at every symbol."""
-        samples, scale = observation.samples, 2 / observation.disturbance
+        samples, scale = observation.samples, 2 / observation.effective_noise_variance
         sent = observation.gains * self.pair_points  # [frames, users, pairs]
         constants = -scale * self._interference(observation.gains, sent)
         slopes = scale * torch.view_as_real(sent).transpose(2, 3).flatten(1, 2)
@@ -143,7 +143,7 @@ class UngerboeckDetector(Detector):
         pairs = trellis.bcjr(self.tables, prepared[0], prior, outputs=False, **options).inputs
         if foreign is not None:
             pairs = self._marginalise_b(pairs[:, MARGIN:-MARGIN], foreign)
-        return fold(pairs, members, **options)
+        return marginalise(pairs, members, **options)
 
     def _marginalise_b(self, beliefs: Tensor, foreign: Tensor) -> Tensor:
         """Where B's symbol may be another frame's it is marginalised out, so the sample informs only A's."""

@@ -12,7 +12,8 @@ class Estimate:
 
     >>> import torch
     >>> from torchtwr import Estimate
-    >>> Estimate(torch.ones(4, 2, 1, dtype=torch.complex64), torch.full((4,), 0.1)).disturbance.shape
+    >>> estimate = Estimate(torch.ones(4, 2, 1, dtype=torch.complex64), torch.full((4,), 0.1))
+    >>> estimate.effective_noise_variance.shape
     torch.Size([4, 1])
     """
 
@@ -22,10 +23,12 @@ class Estimate:
     frequency_offset: Tensor | None = None  # in cycles per symbol, [frames, users]
 
     @property
-    def disturbance(self) -> Tensor:
+    def effective_noise_variance(self) -> Tensor:
         """The demapper's variance, [frames, symbols or 1]: N0 and the users' error variances."""
         noise = self.noise_variance[:, None]
         return noise if self.error_variance is None else noise + self.error_variance.sum(1)
+
+    disturbance = effective_noise_variance  # its name in 0.2.0
 
     def select(self, frames: Tensor) -> Self:
         return replace(

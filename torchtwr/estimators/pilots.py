@@ -22,7 +22,7 @@ from torchtwr.specs.combinations import estimator_problems, refuse
 from torchtwr.specs.receivers import ReceiverSettings
 
 # Relative to the power of the samples: float32 resolves no smaller residual, nor a phase of a weaker gain.
-LEAST_POWER = 1e-5
+MIN_POWER = 1e-5
 NOISE_STEPS = 3
 
 
@@ -125,7 +125,7 @@ class PilotEstimator(nn.Module):
     ) -> Expected:
         gains = estimate.gains.expand(-1, 2, -1)
         slopes, matches, energies, residual = expect(
-            samples, gains, estimate.disturbance, prior, alphabet, self.backend
+            samples, gains, estimate.effective_noise_variance, prior, alphabet, self.backend
         )
         return Expected(
             slopes[:, : self.users], matches[:, : self.users], energies[:, : self.users], residual
@@ -210,8 +210,7 @@ def noise_within(residual: Tensor, estimate: Estimate, floor: Tensor) -> Tensor:
 def least_power(samples: Tensor) -> Tensor:
     """[frames], and positive even for silence."""
     return (
-        LEAST_POWER * torch.view_as_real(samples.resolve_conj()).square().sum((1, 2)) / samples.shape[1]
-        + 1e-30
+        MIN_POWER * torch.view_as_real(samples.resolve_conj()).square().sum((1, 2)) / samples.shape[1] + 1e-30
     )
 
 

@@ -22,7 +22,7 @@ from torchtwr.codes.standard import standard_code
 from torchtwr.codes.turbo import TurboCode
 from torchtwr.experiments.loading import load_experiment
 from torchtwr.link.link import Link
-from torchtwr.measure.curve_runner import Trial
+from torchtwr.measure.curve_runner import CurveRunner
 from torchtwr.modulation.constellations import Constellation
 from torchtwr.ops.native import BACKENDS
 from torchtwr.receivers.receiver import Receiver
@@ -32,13 +32,13 @@ from torchtwr.specs.channels import ChannelSettings
 from torchtwr.specs.experiment import Experiment, curve_errors
 from torchtwr.specs.link_tables import (
     CONSTRUCTION_KEYS,
-    CodeSpec,
-    ConvolutionalSpec,
-    LDPCSpec,
-    LinkSpec,
-    StandardSpec,
-    TurboSpec,
-    UncodedSpec,
+    CodeTable,
+    ConvolutionalTable,
+    LDPCTable,
+    LinkTables,
+    StandardTable,
+    TurboTable,
+    UncodedTable,
 )
 from torchtwr.specs.receivers import Learn
 
@@ -68,11 +68,11 @@ def build_modules(
     return link, build_receiver(experiment, name, link, backend=backend, **{} if learn is None else fresh)
 
 
-def build_trial(
+def build_runner(
     experiment: Experiment, name: str, device: torch.device | str = "cpu", backend: str = "auto"
-) -> Trial:
+) -> CurveRunner:
     counting: dict[str, Any] = experiment.model_dump(include={"seed", "count", "broadcast"})
-    return Trial(name, *build_modules(experiment, name, backend=backend), device=device, **counting)
+    return CurveRunner(name, *build_modules(experiment, name, backend=backend), device=device, **counting)
 
 
 def build_link(experiment: Experiment, name: str, learn: str | None = None) -> Link:
@@ -119,7 +119,7 @@ def build_channel(table: ChannelSettings) -> Channel:
     return CHANNEL_CLASSES[table.type](**{key: value for key, value in table if key != "type"})
 
 
-def build_codes(link: LinkSpec) -> list[Code]:
+def build_codes(link: LinkTables) -> list[Code]:
     """One code, or A's and B's if they differ."""
     codes = [_build_code(spec) for spec in link.codes]
     parts = [getattr(code, "constituent", code) for code in codes]
@@ -129,14 +129,14 @@ def build_codes(link: LinkSpec) -> list[Code]:
     return codes
 
 
-def _build_code(spec: CodeSpec, memory: int | None = None) -> Code:
-    if isinstance(spec, UncodedSpec):
+def _build_code(spec: CodeTable, memory: int | None = None) -> Code:
+    if isinstance(spec, UncodedTable):
         return LDPCCode(np.zeros((0, spec.message_bits)))
-    if isinstance(spec, StandardSpec):
+    if isinstance(spec, StandardTable):
         return _standard_code(spec.standard, n=spec.n, k=spec.k)
-    if isinstance(spec, ConvolutionalSpec):
+    if isinstance(spec, ConvolutionalTable):
         return ConvolutionalCode(**spec.model_dump(exclude={"type"}), memory=memory)
-    if isinstance(spec, TurboSpec):
+    if isinstance(spec, TurboTable):
         permutation = None if isinstance(spec.interleaver, str) else spec.interleaver
         keys = spec.model_dump(exclude={"type", "interleaver"})
         return TurboCode(**keys, permutation=permutation, memory=memory)
@@ -153,7 +153,7 @@ _standard_code = functools.lru_cache(maxsize=8)(standard_code)
 
 @functools.lru_cache(maxsize=8)
 def _construct(table: str) -> LDPCCode:
-    spec = LDPCSpec.model_validate_json(table)
+    spec = LDPCTable.model_validate_json(table)
     arguments = [getattr(spec, key) for key in CONSTRUCTION_KEYS[str(spec.construction)]]
     if spec.construction == "euclidean":
         return euclidean_code(*arguments)

@@ -14,8 +14,8 @@ from torchtwr.specs import documents
 from torchtwr.specs.combinations import counting_problems, link_problems, receiver_problems, refuse
 from torchtwr.specs.documents import Document
 from torchtwr.specs.expansion import expanded, take_over
-from torchtwr.specs.experiment import LINK_TABLES, CurveSpec, Experiment, curve_errors
-from torchtwr.specs.link_tables import LinkSpec
+from torchtwr.specs.experiment import LINK_TABLES, CurveTable, Experiment, curve_errors
+from torchtwr.specs.link_tables import LinkTables
 from torchtwr.specs.messages import explain
 
 PRESETS = Path(__file__).parent / "presets"
@@ -125,7 +125,7 @@ def _warn_if_swept(changes: Document, over: Document) -> None:
         )
 
 
-def _refuse_impossible(experiment: Experiment, link: LinkSpec, curve: CurveSpec) -> None:
+def _refuse_impossible(experiment: Experiment, link: LinkTables, curve: CurveTable) -> None:
     for key in ("code", "code_b"):
         if getattr(getattr(link, key), "file", None) == "":
             raise InputError(f"{key}.file is empty; give the path of a matrix.")

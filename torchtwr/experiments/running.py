@@ -14,7 +14,7 @@ from torchtwr._util.io.atomic import write_atomically
 from torchtwr.experiments.building import build_modules
 from torchtwr.experiments.loading import dump_experiment, load_experiment
 from torchtwr.runs.folder import COUNTS
-from torchtwr.runs.processes import Team
+from torchtwr.runs.processes import ProcessGroup
 from torchtwr.runs.results import Results
 from torchtwr.runs.runner import Observer
 from torchtwr.runs.simulate import Curve, Source, simulate
@@ -37,7 +37,7 @@ def run_experiment(
     compile: bool = False,
     save_frames: str | None = None,
     observer: Observer | None = None,
-    team: Team | None = None,
+    team: ProcessGroup | None = None,
 ) -> Results:
     """Does what `torchtwr run` does with a preset, a file or a loaded experiment.
 
@@ -87,7 +87,7 @@ def run_experiment(
         compile=compile,
         save_frames=save_frames,
         observer=observer,
-        team=team or Team(),
+        team=team or ProcessGroup(),
         source=Source(experiment.name, experiment.source, functools.partial(keep_experiment, text=text)),
     )
 

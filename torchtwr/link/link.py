@@ -30,7 +30,7 @@ from torchtwr.specs.combinations import Outline, link_problems, refuse
 from torchtwr.specs.fields import AXES, PilotSettings, plain
 
 # Beyond this the noise variance leaves the range of float32.
-MOST_DB = 300
+MAX_DB = 300
 _MODULATION_DEFAULTS = {"labeling": "gray", "codewords": "one", "interleave": False}
 
 
@@ -159,8 +159,8 @@ class Link(nn.Module):
 
     def noise_variance(self, db: float) -> float:
         """N0 = E|n|² at a point of the axis."""
-        if not isinstance(db := plain(db), int | float) or not abs(db) <= MOST_DB:
-            raise InputError(f"db must be a number within ±{MOST_DB}, but got {db!r:.60}.")
+        if not isinstance(db := plain(db), int | float) or not abs(db) <= MAX_DB:
+            raise InputError(f"db must be a number within ±{MAX_DB}, but got {db!r:.60}.")
         total = sum(self.channel.powers)
         signal = {
             "esn0_db": total / self.users,

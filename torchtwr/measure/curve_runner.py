@@ -16,7 +16,7 @@ from torchtwr._util.progress import slow_step
 from torchtwr.decoders.beliefs import Decoder
 from torchtwr.link.link import Link
 from torchtwr.link.seeds import block_generator
-from torchtwr.measure.protocols import Exchange, OffsetExchange, Outcome
+from torchtwr.measure.protocols import OffsetProtocol, Outcome, RelayProtocol
 from torchtwr.ops import native, triton
 from torchtwr.ops.compiling import compiled_steps
 from torchtwr.receivers.baselines import baselines_of, named_links
@@ -27,11 +27,11 @@ from torchtwr.specs.combinations import counting_problems, refuse
 
 # Stored counts are sums over blocks, so these are part of their format.
 BLOCK_BITS = 1 << 18
-FEWEST_BLOCK_FRAMES, MOST_BLOCK_FRAMES = 16, 1024
+MIN_BLOCK_FRAMES, MAX_BLOCK_FRAMES = 16, 1024
 CUDA_BLOCK_FACTOR = 32
 
 
-class Trial:
+class CurveRunner:
     """baselines: besides those that the receiver brings. token: this run's own, for modules that cannot be
     fingerprinted; empty if nothing is stored."""
 
@@ -61,8 +61,8 @@ class Trial:
                 refuse(counting_problems(link.outline, each.settings, count, broadcast))
         self.name, self.seed, self.count = name, seed, count
         self.link, self.receiver = placed(link, device), placed(receiver, device)
-        kind = OffsetExchange if link.frame_offsets else Exchange
-        self.exchange = kind(self.link, self.receiver, count, broadcast)
+        kind = OffsetProtocol if link.frame_offsets else RelayProtocol
+        self.protocol = kind(self.link, self.receiver, count, broadcast)
         self.baselines = {
             label: kind(self.link, placed(each, device), count, broadcast)
             for label, each in (baselines_of(receiver, link) | given).items()
@@ -74,7 +74,7 @@ class Trial:
         words = link.layout.words
         self.bits_per_frame = words * {"message": link.k, "codeword": link.n, "end-to-end": 2 * link.k}[count]
         fitting = 1 << max(1, BLOCK_BITS // (words * link.n)).bit_length() - 1
-        self.block_frames = min(max(fitting, FEWEST_BLOCK_FRAMES), MOST_BLOCK_FRAMES)
+        self.block_frames = min(max(fitting, MIN_BLOCK_FRAMES), MAX_BLOCK_FRAMES)
         self.block_frames *= CUDA_BLOCK_FACTOR if device.type == "cuda" else 1
         self.gpu_model = _gpu_model(device) if device.type == "cuda" else ""
 
@@ -91,7 +91,7 @@ class Trial:
             self.link_fingerprint,
             options,
             count,
-            self.exchange.forwards_decisions,
+            self.protocol.forwards_decisions,
             device.type,
             runs_on,
         ]
@@ -135,10 +135,10 @@ class Trial:
         generator, wanted = self.generator(db, block), slice(start, stop)
         frames = self.link(self.block_frames, db, generator)
         # A broadcast draws noise for the whole block too, and the baselines hear the same.
-        early, late = (slice(None), wanted) if self.exchange.end_to_end else (wanted, slice(None))
+        early, late = (slice(None), wanted) if self.protocol.end_to_end else (wanted, slice(None))
         frames, state = frames.select(early), generator.get_state()
         with self._steps():
-            began, outcome = self._clock(), self.exchange(frames, generator)
+            began, outcome = self._clock(), self.protocol(frames, generator)
             if self.baselines:
                 outcome.timings[""] = len(frames.messages), self._clock() - began
             for label, baseline in self.baselines.items():

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import torch
 
-from torchtwr.measure.protocols import Decided, Exchange, decisions
+from torchtwr.measure.protocols import RelayDecision, RelayProtocol, decisions
 
 
 @dataclass(frozen=True)
@@ -38,27 +38,27 @@ class Decisions:
         return replace(parts[0], **arrays)  # type: ignore[arg-type]
 
 
-def content_of(exchange: Exchange) -> str:
+def content_of(protocol: RelayProtocol) -> str:
     """What the experiment counts, unless the relay cannot undo a frame offset and so has no message."""
-    shifted = exchange.link.frame_offsets and exchange.settings.receiver == "xor"
-    return "codeword" if exchange.count == "codeword" or shifted else "message"
+    shifted = protocol.link.frame_offsets and protocol.settings.receiver == "xor"
+    return "codeword" if protocol.count == "codeword" or shifted else "message"
 
 
-def decisions_of(curve: str, exchange: Exchange, decided: Decided, first: int) -> Decisions:
+def decisions_of(curve: str, protocol: RelayProtocol, decided: RelayDecision, first: int) -> Decisions:
     """first: the number of the first frame."""
-    content, llr = content_of(exchange), decided.received.final
+    content, llr = content_of(protocol), decided.received.final
     if content == "message":
         assert decided.message is not None
-        llr = decided.message[..., : exchange.link.k]
+        llr = decided.message[..., : protocol.link.k]
     llr = llr.flatten(1).cpu()
     offset = None if decided.found is None else decided.found.offsets.cpu().numpy()
-    frames, status = first + np.arange(len(llr)), _status(exchange, decided)
+    frames, status = first + np.arange(len(llr)), _status(protocol, decided)
     return Decisions(curve, content, frames, decisions(llr).numpy(), llr.numpy(), status, offset)
 
 
-def _status(exchange: Exchange, decided: Decided) -> np.ndarray:
+def _status(protocol: RelayProtocol, decided: RelayDecision) -> np.ndarray:
     """The first fault that applies."""
-    link, faults = exchange.link, {"unconverged": ~decided.received.converged}
+    link, faults = protocol.link, {"unconverged": ~decided.received.converged}
     if decided.found is not None:
         faults["offset_unresolved"] = decided.found.matches == 0
         faults["offset_ambiguous"] = decided.found.matches > 1

@@ -13,7 +13,7 @@ from torchtwr.channels.observation import Observation
 from torchtwr.link.frames import Frames
 from torchtwr.link.link import Link
 from torchtwr.receivers import offsets
-from torchtwr.receivers.output import Received
+from torchtwr.receivers.output import ReceiverOutput
 from torchtwr.receivers.receiver import Receiver
 from torchtwr.receivers.slices import InSlices
 from torchtwr.receivers.variants import from_settings, without_early_stop
@@ -44,17 +44,17 @@ def bit_errors(decided: Tensor, truth: Tensor) -> Tensor:
 
 
 @dataclass(frozen=True)
-class Decided:
+class RelayDecision:
     """What the relay makes of its samples alone."""
 
-    received: Received
+    received: ReceiverOutput
     message: Tensor | None  # LLRs [frames, codewords, k], CRC included; None while a frame offset remains
     word: Tensor | None  # the decided codeword, where it is needed; aligned if there is a message
     found: offsets.Resolution | None = None
 
 
-class Exchange:
-    watcher: Callable[[Frames, Decided], None] | None = None
+class RelayProtocol:
+    watcher: Callable[[Frames, RelayDecision], None] | None = None
 
     def __init__(self, link: Link, receiver: Receiver, count: str, broadcast: str) -> None:
         self.link, self.settings, self.count = link, receiver.settings, count
@@ -63,8 +63,10 @@ class Exchange:
         # Whether the relay broadcasts the word that it decided, and does not encode its message again.
         self.forwards_decisions = self.end_to_end and broadcast == "decided"
         if self.end_to_end:
-            listener = from_settings(link, self.settings, weights=None, backend=receiver.backend, senders=1)
-            self.listener = InSlices(listener)
+            downlink_receiver = from_settings(
+                link, self.settings, weights=None, backend=receiver.backend, senders=1
+            )
+            self.downlink_receiver = InSlices(downlink_receiver)
 
     def __call__(self, frames: Frames, generator: torch.Generator) -> Outcome:
         decided = self.decide(frames.observation)
@@ -72,22 +74,22 @@ class Exchange:
             self.watcher(frames, decided)
         return self._outcome(frames, decided, generator)
 
-    def watched(self, watcher: Callable[[Frames, Decided], None]) -> Self:
+    def watched(self, watcher: Callable[[Frames, RelayDecision], None]) -> Self:
         """A copy that shows the watcher its frames and the relay's decisions."""
         watched = copy.copy(self)
         watched.watcher = watcher
         return watched
 
-    def decide(self, heard: Observation) -> Decided:
+    def decide(self, heard: Observation) -> RelayDecision:
         """The relay's part, for simulated and recorded samples alike."""
         received = self._relayed(heard, codeword=self.count == "codeword" or self.forwards_decisions)
         word = decisions(received.final) if self.forwards_decisions else None
-        return Decided(received, received.message, word)
+        return RelayDecision(received, received.message, word)
 
-    def _relayed(self, heard: Observation, **wanted: bool) -> Received:
+    def _relayed(self, heard: Observation, **wanted: bool) -> ReceiverOutput:
         return self.relay(heard, history=bool(self.settings.reported_iterations), **wanted)
 
-    def _outcome(self, frames: Frames, decided: Decided, generator: torch.Generator) -> Outcome:
+    def _outcome(self, frames: Frames, decided: RelayDecision, generator: torch.Generator) -> Outcome:
         if not self.end_to_end:
             return self._at_relay(frames, decided.received)
         word = decided.word
@@ -98,7 +100,7 @@ class Exchange:
     def _encoded(self, frames: Frames, message: Tensor) -> Tensor:
         return self.link.encode(message, frames.observation.permutation)
 
-    def _at_relay(self, frames: Frames, received: Received) -> Outcome:
+    def _at_relay(self, frames: Frames, received: ReceiverOutput) -> Outcome:
         truth = frames.xor_codeword if self.count == "codeword" else frames.xor_message
         stages = {
             f"iteration {each}": received.history[each - 1] for each in self.settings.reported_iterations
@@ -114,14 +116,14 @@ class Exchange:
 
     def _broadcast(
         self, frames: Frames, word: Tensor, generator: torch.Generator, codeword: bool = False
-    ) -> list[Received]:
+    ) -> list[ReceiverOutput]:
         return [
-            self.listener(self.link.broadcast(word, frames, user, generator), codeword=codeword)
+            self.downlink_receiver(self.link.broadcast(word, frames, user, generator), codeword=codeword)
             for user in (0, 1)
         ]
 
 
-class OffsetExchange(Exchange):
+class OffsetProtocol(RelayProtocol):
     """With frame offsets the relay decodes A's word plus a shift of B's, and someone has to find the shift.
 
     The relay does so if it decodes both words, or by magnitudes. Otherwise the users do, from the broadcast.
@@ -136,14 +138,14 @@ class OffsetExchange(Exchange):
             # A decoder that stops early has small LLRs exactly when it does well.
             self.probe = InSlices(without_early_stop(receiver, link))
 
-    def decide(self, heard: Observation) -> Decided:
+    def decide(self, heard: Observation) -> RelayDecision:
         received = self._relayed(heard, codeword=True, word_of_b=self.knows_b)
         of_b = None if received.word_of_b is None else decisions(received.word_of_b)
         found = self._resolve_at_relay(heard, of_b)
         if found is None or received.word_of_b is None:
-            return Decided(received, None, decisions(received.final), found)
+            return RelayDecision(received, None, decisions(received.final), found)
         aligned = self._aligned(received.final, received.word_of_b, found.offsets)
-        return Decided(received, self._message(aligned), decisions(aligned), found)
+        return RelayDecision(received, self._message(aligned), decisions(aligned), found)
 
     def _aligned(self, mixed: Tensor, of_b: Tensor, shifts: Tensor) -> Tensor:
         """LLRs of the XOR with B's word shifted back: three decisions each, as sure as the weakest."""
@@ -153,7 +155,7 @@ class OffsetExchange(Exchange):
         signed = torch.where(decisions(terms).sum(0) % 2 == 1, -size, size)
         return torch.where(shifts[:, None, None] == 0, mixed, signed)
 
-    def _outcome(self, frames: Frames, decided: Decided, generator: torch.Generator) -> Outcome:
+    def _outcome(self, frames: Frames, decided: RelayDecision, generator: torch.Generator) -> Outcome:
         word, found = decided.word, decided.found
         assert frames.offsets is not None and word is not None
         events = {} if found is None else found.events(frames.offsets)

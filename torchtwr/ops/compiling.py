@@ -12,7 +12,7 @@ Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 
 # A step is compiled once for each group of checks, number of labels and algorithm that it meets.
-MOST_VARIANTS = 512
+MAX_VARIANTS = 512
 
 _compiler: ContextVar[str | None] = ContextVar("compiler", default=None)
 
@@ -22,8 +22,8 @@ def compiled_steps(compiler: str = "inductor") -> Iterator[None]:
     """Within it, and in this thread, the inner steps are compiled. A graph break is an error."""
     from torch._dynamo import config
 
-    config.recompile_limit = max(config.recompile_limit, MOST_VARIANTS)
-    config.accumulated_recompile_limit = max(config.accumulated_recompile_limit, MOST_VARIANTS)
+    config.recompile_limit = max(config.recompile_limit, MAX_VARIANTS)
+    config.accumulated_recompile_limit = max(config.accumulated_recompile_limit, MAX_VARIANTS)
     token = _compiler.set(compiler)
     try:
         yield

@@ -19,7 +19,7 @@ def affine(rows: Tensor, matrix: Tensor, offset: Tensor, backend: str = "auto") 
     return torch.baddbmm(offset.double(), rows.double(), matrix.double()).to(rows.dtype)
 
 
-def closeness(samples: Tensor, means: Tensor, variance: float, backend: str = "auto") -> Tensor:
+def gaussian_metric(samples: Tensor, means: Tensor, variance: float, backend: str = "auto") -> Tensor:
     """-|sample - mean|² / variance, [frames, samples, means], from complex [frames, samples] and
     [frames, means]."""
     if kernels := native.select(backend, samples, means):

@@ -10,7 +10,7 @@ from torch import Tensor
 from torchtwr.ops import native
 
 # A walk with such steps stands still, and divides by no zero.
-_LEAST_STEP = 1e-14
+_MIN_STEP = 1e-14
 # Across such a step a neighbour says nothing, and its square still fits float32.
 _FAR = 1e12
 
@@ -20,7 +20,7 @@ def smooth_walk(precision: Tensor, informations: list[Tensor], steps: Tensor) ->
 
     precision and each information: [times, ...]. steps: their variances, [times - 1, ...], which broadcast.
     """
-    means, variance, _ = _by_halves(precision, informations, steps.clamp(min=_LEAST_STEP))
+    means, variance, _ = _by_halves(precision, informations, steps.clamp(min=_MIN_STEP))
     return means, variance
 
 

@@ -9,11 +9,11 @@ from torch import Tensor, nn
 from torchtwr._util.errors import InputError, naming
 from torchtwr._util.modules import is_ours
 from torchtwr.channels.observation import Observation
-from torchtwr.decoders.beliefs import Decoded, RequestedOutputs, checked_llr, checked_log_probs
+from torchtwr.decoders.beliefs import DecoderOutput, RequestedOutputs, checked_llr, checked_log_probs
 from torchtwr.detectors.base import checked_pair_beliefs
 
 # Effectively log 0, but finite, so that a network can take it.
-LEAST_LOG_PRIOR = -1e4
+MIN_LOG_PRIOR = -1e4
 
 
 def has_our_forward(module: nn.Module) -> bool:
@@ -25,7 +25,7 @@ def takes_state(decoder: nn.Module) -> bool:
 
 
 def own_prior(prior: Tensor | None) -> Tensor | None:
-    return None if prior is None else prior.log_softmax(-1).clamp(min=LEAST_LOG_PRIOR)
+    return None if prior is None else prior.log_softmax(-1).clamp(min=MIN_LOG_PRIOR)
 
 
 def own_likelihoods(
@@ -49,7 +49,7 @@ def own_likelihoods(
 
 def own_decoded(
     decoder: nn.Module, beliefs: Tensor, k: int, needs: RequestedOutputs, options: dict[str, Any]
-) -> Decoded:
+) -> DecoderOutput:
     """beliefs: LLRs [frames, words, n] or log-probabilities [frames, words, n, q]."""
     result = decoder(beliefs, **{key: options[key] for key in ("permutation", "state") if key in options})
 
@@ -86,4 +86,4 @@ def own_decoded(
         raise InputError(
             f"The decoder's `state` must be a tensor [{len(beliefs)}, ...], with the frames first."
         )
-    return Decoded(posterior, extrinsic, message, state, converged=converged if fits else None)
+    return DecoderOutput(posterior, extrinsic, message, state, converged=converged if fits else None)

@@ -33,7 +33,8 @@ def checked_estimate(
             if not values.is_meta and not values.isfinite().all():
                 raise InputError(f"{name} must be finite.")
         if not samples.is_meta and (
-            estimate.disturbance.is_complex() or not (estimate.disturbance > 0).all()
+            estimate.effective_noise_variance.is_complex()
+            or not (estimate.effective_noise_variance > 0).all()
         ):
             raise InputError("The variances must be real, and their sum positive.")
     return estimate
@@ -43,7 +44,7 @@ def of_data(observation: Observation, pilots: Pilots, estimate: Estimate | None)
     """A detector takes one variance, so an estimate's is made 1 by scaling each sample and its gains."""
     if estimate is not None:
         samples = observation.samples
-        scale = estimate.disturbance.rsqrt().to(samples.real.dtype)
+        scale = estimate.effective_noise_variance.rsqrt().to(samples.real.dtype)
         gains = estimate.gains.to(samples.dtype) * scale[:, None]
         observation = observation.changed(
             samples=samples * scale, gains=gains, noise_variance=1.0, gain_errors=()
@@ -54,7 +55,7 @@ def of_data(observation: Observation, pilots: Pilots, estimate: Estimate | None)
 
 
 def summary(estimate: Estimate | None) -> dict[str, Tensor]:
-    """The fields of Received that describe the channel."""
+    """The fields of ReceiverOutput that describe the channel."""
     if estimate is None:
         return {}
     gains, offsets = estimate.gains[:, :, 0], estimate.frequency_offset

@@ -19,7 +19,7 @@ from torchtwr.decoders.ldpc import JointLDPCDecoder, LDPCDecoder
 from torchtwr.decoders.turbo import TurboDecoder
 from torchtwr.detectors.base import Detector
 from torchtwr.detectors.demapper import PairDemapper
-from torchtwr.detectors.equaliser import MOST_WINDOWS, USE_MMSE, TrellisEqualiser, WindowDemapper
+from torchtwr.detectors.equaliser import MAX_WINDOWS, USE_MMSE, TrellisEqualiser, WindowDemapper
 from torchtwr.detectors.mmse import MMSEDetector
 from torchtwr.detectors.neural import NeuralDetector
 from torchtwr.detectors.noise import BurstDetector, CappedDemapper
@@ -27,7 +27,7 @@ from torchtwr.detectors.ungerboeck import UngerboeckDetector
 from torchtwr.estimators.code_aided import CodeAidedEstimator
 from torchtwr.estimators.pilots import PilotEstimator
 from torchtwr.link.link import Link
-from torchtwr.ops.sum_product import MOST_NATIVE_LABELS
+from torchtwr.ops.sum_product import MAX_NATIVE_LABELS
 from torchtwr.ops.sum_product.graph import CheckRule
 from torchtwr.receivers.mapping import LabelMapping
 from torchtwr.specs.combinations import estimator_problems
@@ -61,7 +61,7 @@ class DefaultParts:
         has_checks, exact = isinstance(link.codes[0], LDPCCode), self.settings.algorithm != "max-log"
         # LDPC words that lie side by side on the bit levels share their checks, so one label holds them all.
         side_by_side = has_checks and layout.words > 1 and not layout.interleaved
-        fits_one_label = link.constellations[0].size ** self.senders <= MOST_NATIVE_LABELS
+        fits_one_label = link.constellations[0].size ** self.senders <= MAX_NATIVE_LABELS
         return LabelMapping(
             strategy,
             self.senders,
@@ -149,7 +149,7 @@ def implied_options(link: Link, detector: nn.Module | None, decoders: Sequence[n
         if isinstance(part, UngerboeckDetector) and part.memory is not None:
             options["detector_memory"] = part.memory
     if detector is not None and isinstance(link.channel, MultipathChannel):
-        if link.constellations[0].size ** (link.users * link.channel.taps) > MOST_WINDOWS:
+        if link.constellations[0].size ** (link.users * link.channel.taps) > MAX_WINDOWS:
             options["detector"] = "mmse"
         for part in detector.modules():
             if isinstance(part, MMSEDetector):

@@ -21,7 +21,7 @@ from torchtwr._util.labels import (
 )
 from torchtwr._util.modules import own_copy
 from torchtwr.modulation.layout import BitLayout
-from torchtwr.ops.demapping import digit_extrinsics, fold, joint_prior
+from torchtwr.ops.demapping import digit_extrinsics, joint_prior, marginalise
 from torchtwr.ops.weighting import weighted
 
 
@@ -119,5 +119,5 @@ class LabelMapping(nn.Module):
         return beliefs.chunk(2, 1)[1] if self.separate else self._bit_llr(beliefs, self.b_members, exact)
 
     def _bit_llr(self, beliefs: Tensor, members: Tensor, exact: bool) -> Tensor:
-        sums = fold(beliefs, members, exact=exact, backend=self.backend)
+        sums = marginalise(beliefs, members, exact=exact, backend=self.backend)
         return to_llr(sums.unflatten(-1, (-1, 2))).transpose(2, 3).contiguous().flatten(1, 2)

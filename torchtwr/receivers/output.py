@@ -7,7 +7,7 @@ from torch import Tensor
 
 
 @dataclass(frozen=True)
-class Received:
+class ReceiverOutput:
     """LLRs of the XOR of the users' bits, or of the one user's bits."""
 
     history: list[Tensor]  # `final` after each outer iteration
@@ -27,10 +27,13 @@ class Received:
         return self.message if self.codeword is None else self.codeword
 
     @staticmethod
-    def joined(parts: list["Received"]) -> "Received":
+    def joined(parts: list["ReceiverOutput"]) -> "ReceiverOutput":
         """The frames of all parts, in order."""
         history = [torch.cat(stage) for stage in zip(*(part.history for part in parts), strict=True)]
         names = [name for name, value in vars(parts[0]).items() if isinstance(value, Tensor)]
-        return Received(
+        return ReceiverOutput(
             history, **{name: torch.cat([getattr(part, name) for part in parts]) for name in names}
         )
+
+
+Received = ReceiverOutput  # its name in 0.2.0

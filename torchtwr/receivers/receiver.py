@@ -13,21 +13,21 @@ from torchtwr._util.labels import scaled
 from torchtwr._util.modules import own_copy
 from torchtwr.channels.observation import Observation
 from torchtwr.codes.ldpc import LDPCCode
-from torchtwr.decoders.beliefs import Decoded, Decoder, RequestedOutputs, require_same_device
+from torchtwr.decoders.beliefs import Decoder, DecoderOutput, RequestedOutputs, require_same_device
 from torchtwr.decoders.ldpc import JointLDPCDecoder, LDPCDecoder
 from torchtwr.detectors.base import Detector, require_observation
 from torchtwr.estimators.estimate import Estimate
 from torchtwr.link.link import Link
 from torchtwr.modulation.constellations import spun
 from torchtwr.ops import stopping
-from torchtwr.ops.demapping import fold
+from torchtwr.ops.demapping import marginalise
 from torchtwr.ops.native import BACKENDS
 from torchtwr.ops.sum_product.graph import CheckRule
 from torchtwr.ops.weighting import Weighted, learned_by, optional_weights, weighted
 from torchtwr.receivers import channel_state, compatibility
 from torchtwr.receivers.adapters import has_our_forward, own_likelihoods
 from torchtwr.receivers.defaults import DefaultParts, implied_options, nearest_estimator
-from torchtwr.receivers.output import Received
+from torchtwr.receivers.output import ReceiverOutput
 from torchtwr.receivers.strategies import ParallelDecoding, SuccessiveCancellation
 from torchtwr.specs.combinations import receiver_problems, refuse
 from torchtwr.specs.receivers import STRATEGIES, Learn, ReceiverSettings, Tuning
@@ -191,13 +191,13 @@ class Receiver(Weighted):
         codeword: bool = False,
         word_of_b: bool = False,
         history: bool = False,
-    ) -> Received:
+    ) -> ReceiverOutput:
         """The keywords ask for the optional fields of the result. B's word needs the codeword too.
 
         With early_stop, a frame that has converged leaves the loop and keeps its beliefs.
         """
         inputs = self._inputs(observation)
-        decoded: Decoded | None = None
+        decoded: DecoderOutput | None = None
         message: Tensor | None = None
         results, stages = stopping.EarlyStop(history), []
         is_watched = any(part._forward_hooks for part in (self.decoding, *self.decoding.decoders))
@@ -228,7 +228,7 @@ class Receiver(Weighted):
                 inputs, decoded = inputs.select(remaining), decoded.select(remaining)
                 message = message.index_select(0, remaining)
         stages += stages[-1:] * (self.outer_iterations - len(stages))
-        return Received(stages, **dict(zip(fields, results.values, strict=True)))
+        return ReceiverOutput(stages, **dict(zip(fields, results.values, strict=True)))
 
     @property
     def traces_codeword(self) -> bool:
@@ -293,7 +293,7 @@ class Receiver(Weighted):
         data = self.detector.checked(data)
         return _Inputs(whole, estimate, data, self.detector.prepare(data, self.mapping.members))
 
-    def _re_estimated(self, inputs: _Inputs, decoded: Decoded | None) -> _Inputs:
+    def _re_estimated(self, inputs: _Inputs, decoded: DecoderOutput | None) -> _Inputs:
         """Gives the decoder's extrinsics to an estimator that takes them."""
         takes_them = inputs.estimate is not None and getattr(self.estimator, "uses_feedback", True)
         if decoded is None or not takes_them or isinstance(self.decoding, SuccessiveCancellation):
@@ -317,7 +317,7 @@ class Receiver(Weighted):
             pairs = own_likelihoods(
                 detector, observation, prior, mapping.layout.symbols, mapping.members.numel()
             )
-            likelihoods = fold(pairs, mapping.members, exact=mapping.exact, backend=self.backend)
+            likelihoods = marginalise(pairs, mapping.members, exact=mapping.exact, backend=self.backend)
         weights = self._by_digit(self.detector_weights)
         return scaled(
             mapping.to_decoder(likelihoods, priors, None if weights is None else weights[outer]), self.scale
@@ -333,9 +333,9 @@ class Receiver(Weighted):
         return weights.repeat(1, 2, 1) if weights is not None and self.mapping.separate else weights
 
     def _read(
-        self, decoded: Decoded, earlier: Tensor | None, codeword: bool, word_of_b: bool
+        self, decoded: DecoderOutput, earlier: Tensor | None, codeword: bool, word_of_b: bool
     ) -> dict[str, Tensor]:
-        """The decoder's fields of Received. earlier: the message of the pass before."""
+        """The decoder's fields of ReceiverOutput. earlier: the message of the pass before."""
         exact = self._sums_labels
         of_xor = decoded.xor_message
         message = self.mapping.xor_llr(decoded.message, exact) if of_xor is None else of_xor.flatten(1, 2)

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from torchtwr._util.labels import LOG_ZERO
 from torchtwr.channels.observation import Observation
-from torchtwr.decoders.beliefs import EVERYTHING, Decoded, RequestedOutputs
+from torchtwr.decoders.beliefs import EVERYTHING, DecoderOutput, RequestedOutputs
 from torchtwr.ops.demapping import squared_magnitude
 from torchtwr.ops.stopping import where
 from torchtwr.receivers.adapters import has_our_forward, own_decoded, takes_state
@@ -36,7 +36,7 @@ class _Passes(nn.Module):
             options["permutation"] = observation.permutation
         return options
 
-    def _run(self, user: int, beliefs: Tensor, options: dict[str, Any]) -> Decoded:
+    def _run(self, user: int, beliefs: Tensor, options: dict[str, Any]) -> DecoderOutput:
         decoder = self.decoders[user]
         if has_our_forward(decoder):
             return decoder(beliefs, **options)
@@ -50,11 +50,11 @@ class ParallelDecoding(_Passes):
         self,
         detect: Detect,
         observation: Observation,
-        last: Decoded | None,
+        last: DecoderOutput | None,
         has_next_pass: bool,
         needs: RequestedOutputs = EVERYTHING,
         trace: bool = False,
-    ) -> Decoded:
+    ) -> DecoderOutput:
         beliefs = detect(None if last is None else last.extrinsic)
         options = self._options(
             observation, needs._replace(extrinsic=needs.extrinsic or has_next_pass), trace
@@ -77,11 +77,11 @@ class SuccessiveCancellation(_Passes):
         self,
         detect: Detect,
         observation: Observation,
-        last: Decoded | None,
+        last: DecoderOutput | None,
         has_next_pass: bool,
         needs: RequestedOutputs = EVERYTHING,
         trace: bool = False,
-    ) -> Decoded:
+    ) -> DecoderOutput:
         strength = squared_magnitude(observation.gains).sum(2)
         options = self._options(observation, needs._replace(posterior=True), trace)
         # Equal powers must tie whatever the rounding of the phase; A then goes first.
@@ -94,7 +94,7 @@ class SuccessiveCancellation(_Passes):
         )
         return _merge(first, second, lambda one, other: _by_user(b_first, one, other))
 
-    def _decode(self, beliefs: Tensor, is_b: Tensor, options: dict[str, Any]) -> Decoded:
+    def _decode(self, beliefs: Tensor, is_b: Tensor, options: dict[str, Any]) -> DecoderOutput:
         if len(self.decoders) == 1:
             return self._run(0, _halves(beliefs, is_b[:, None]), options)
         of_a, of_b = beliefs.chunk(2, 1)
@@ -120,7 +120,9 @@ def _halves(words: Tensor, upper: Tensor) -> Tensor:
     return halves.index_select(0, rows.flatten()).unflatten(0, rows.shape).flatten(1, 2)
 
 
-def _merge(one: Decoded, other: Decoded, join: Callable[[Tensor, Tensor], Tensor]) -> Decoded:
+def _merge(
+    one: DecoderOutput, other: DecoderOutput, join: Callable[[Tensor, Tensor], Tensor]
+) -> DecoderOutput:
     """The fields that both have, but for the state."""
     pairs = {name: (value, getattr(other, name)) for name, value in vars(one).items() if name != "state"}
     shared = {
@@ -128,4 +130,4 @@ def _merge(one: Decoded, other: Decoded, join: Callable[[Tensor, Tensor], Tensor
         for name, (a, b) in pairs.items()
         if a is not None and b is not None and a.shape == b.shape
     }
-    return Decoded(**{name: join(*pair) for name, pair in shared.items()})
+    return DecoderOutput(**{name: join(*pair) for name, pair in shared.items()})

@@ -10,7 +10,7 @@ import torch
 from torchtwr._util.errors import naming
 from torchtwr._util.progress import slow_step, with_progress
 from torchtwr.channels.observation import Observation
-from torchtwr.measure.curve_runner import Trial
+from torchtwr.measure.curve_runner import CurveRunner
 from torchtwr.measure.decisions import Decisions, decisions_of
 from torchtwr.ops.stopping import SURE_LLR
 from torchtwr.recordings.reading import Contents
@@ -33,8 +33,8 @@ def stream_of(contents: Contents) -> SampleStream | np.ndarray | None:
 
 
 @torch.inference_mode()
-def decode_capture(contents: Contents, trial: Trial) -> Decisions:
-    link, source, stream = trial.link, contents.source, stream_of(contents)
+def decode_capture(contents: Contents, runner: CurveRunner) -> Decisions:
+    link, source, stream = runner.link, contents.source, stream_of(contents)
     require_waveform(link)
     if stream is None:
         raise contents.problem("samples", "a capture is one stream of complex samples, and these are not.")
@@ -46,7 +46,7 @@ def decode_capture(contents: Contents, trial: Trial) -> Decisions:
         }
         waveform = Waveform.checked(**given)
         step = waveform.samples_per_symbol
-        most_offset = trial.receiver.settings.oscillators(link.channel.settings)[0]
+        most_offset = runner.receiver.settings.oscillators(link.channel.settings)[0]
         finder = Synchroniser(stream, link.pilots, waveform, most_offset)
         found = _whole_frames(finder, source)
         parts, size = [], max(1, BATCH_SAMPLES // (step * link.pilots.symbols))
@@ -54,10 +54,10 @@ def decode_capture(contents: Contents, trial: Trial) -> Decisions:
             # Where there is no frame, decoding one at the start gives the result its empty arrays.
             for first in with_progress(range(0, max(1, len(found.starts)), size), progress):
                 starts = found.starts[first : first + size]
-                part = _decode(finder, starts if len(starts) else np.zeros(1), trial).select(
+                part = _decode(finder, starts if len(starts) else np.zeros(1), runner).select(
                     slice(len(starts))
                 )
-                kept = (found.scores[first : first + size] > finder.threshold) | _is_confirmed(part, trial)
+                kept = (found.scores[first : first + size] > finder.threshold) | _is_confirmed(part, runner)
                 parts.append(replace(part, frame=first + part.frame).select(kept))
     result = Decisions.joined(parts)
     del parts
@@ -97,19 +97,19 @@ def _whole_frames(finder: Synchroniser, source: str) -> Found:
     return Found(starts[stays & is_whole], scores[stays & is_whole])
 
 
-def _decode(finder: Synchroniser, starts: np.ndarray, trial: Trial) -> Decisions:
+def _decode(finder: Synchroniser, starts: np.ndarray, runner: CurveRunner) -> Decisions:
     samples, units, starts = finder.cut(starts)
-    result = decode_frames(Observation(samples.to(trial.link.device)), trial, 0)
+    result = decode_frames(Observation(samples.to(runner.link.device)), runner, 0)
     assert result.gains is not None
     return replace(
         result, start=starts * finder.waveform.samples_per_symbol, gains=result.gains * units[:, None]
     )
 
 
-def decode_frames(observation: Observation, trial: Trial, first: int) -> Decisions:
+def decode_frames(observation: Observation, runner: CurveRunner, first: int) -> Decisions:
     """With what the receiver's estimator found, if it has one. first: the number of the first frame."""
-    decided = trial.exchange.decide(observation)
-    result, received = decisions_of(trial.name, trial.exchange, decided, first), decided.received
+    decided = runner.protocol.decide(observation)
+    result, received = decisions_of(runner.name, runner.protocol, decided, first), decided.received
     if received.gains is None or received.frequency_offset is None or received.noise_variance is None:
         return result
     snr_db = 10 * (received.gains.abs().square() / received.noise_variance[:, None]).log10()
@@ -119,8 +119,8 @@ def decode_frames(observation: Observation, trial: Trial, first: int) -> Decisio
     return replace(result, gains=gains, frequency_offset=offsets, snr_db=snr)
 
 
-def _is_confirmed(decided: Decisions, trial: Trial) -> np.ndarray:
+def _is_confirmed(decided: Decisions, runner: CurveRunner) -> np.ndarray:
     """Whether the code shows that these are frames. Noise does not satisfy parity checks."""
-    if all(getattr(code, "checks", 0) for code in trial.link.codes):
+    if all(getattr(code, "checks", 0) for code in runner.link.codes):
         return decided.status == "converged"
     return np.abs(decided.llr).min(1) > SURE_LLR

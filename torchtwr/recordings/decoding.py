@@ -15,9 +15,9 @@ from numpy.typing import ArrayLike
 from torchtwr._util.errors import InputError
 from torchtwr._util.progress import slow_step
 from torchtwr.detectors.mmse import MMSEDetector
-from torchtwr.experiments.building import build_trial
+from torchtwr.experiments.building import build_runner
 from torchtwr.experiments.loading import load_experiment
-from torchtwr.measure.curve_runner import Trial, checked_device
+from torchtwr.measure.curve_runner import CurveRunner, checked_device
 from torchtwr.measure.decisions import Decisions, content_of
 from torchtwr.recordings.capture import decode_capture, decode_frames, stream_of
 from torchtwr.recordings.reading import Contents, files_of, from_mapping, read_contents
@@ -82,10 +82,10 @@ def decode_samples(
         warnings.warn(f'No gains are given, so curve {curve!r} runs with estimator = "pilots".', stacklevel=2)
         blind = experiment.curve(curve).model_copy(update={"estimator": "pilots"})
         experiment = experiment.model_copy(update={"curves": {curve: blind}})
-    trial = build_trial(experiment, curve, checked_device(device), backend)
-    if trial.receiver.estimator is not None and given.keys() & {"gains", "noise_variance"}:
+    runner = build_runner(experiment, curve, checked_device(device), backend)
+    if runner.receiver.estimator is not None and given.keys() & {"gains", "noise_variance"}:
         raise InputError(f"Curve {curve!r} estimates the gains and the noise variance, so it takes neither.")
-    if first.is_saved and first.text("link") != trial.link_fingerprint:
+    if first.is_saved and first.text("link") != runner.link_fingerprint:
         warnings.warn(
             f"{first.source} was saved on another link (code, modulation or channel) than curve {curve!r} "
             "has. The run's own is the experiment.toml in its folder.",
@@ -97,11 +97,11 @@ def decode_samples(
         if any(contents.text(key) != first.text(key) for key in origin):
             raise InputError(f"{contents.source} is of another curve, seed or point than {first.source}.")
         contents = replace(contents, values=contents.values | given)
-        if _is_capture(contents, trial):
-            parts.append(decode_capture(contents, trial))
+        if _is_capture(contents, runner):
+            parts.append(decode_capture(contents, runner))
         else:
             parts.append(
-                _decode(Recording(contents, trial.link, trial.receiver.estimator is not None), trial)
+                _decode(Recording(contents, runner.link, runner.receiver.estimator is not None), runner)
             )
     result = parts[0]
     if len(parts) > 1:
@@ -119,22 +119,22 @@ def estimating_curve(experiment: Experiment) -> str:
     return min(experiment.curves, key=lambda name: ranks.index(experiment.curves[name].estimator))
 
 
-def _is_capture(contents: Contents, trial: Trial) -> bool:
+def _is_capture(contents: Contents, runner: CurveRunner) -> bool:
     if any(map(contents.has, Waveform.model_fields)):
-        if trial.receiver.estimator is None and trial.link.pilots.preamble:
+        if runner.receiver.estimator is None and runner.link.pilots.preamble:
             raise InputError(
                 f"{contents.source}: a capture needs a curve with an estimator, and takes no gains."
             )
         return True
-    if trial.receiver.estimator is None or contents.is_saved or stream_of(contents) is None:
+    if runner.receiver.estimator is None or contents.is_saved or stream_of(contents) is None:
         return False
-    if not trial.link.pilots.preamble:
+    if not runner.link.pilots.preamble:
         warnings.warn(
             f"{contents.source}: the link has no preamble to find frames by, so the stream is taken to "
             "have one sample per symbol, from the first symbol of a frame.",
             stacklevel=2,
         )
-    return trial.link.pilots.preamble > 0
+    return runner.link.pilots.preamble > 0
 
 
 def _all_contents(samples: Any) -> Iterator[Contents]:
@@ -145,15 +145,15 @@ def _all_contents(samples: Any) -> Iterator[Contents]:
 
 
 @torch.inference_mode()
-def _decode(recording: Recording, trial: Trial) -> Decisions:
-    contents, link, detector = recording.contents, trial.link, trial.receiver.detector
+def _decode(recording: Recording, runner: CurveRunner) -> Decisions:
+    contents, link, detector = recording.contents, runner.link, runner.receiver.detector
     if isinstance(detector, MMSEDetector) and detector.is_real and has_phase(recording.gains):
         raise contents.problem(
             "gains",
             "they are complex, but the curve's MMSE filter is built for the experiment's real taps. "
             "Give channel.taps_a a complex tap.",
         )
-    content = content_of(trial.exchange)
+    content = content_of(runner.protocol)
     length = link.k if content == "message" else link.n
     what = f"the bits of the XOR {content}, which is what the curve decides"
     comparable = not contents.is_saved or contents.text("content") == content
@@ -161,7 +161,7 @@ def _decode(recording: Recording, trial: Trial) -> Decisions:
 
     parts, done = [], 0
     for observation in recording.observations():
-        parts.append(decode_frames(observation, trial, done))
+        parts.append(decode_frames(observation, runner, done))
         done += len(observation.samples)
     result = Decisions.joined(parts)
     if truth is not None:

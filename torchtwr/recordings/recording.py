@@ -22,7 +22,7 @@ SLICE_SAMPLES = 1 << 19
 # A single noise variance in this range is used as it is, so that no rounding sets `decode` apart from `run`.
 PLAIN_VARIANCES = (1e-8, 1e8)
 # Samples or gains this far above the noise (150 dB) would overflow the detectors' float32.
-MOST_AMPLITUDE = 10**7.5
+MAX_AMPLITUDE = 10**7.5
 
 
 class Recording:
@@ -233,7 +233,7 @@ class Recording:
             frames = slice(start, start + self.slice_frames)
             scale = self.variances[frames, None, None] ** -0.5
             samples, gains = np.abs(self.samples[frames] * scale), np.abs(self.gains[frames] * scale)
-            if max(samples.max(), gains.max()) > MOST_AMPLITUDE:
+            if max(samples.max(), gains.max()) > MAX_AMPLITUDE:
                 raise InputError(
                     f"{source}: samples or gains lie more than 150 dB above noise_variance. "
                     "Needed: the true variance, in the samples' units."

@@ -22,7 +22,7 @@ from torchtwr.reports.styles import DASHES, MARKERS, receiver_and_variant, style
 AXIS_LABELS = {"ebn0_db": "$E_b/N_0$ (dB)", "esn0_db": "$E_s/N_0$ (dB)", "snr_db": "SNR (dB)"}
 _COUNT_LABELS = {"message": "Message", "codeword": "Codeword", "end-to-end": "End-to-end"}
 _DPI = 300
-_MOST_TICKS = 10
+_MAX_TICKS = 10
 STYLE = {
     "font.size": 10,
     "xtick.direction": "in",
@@ -133,7 +133,7 @@ def _draw_required(axes: Axes, report: Report, level: Target) -> list[tuple[str,
         legend.append((label, axes.plot(x, db, label=label, **look)[0]))
     if not are_names and 0 < 50 * min(values) <= max(values):
         axes.set_xscale("log")
-    if are_names or len(values) <= _MOST_TICKS:
+    if are_names or len(values) <= _MAX_TICKS:
         axes.set_xticks(
             list(places.values()), [textwrap.fill(str(each), 16) for each in values], parse_math=False
         )

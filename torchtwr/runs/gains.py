@@ -17,7 +17,7 @@ from torchtwr.runs.points import Point
 
 LEVELS = [float(f"1e-{power}") for power in range(1, 10)]
 # With fewer the logarithm of a rate is far from Gaussian.
-FEWEST_FRAME_ERRORS = 10
+MIN_FRAME_ERRORS = 10
 Z_95 = 1.959964
 
 
@@ -72,7 +72,7 @@ def _crossing(
     heights = []
     for db, each in counts.items():
         errors = each.errors if stage is None else each.stages[stage]
-        if errors.frames >= FEWEST_FRAME_ERRORS:
+        if errors.frames >= MIN_FRAME_ERRORS:
             heights.append((db, math.log(_sums(errors, metric)[0] / each.frames / per_frame)))
     return _falls_through_zero(heights)
 

@@ -29,7 +29,7 @@ from torchtwr.runs.plan import Plan, PointKey
 from torchtwr.runs.points import Point
 from torchtwr.runs.results import Results, summarise
 from torchtwr.runs.store import Block, decode_block, decode_plan, encode_block, encode_plan
-from torchtwr.measure.curve_runner import Trial
+from torchtwr.measure.curve_runner import CurveRunner
 from torchtwr.runs.workers import Job, JobQueue, usable_cores, working_on
 
 Message = dict[str, Any]
@@ -41,7 +41,7 @@ _FAREWELL = timedelta(seconds=10)
 _JOBS_PER_THREAD = 2  # one runs and one waits, which hides the time on the wire
 
 
-class Team:
+class ProcessGroup:
     """A process on its own. token: a random text that the processes of this one run share."""
 
     def __init__(self, size: int = 1, token: str = "") -> None:
@@ -63,7 +63,7 @@ class Team:
         """Let the followers have the results when they are dismissed."""
 
 
-class Leader(Team):
+class Leader(ProcessGroup):
     def __init__(self, size: int, token: str) -> None:
         super().__init__(size, token)
         self._results: Message = {}
@@ -125,11 +125,11 @@ class Leader(Team):
         self.queue.fail(error)
 
 
-class Follower(Team):
-    def serve(self, identity: Mapping[str, str], trials: Mapping[str, Trial], threads: int) -> Results:
+class Follower(ProcessGroup):
+    def serve(self, identity: Mapping[str, str], runners: Mapping[str, CurveRunner], threads: int) -> Results:
         """Simulate the leader's jobs until the run ends."""
         out = 0
-        with working_on(self.queue, trials, threads):
+        with working_on(self.queue, runners, threads):
             reply = self._ask({"identity": identity, "threads": threads})
             while "jobs" in reply:
                 for key, *rest in reply["jobs"]:
@@ -164,10 +164,10 @@ class Follower(Team):
 
 
 @contextmanager
-def joined_team() -> Iterator[Team]:
+def joined_processes() -> Iterator[ProcessGroup]:
     """This process's place among those that torchrun started."""
     if os.environ.get("WORLD_SIZE", "1") == "1" or "RANK" not in os.environ:
-        yield Team()
+        yield ProcessGroup()
         return
     token = torch.tensor(secrets.randbits(63))
     try:

@@ -17,8 +17,8 @@ from torchtwr.runs.results import Results, summarise
 from torchtwr.runs.search import Search
 from torchtwr.runs.store import Block, read_blocks, read_plans
 from torchtwr.runs.scheduler import missing_blocks
-from torchtwr.runs.processes import Team
-from torchtwr.measure.curve_runner import Trial
+from torchtwr.runs.processes import ProcessGroup
+from torchtwr.measure.curve_runner import CurveRunner
 from torchtwr.runs.workers import working_on
 
 _REPORT_SECONDS = 60.0
@@ -44,23 +44,23 @@ class Observer:
 
 def run_sweep(
     asked: Plan,
-    trials: Mapping[str, Trial],
+    runners: Mapping[str, CurveRunner],
     folder: Path | None,
     threads: int,
     observer: Observer,
-    team: Team | None = None,
+    team: ProcessGroup | None = None,
     *,
     keep_source: Callable[[Path], str] | None = None,
     add_bounds: Callable[[Plan, Sequence[Plan]], Plan] = lambda plan, _: plan,
     when_finished: Callable[[Sequence[Point]], None] = lambda _: None,
 ) -> Results:
-    """Finish the points of `asked`, with `trials` keyed by fingerprint.
+    """Finish the points of `asked`, with `runners` keyed by fingerprint.
 
     The reports also keep the points that the folder has from earlier runs of the same curves, so `asked`
     lists a curve without points to keep it in view. `add_bounds` gets the whole plan and the earlier ones.
     `when_finished` gets the points that were asked for, with the folder still locked and no block running.
     """
-    team = team or Team()
+    team = team or ProcessGroup()
     all_threads = threads + team.remote_threads
 
     def stored() -> Iterable[Block]:
@@ -68,7 +68,7 @@ def run_sweep(
 
     with (
         claim_folder(folder, REPORTS) if folder else nullcontext() as store,
-        working_on(team.queue, trials, threads),
+        working_on(team.queue, runners, threads),
         Interrupts() as signals,
         nullcontext(Step(""))
         if getattr(observer, "shows_progress", False)

@@ -19,8 +19,8 @@ import torch
 from torchtwr._util.io.atomic import replacing
 from torchtwr.link.frames import Frames
 from torchtwr.measure.decisions import decisions_of
-from torchtwr.measure.protocols import Decided, Outcome
-from torchtwr.measure.curve_runner import Trial
+from torchtwr.measure.protocols import RelayDecision, Outcome
+from torchtwr.measure.curve_runner import CurveRunner
 
 FRAMES_FORMAT, FRAMES_VERSION = "torchtwr-frames", 1
 # A file of saved frames is named for the frames that it accounts for: from the first to before the second.
@@ -31,14 +31,14 @@ _PER_FRAME = (
 )  # fmt: skip
 
 
-class SavingTrial(Trial):
-    """A trial that also writes frames under folder/frames. which: "all" or "failed"."""
+class SavingRunner(CurveRunner):
+    """A runner that also writes frames under folder/frames. which: "all" or "failed"."""
 
-    def __init__(self, trial: Trial, folder: Path, which: str) -> None:
-        vars(self).update(vars(trial))
-        self._plain, self._which = trial, which
-        name = f"{_safe(trial.name)}-{trial.fingerprint[:12]}-seed{trial.seed}"
-        self._folder = folder / "frames" / (f"{name}-{_safe(trial.gpu_model)}" if trial.gpu_model else name)
+    def __init__(self, runner: CurveRunner, folder: Path, which: str) -> None:
+        vars(self).update(vars(runner))
+        self._plain, self._which = runner, which
+        name = f"{_safe(runner.name)}-{runner.fingerprint[:12]}-seed{runner.seed}"
+        self._folder = folder / "frames" / (f"{name}-{_safe(runner.gpu_model)}" if runner.gpu_model else name)
 
     def folder_of(self, db: float) -> Path:
         # repr keeps any two points apart, and the sum turns −0.0 into 0.0.
@@ -46,9 +46,9 @@ class SavingTrial(Trial):
 
     def run(self, db: float, block: int, start: int = 0, stop: int | None = None) -> Outcome:
         # The copy is this call's own, so threads share nothing.
-        seen: list[tuple[Frames, Decided]] = []
+        seen: list[tuple[Frames, RelayDecision]] = []
         watched = copy.copy(self._plain)
-        watched.exchange = watched.exchange.watched(lambda frames, decided: seen.append((frames, decided)))
+        watched.protocol = watched.protocol.watched(lambda frames, decided: seen.append((frames, decided)))
         outcome = watched.run(db, block, start, stop)
         ((frames, decided),) = seen
 
@@ -65,9 +65,9 @@ class SavingTrial(Trial):
 
     @torch.inference_mode()
     def _arrays(
-        self, db: float, frames: Frames, decided: Decided, first: int, kept: np.ndarray
+        self, db: float, frames: Frames, decided: RelayDecision, first: int, kept: np.ndarray
     ) -> dict[str, Any]:
-        made, heard = decisions_of(self.name, self.exchange, decided, first).select(kept), frames.observation
+        made, heard = decisions_of(self.name, self.protocol, decided, first).select(kept), frames.observation
         truth = frames.xor_message if made.content == "message" else frames.xor_codeword
         tensors = {
             "samples": heard.samples,
@@ -102,22 +102,22 @@ class _Piece(NamedTuple):
 
 
 def fill_missing_frames(
-    trial: SavingTrial, db: float, frames_counted: int, gpus: Mapping[str, int] | None = None
+    runner: SavingRunner, db: float, frames_counted: int, gpus: Mapping[str, int] | None = None
 ) -> None:
     """Makes a point's saved frames those among the first frames_counted, each once.
 
     gpus: as in Counts. No block of the point may still be running.
     """
-    if trial.gpu_model and (others := frames_counted - (gpus or {}).get(trial.gpu_model, 0)):
+    if runner.gpu_model and (others := frames_counted - (gpus or {}).get(runner.gpu_model, 0)):
         warnings.warn(
-            f"Curve {trial.name!r} at {db:g} dB: {others} of the {frames_counted} counted frames were not "
-            f"drawn on this {trial.gpu_model}, and each GPU model draws its own. So none is simulated again, "
+            f"Curve {runner.name!r} at {db:g} dB: {others} of the {frames_counted} counted frames were not "
+            f"drawn on this {runner.gpu_model}, and each GPU model draws its own. So none is simulated again, "
             "and the saved frames are those that each model saved as it ran. For exactly the counted frames, "
             "run on one model in a new folder.",
             stacklevel=2,
         )
         return
-    folder, done = trial.folder_of(db), 0
+    folder, done = runner.folder_of(db), 0
     for draft in folder.glob(".*.draft"):
         draft.unlink()
     useful = []
@@ -130,18 +130,18 @@ def fill_missing_frames(
             piece.path.unlink()
     # Only now, since a piece that is cut may take the name of one that had to go.
     for piece, missing_from, start, stop in useful:
-        _simulate(trial, db, missing_from, start)
+        _simulate(runner, db, missing_from, start)
         if (start, stop) != piece[:2]:
             _cut(piece, start, stop)
-    _simulate(trial, db, done, frames_counted)
+    _simulate(runner, db, done, frames_counted)
     _join_empty_pieces(folder)
 
 
-def _simulate(trial: Trial, db: float, start: int, stop: int) -> None:
+def _simulate(runner: CurveRunner, db: float, start: int, stop: int) -> None:
     while start < stop:
-        block, within = divmod(start, trial.block_frames)
-        count = min(stop - start, trial.block_frames - within)
-        trial.run(db, block, within, within + count)
+        block, within = divmod(start, runner.block_frames)
+        count = min(stop - start, runner.block_frames - within)
+        runner.run(db, block, within, within + count)
         start += count
 
 

@@ -9,7 +9,7 @@ from torchtwr.runs.workers import Job, JobQueue
 
 # Per thread. Spare jobs keep the threads busy while results are stored.
 _JOBS_OUT = 3
-_MOST_EARLY_BLOCKS = 16
+_MAX_EARLY_BLOCKS = 16
 
 
 def missing_blocks(points: Sequence[Point], queue: JobQueue, threads: int) -> Iterator[tuple[Point, Block]]:
@@ -22,7 +22,7 @@ def missing_blocks(points: Sequence[Point], queue: JobQueue, threads: int) -> It
     early: dict[Point, dict[int, Counts]] = {point: {} for point in points}
     jobs, out = _jobs(points), 0
     while True:
-        has_room = sum(map(len, early.values())) < _MOST_EARLY_BLOCKS * threads
+        has_room = sum(map(len, early.values())) < _MAX_EARLY_BLOCKS * threads
         while has_room and out <= _JOBS_OUT * (threads - 1) and (job := next(jobs, None)):
             queue.submit(job)
             out += 1

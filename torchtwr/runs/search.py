@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 from torchtwr.reports.contents import Target
 from torchtwr.measure.counts import Counts
-from torchtwr.runs.gains import FEWEST_FRAME_ERRORS
+from torchtwr.runs.gains import MIN_FRAME_ERRORS
 from torchtwr.runs.plan import Plan, PlannedCurve, PointKey, Stop
 from torchtwr.runs.points import Point
 from torchtwr.runs.store import Block
@@ -37,7 +37,7 @@ def target_stop(stop: Stop, target: Target) -> Stop:
     """No point needs more frames than one a little below the target. A FER is taken as ten times the BER."""
     if stop.frame_errors is None:
         return stop
-    errors = max(2 * stop.frame_errors / (10 if target.metric == "ber" else 1), 2 * FEWEST_FRAME_ERRORS)
+    errors = max(2 * stop.frame_errors / (10 if target.metric == "ber" else 1), 2 * MIN_FRAME_ERRORS)
     return Stop(stop.frame_errors, min(stop.max_frames, round(min(errors / target.level, 2**62))))
 
 
@@ -148,7 +148,7 @@ class Search:
     def _walk(self, curve: PlannedCurve) -> Generator[Point, None, None]:
         start, stop = min(curve.stops.items())
         probe = Stop(None, min(curve.block_frames, stop.max_frames))
-        enough = min(FEWEST_FRAME_ERRORS, stop.frame_errors or FEWEST_FRAME_ERRORS)
+        enough = min(MIN_FRAME_ERRORS, stop.frame_errors or MIN_FRAME_ERRORS)
         first = min(max(round(start * _PER_DB), _LOWEST), _HIGHEST)
         places = _places(first, self._target, curve.bits_per_frame, enough)
         visit = next(places)

@@ -21,15 +21,15 @@ from torchtwr.reports.contents import Target
 from torchtwr.specs.grids import combinations, shown_values
 from torchtwr.specs.sweeps import MAX_FRAMES, MAX_FRAMES_WITH_TARGET, SweepSettings
 from torchtwr.runs.bounds import AskedBounds, add_bounds
-from torchtwr.runs.gains import FEWEST_FRAME_ERRORS
+from torchtwr.runs.gains import MIN_FRAME_ERRORS
 from torchtwr.runs.plan import Plan, PlannedCurve, Stop
 from torchtwr.runs.points import Point
 from torchtwr.runs.results import Results, series_name
 from torchtwr.runs.runner import Observer, run_sweep
-from torchtwr.runs.saved_frames import SavingTrial, fill_missing_frames
+from torchtwr.runs.saved_frames import SavingRunner, fill_missing_frames
 from torchtwr.runs.search import target_stop
-from torchtwr.runs.processes import Follower, Team, joined_team
-from torchtwr.measure.curve_runner import Trial, checked_device
+from torchtwr.runs.processes import Follower, ProcessGroup, joined_processes
+from torchtwr.measure.curve_runner import CurveRunner, checked_device
 from torchtwr.runs.varying import split_keys, varied_link, varied_receiver
 
 
@@ -86,7 +86,7 @@ def simulate(
     save_frames: str | None = None,
     distributed: bool = True,
     observer: Observer | None = None,
-    team: Team | None = None,
+    team: ProcessGroup | None = None,
     source: Source | None = None,
 ) -> Results:
     """Counts the errors of each receiver at each point. Receivers on one link see the same frames.
@@ -111,7 +111,7 @@ def simulate(
     >>> [(row.curve, row.db, row.frames) for row in results]
     [('joint', 3.0, 200), ('joint', 4.0, 200)]
     """
-    with nullcontext(team or Team()) if team or not distributed else joined_team() as team:
+    with nullcontext(team or ProcessGroup()) if team or not distributed else joined_processes() as team:
         limits = {
             "frames": frames,
             "frame_errors": frame_errors,
@@ -130,7 +130,7 @@ def simulate(
                 raise InputError("save_frames needs a folder in `out`.")
         folder, place = None if out is None else Path(out), checked_device(team.device(str(device)))
         build = functools.partial(
-            Trial,
+            CurveRunner,
             seed=sweep.seed,
             count=sweep.count,
             broadcast=sweep.broadcast,
@@ -139,7 +139,7 @@ def simulate(
             token=team.token if folder else "",
         )
         stop, level = _stop_and_target(sweep)
-        trials, planned, bounds = [], [], {}
+        runners, planned, bounds = [], [], {}
         curves = _curves(link, receivers, 0 if db is None and level else db)
         given = _by_name("baselines", baselines) if baselines else {}
         beside = dict.fromkeys(curves, given)
@@ -147,28 +147,28 @@ def simulate(
             curves, beside = _swept(curves, given, over)
         for name, curve in curves.items():
             with naming(f"{source.label}: curve {name!r}" if source else f"curve {name!r}"):
-                trials.append(trial := build(name, curve.link, curve.receiver, baselines=beside[name]))  # type: ignore[arg-type]
-                _require_fit(trial, trials[0], curves)
-                planned.append(_planned(trial, curve, stop))
-                bounds[name] = AskedBounds(trial.link, trial.count, curve.union_bound, curve.capacity_bounds)
+                runners.append(runner := build(name, curve.link, curve.receiver, baselines=beside[name]))  # type: ignore[arg-type]
+                _require_fit(runner, runners[0], curves)
+                planned.append(_planned(runner, curve, stop))
+                bounds[name] = AskedBounds(runner.link, runner.count, curve.union_bound, curve.capacity_bounds)
         name = source.name if source else folder.resolve().name if folder else ""
-        plan = Plan(name, sweep.title, trials[0].link.axis, sweep.count, "", planned, level)
-        if not (trials := [trial for trial, curve in zip(trials, planned, strict=True) if curve.stops]):
+        plan = Plan(name, sweep.title, runners[0].link.axis, sweep.count, "", planned, level)
+        if not (runners := [runner for runner, curve in zip(runners, planned, strict=True) if curve.stops]):
             raise InputError("db must hold at least one point.")
 
         savers = (
-            [SavingTrial(trial, folder, save_frames) for trial in trials] if folder and save_frames else []
+            [SavingRunner(runner, folder, save_frames) for runner in runners] if folder and save_frames else []
         )
-        working = {trial.fingerprint: trial for trial in savers or trials}
+        working = {runner.fingerprint: runner for runner in savers or runners}
         threads = sweep.threads or team.default_threads(str(place))
         # What all processes of a run must agree on, under the words that a refusal uses.
-        identity = {f"curve {trial.name!r}": trial.fingerprint for trial in trials}
+        identity = {f"curve {runner.name!r}": runner.fingerprint for runner in runners}
         identity |= {
             "the seed": str(seed),
             "--save-frames": str(save_frames),
             "torchtwr's version": __version__,
         }
-        with switched_off("training", [module for trial in trials for module in trial.modules]):
+        with switched_off("training", [module for runner in runners for module in runner.modules]):
             if isinstance(team, Follower):
                 return team.serve(identity, working, threads)
             team.admit(identity)
@@ -245,21 +245,21 @@ def _stop_and_target(sweep: SweepSettings) -> tuple[Stop, Target | None]:
     if sweep.target is None:
         return stop, None
     target = Target(*sweep.target.identity().popitem())
-    if target.metric == "fer" and stop.max_frames * target.level < FEWEST_FRAME_ERRORS:
+    if target.metric == "fer" and stop.max_frames * target.level < MIN_FRAME_ERRORS:
         warnings.warn(
-            f"At {target}, {stop.max_frames:,} frames have fewer than {FEWEST_FRAME_ERRORS} errors, "
+            f"At {target}, {stop.max_frames:,} frames have fewer than {MIN_FRAME_ERRORS} errors, "
             "so a curve may end above the target. Allow more frames.",
             stacklevel=3,
         )
     return target_stop(stop, target), target
 
 
-def _require_fit(trial: Trial, first: Trial, names: Mapping[str, Curve]) -> None:
-    if trial.link.axis != first.link.axis:
+def _require_fit(runner: CurveRunner, first: CurveRunner, names: Mapping[str, Curve]) -> None:
+    if runner.link.axis != first.link.axis:
         raise InputError(
-            f"Its link has the axis {trial.link.axis}, but that of {first.name!r} has {first.link.axis}."
+            f"Its link has the axis {runner.link.axis}, but that of {first.name!r} has {first.link.axis}."
         )
-    for name in (series_name(trial.name, stage) for stage in trial.stages):
+    for name in (series_name(runner.name, stage) for stage in runner.stages):
         if name in names:
             raise InputError(
                 f"The curve {name!r} has the name of a series that this one adds to the results. "
@@ -267,20 +267,20 @@ def _require_fit(trial: Trial, first: Trial, names: Mapping[str, Curve]) -> None
             )
 
 
-def _planned(trial: Trial, curve: Curve, stop: Stop) -> PlannedCurve:
+def _planned(runner: CurveRunner, curve: Curve, stop: Stop) -> PlannedCurve:
     require_type("label", curve.label, str)
     require_type("family", curve.family, str)
     require_type("values", given := curve.values or {}, Mapping)
     values = {str(key): shown_values("", [value])[0] for key, value in given.items()}
-    family = curve.family or trial.name if values else ""
+    family = curve.family or runner.name if values else ""
     stops = {db + 0.0: stop for db in SweepSettings.checked(db=curve.db).db}  # the sum turns −0.0 into 0.0
-    sizes = trial.block_frames, trial.bits_per_frame
-    planned = PlannedCurve(trial.name, trial.fingerprint, trial.seed, *sizes, trial.settings, stops)
+    sizes = runner.block_frames, runner.bits_per_frame
+    planned = PlannedCurve(runner.name, runner.fingerprint, runner.seed, *sizes, runner.settings, stops)
     return replace(planned, label=curve.label, family=family, values=values)
 
 
 @slow_step("Saving frames")
-def _fill_frames(savers: Sequence[SavingTrial], points: Sequence[Point]) -> None:
+def _fill_frames(savers: Sequence[SavingRunner], points: Sequence[Point]) -> None:
     for saver in savers:
         for point in points:
             if point.key.fingerprint == saver.fingerprint:

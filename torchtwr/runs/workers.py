@@ -13,7 +13,7 @@ from torch import Tensor
 
 from torchtwr.measure.counts import Counts, Errors
 from torchtwr.runs.plan import PointKey
-from torchtwr.measure.curve_runner import Trial
+from torchtwr.measure.curve_runner import CurveRunner
 
 
 class Job(NamedTuple):
@@ -82,8 +82,8 @@ def usable_cores() -> int:
 
 
 @contextmanager
-def working_on(queue: JobQueue, trials: Mapping[str, Trial], threads: int) -> Iterator[None]:
-    """A thread per block, with `trials` keyed by fingerprint.
+def working_on(queue: JobQueue, runners: Mapping[str, CurveRunner], threads: int) -> Iterator[None]:
+    """A thread per block, with `runners` keyed by fingerprint.
 
     Inside the `with`, torch itself uses one thread, so sums keep their order.
     """
@@ -92,11 +92,11 @@ def working_on(queue: JobQueue, trials: Mapping[str, Trial], threads: int) -> It
         torch.set_num_threads(1)  # OpenMP keeps the setting per thread
         try:
             while job := queue.take():
-                queue.finish(job, _simulate(trials[job.key.fingerprint], job))
+                queue.finish(job, _simulate(runners[job.key.fingerprint], job))
         except BaseException as error:
             queue.fail(error)
 
-    if threads > 1 and (on_gpu := next((each for each in trials.values() if each.gpu_model), None)):
+    if threads > 1 and (on_gpu := next((each for each in runners.values() if each.gpu_model), None)):
         # torch loads CUDA's linear algebra at its first use, and fails if two threads come at once.
         one = torch.ones(1, 1, device=on_gpu.link.device)
         torch.linalg.solve_ex(one, one)
@@ -118,9 +118,9 @@ def working_on(queue: JobQueue, trials: Mapping[str, Trial], threads: int) -> It
 
 
 @torch.no_grad()
-def _simulate(trial: Trial, job: Job) -> Counts:
+def _simulate(runner: CurveRunner, job: Job) -> Counts:
     began = time.perf_counter()
-    outcome = trial.run(job.key.db, job.block, job.start, job.stop)
+    outcome = runner.run(job.key.db, job.block, job.start, job.stop)
     errors = _sum_errors(outcome.bit_errors)
     stages = {name: _sum_errors(bit_errors) for name, bit_errors in outcome.stages.items()}
     events = {name: int(tally.sum()) for name, tally in outcome.events.items()}
@@ -129,7 +129,7 @@ def _simulate(trial: Trial, job: Job) -> Counts:
     # Read last: the sums above wait for the device.
     seconds = time.perf_counter() - began
     frames = len(outcome.bit_errors)
-    gpus = {trial.gpu_model: frames} if trial.gpu_model else {}
+    gpus = {runner.gpu_model: frames} if runner.gpu_model else {}
     return Counts(frames, errors, stages, events, seconds, overlaps, outcome.timings, gpus)
 
 

@@ -12,7 +12,7 @@ from torchtwr.specs.receivers import ReceiverSettings
 
 TRELLIS_CODES = ("convolutional", "turbo")
 CHANNELS_WITH_MEMORY = ("multipath", "asynchronous")
-MOST_FREQUENCY_OFFSET = 0.05
+MAX_FREQUENCY_OFFSET = 0.05
 
 
 class Outline(NamedTuple):
@@ -88,8 +88,8 @@ def estimator_problems(link: Outline, receiver: ReceiverSettings) -> Iterator[st
     if link.channel.estimation_error:
         yield f"{key} makes its own errors, so remove channel.estimation_error"
     offset = receiver.oscillators(link.channel)[0]
-    if offset > MOST_FREQUENCY_OFFSET:
-        yield f"{key} can follow a frequency_offset up to {MOST_FREQUENCY_OFFSET}"
+    if offset > MAX_FREQUENCY_OFFSET:
+        yield f"{key} can follow a frequency_offset up to {MAX_FREQUENCY_OFFSET}"
     if 2 * offset * (link.pilot_spacing or 0) >= 1:
         yield (
             f"at a frequency_offset of {offset} the phase can turn half a cycle between pilots, and aliases; "

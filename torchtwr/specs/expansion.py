@@ -5,7 +5,7 @@ from torchtwr.specs.channels import CHANNELS
 from torchtwr.specs.documents import Document, flattened, nested, overlaid
 from torchtwr.specs.experiment import LINK_TABLES
 from torchtwr.specs.grids import combinations
-from torchtwr.specs.link_tables import LDPCSpec, ModulationSpec
+from torchtwr.specs.link_tables import LDPCTable, ModulationTable
 from torchtwr.specs.receivers import ReceiverSettings
 
 _SWEPT = (*ReceiverSettings.model_fields, *LINK_TABLES, "users")
@@ -29,8 +29,8 @@ def take_over(document: Document) -> Document:
 
 def _link_keys() -> list[str]:
     keys = [f"channel.{key}" for table in CHANNELS.values() for key in table.model_fields]
-    keys += [f"modulation.{key}" for key in ModulationSpec.model_fields]
-    return keys + [f"code.{key}" for key in LDPCSpec.model_fields]
+    keys += [f"modulation.{key}" for key in ModulationTable.model_fields]
+    return keys + [f"code.{key}" for key in LDPCTable.model_fields]
 
 
 def expanded(curves: Document, over: Document) -> Document:

@@ -10,7 +10,7 @@ from torchtwr._util.errors import InputError, naming, nearest
 from torchtwr.specs.channels import CHANNELS
 from torchtwr.specs.fields import AXES, DB_LIMIT, Count, Decibels, Flag, Points, Seed, Table
 from torchtwr.specs.grids import Shown, shown_values
-from torchtwr.specs.link_tables import ChannelSpec, CodeSpec, LinkSpec, ModulationSpec
+from torchtwr.specs.link_tables import ChannelTable, CodeTable, LinkTables, ModulationTable
 from torchtwr.specs.receivers import Learn, ReceiverSettings, TrainingSettings
 from torchtwr.specs.sweeps import MAX_FRAMES, MAX_FRAMES_WITH_TARGET, Broadcast, Counted, TargetSettings
 
@@ -48,7 +48,7 @@ class Sweep(Table):
         return getattr(self, self.axis)
 
 
-class CurveSpec(ReceiverSettings):
+class CurveTable(ReceiverSettings):
     label: str | None = None
     union_bound: Flag = False
     capacity_bounds: Flag = False
@@ -56,13 +56,13 @@ class CurveSpec(ReceiverSettings):
     family: str | None = None
     swept_keys: list[str] | None = None
     users: Users | None = None
-    code: CodeSpec | None = None
-    code_b: CodeSpec | None = None
-    modulation: ModulationSpec | None = None
-    channel: ChannelSpec | None = None
+    code: CodeTable | None = None
+    code_b: CodeTable | None = None
+    modulation: ModulationTable | None = None
+    channel: ChannelTable | None = None
 
 
-class TrainSpec(TrainingSettings):
+class TrainTable(TrainingSettings):
     curve: str | None = None
     learn: Learn = Learn()
     points: Literal["shared", "per-user"] | None = None
@@ -75,14 +75,16 @@ class Experiment(Table):
     seed: Seed = 0
     count: Counted = "message"
     broadcast: Broadcast = "re-encoded"
-    code: CodeSpec
-    code_b: CodeSpec | None = None
-    modulation: ModulationSpec = ModulationSpec()
-    channel: ChannelSpec = CHANNELS["flat"]()
+    code: CodeTable
+    code_b: CodeTable | None = None
+    modulation: ModulationTable = ModulationTable()
+    channel: ChannelTable = CHANNELS["flat"]()
     sweep: Sweep
-    curves: dict[Annotated[str, Field(min_length=1)], CurveSpec] = Field({"joint": CurveSpec()}, min_length=1)
+    curves: dict[Annotated[str, Field(min_length=1)], CurveTable] = Field(
+        {"joint": CurveTable()}, min_length=1
+    )
 
-    train: TrainSpec | None = None
+    train: TrainTable | None = None
 
     _name: str = PrivateAttr("experiment")
     _source: str = PrivateAttr("experiment")
@@ -97,15 +99,15 @@ class Experiment(Table):
         """The preset or file, for messages."""
         return self._source
 
-    def curve(self, name: str) -> CurveSpec:
+    def curve(self, name: str) -> CurveTable:
         if name not in self.curves:
             raise InputError(f"{self.source} has no curve {name!r}. {nearest(name, self.curves)}")
         return self.curves[name]
 
-    def link_of(self, name: str) -> LinkSpec:
+    def link_of(self, name: str) -> LinkTables:
         curve = self.curve(name)
         tables = {key: getattr(curve, key) or getattr(self, key) for key in LINK_TABLES}
-        return LinkSpec(users=curve.users or self.users, **tables)
+        return LinkTables(users=curve.users or self.users, **tables)
 
     def points_of(self, name: str) -> list[float]:
         return self.curve(name).db or self.sweep.points
@@ -137,7 +139,7 @@ class Experiment(Table):
 
     def with_curves(self, names: Sequence[str]) -> Self:
         """A family's name stands for all its values."""
-        curves: dict[str, CurveSpec] = {}
+        curves: dict[str, CurveTable] = {}
         for name in names:
             family = {each: curve for each, curve in self.curves.items() if curve.family == name}
             curves |= {name: self.curve(name)} if name in self.curves or not family else family

@@ -15,7 +15,7 @@ from pydantic import (
     model_validator,
 )
 
-from torchtwr._util.errors import MOST_SIZE, InputError, whole
+from torchtwr._util.errors import MAX_COUNT, InputError, whole
 from torchtwr.specs.messages import choices_in, explain
 from torchtwr.specs.points import parse_points
 
@@ -25,7 +25,7 @@ AXES = ("ebn0_db", "esn0_db", "snr_db")
 
 Whole = Annotated[int, Field(strict=True), BeforeValidator(whole)]
 Count = Annotated[int, Field(strict=True, ge=1, le=2**62), BeforeValidator(whole)]
-Size = Annotated[int, Field(strict=True, ge=1, le=MOST_SIZE), BeforeValidator(whole)]
+Size = Annotated[int, Field(strict=True, ge=1, le=MAX_COUNT), BeforeValidator(whole)]
 Seed = Annotated[int, Field(strict=True, ge=0, lt=2**63), BeforeValidator(whole)]
 Flag = Annotated[bool, Field(strict=True)]
 Number = Annotated[float, Field(strict=True, allow_inf_nan=False)]

@@ -11,7 +11,7 @@ from torchtwr._util.errors import InputError, naming, whole
 from torchtwr.specs.fields import plain
 from torchtwr.specs.points import parse_points
 
-MOST_COMBINATIONS = 1000
+MAX_COMBINATIONS = 1000
 Shown = int | float | str
 
 
@@ -34,8 +34,8 @@ def combinations(over: Mapping[str, Any]) -> list[Combination]:
     for key, values in over.items():
         with naming(f"over {key}"):
             axes[key] = _by_shown(key, plain(values))
-    if (size := math.prod(map(len, axes.values()))) > MOST_COMBINATIONS:
-        raise InputError(f"over has {size:,} combinations of values, and {MOST_COMBINATIONS:,} is the most.")
+    if (size := math.prod(map(len, axes.values()))) > MAX_COMBINATIONS:
+        raise InputError(f"over has {size:,} combinations of values, and {MAX_COMBINATIONS:,} is the most.")
     chosen = (dict(zip(axes, each, strict=True)) for each in itertools.product(*axes.values()))
     return [Combination({key: axes[key][each[key]] for key in axes}, each) for each in chosen]
 

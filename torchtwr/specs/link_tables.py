@@ -29,7 +29,7 @@ CONSTRUCTION_KEYS = {
 }
 
 
-class LDPCSpec(Table):
+class LDPCTable(Table):
     type: Literal["ldpc"] = "ldpc"
     file: str | None = None
     format: Literal["pairs", "rows", "generator", "parity-check"] | None = None
@@ -66,7 +66,7 @@ class LDPCSpec(Table):
         return self
 
 
-class StandardSpec(Table):
+class StandardTable(Table):
     type: Literal["standard"]
     standard: Literal["5g-nr", "lte-turbo", "ccsds-turbo", "bch"]
     n: Size | None = None
@@ -78,40 +78,40 @@ class StandardSpec(Table):
         return "turbo" if self.standard.endswith("turbo") else "ldpc"
 
 
-class UncodedSpec(Table):
+class UncodedTable(Table):
     type: Literal["uncoded"]
     message_bits: Size = 1000
 
 
-class _TrellisCodeSpec(Table):
+class _TrellisCodeTable(Table):
     generators: Annotated[list[Octal], Field(min_length=1, max_length=16)]
     message_bits: Size
     terminate: Flag = True
     puncture: list[Literal[0, 1]] | list[list[Literal[0, 1]]] | None = None
 
 
-class ConvolutionalSpec(_TrellisCodeSpec):
+class ConvolutionalTable(_TrellisCodeTable):
     type: Literal["convolutional"]
     feedback: Octal | None = None
     terminate: Flag | Literal["tail-biting"] = True  # type: ignore[assignment]
 
 
-class TurboSpec(_TrellisCodeSpec):
+class TurboTable(_TrellisCodeTable):
     type: Literal["turbo"]
     feedback: Octal
     interleaver: Literal["fixed", "per-frame"] | list[int] = "fixed"
     seed: Seed = 0
 
 
-CodeSpec = Annotated[
-    LDPCSpec | ConvolutionalSpec | TurboSpec | StandardSpec | UncodedSpec, Field(discriminator="type")
+CodeTable = Annotated[
+    LDPCTable | ConvolutionalTable | TurboTable | StandardTable | UncodedTable, Field(discriminator="type")
 ]
 
 
 Labeling = Literal["gray", "natural", "sp", "msp", "msew"] | list[Whole]
 
 
-class ModulationSpec(PilotSettings):
+class ModulationTable(PilotSettings):
     type: Literal["bpsk", "qpsk", "8psk", "16qam", "custom"] = "bpsk"
     points: ComplexList | None = None
     labeling: Labeling = "gray"
@@ -128,22 +128,22 @@ class ModulationSpec(PilotSettings):
 
 
 if TYPE_CHECKING:
-    ChannelSpec = ChannelSettings
+    ChannelTable = ChannelSettings
 else:
-    ChannelSpec = Annotated[functools.reduce(operator.or_, CHANNELS.values()), Field(discriminator="type")]
+    ChannelTable = Annotated[functools.reduce(operator.or_, CHANNELS.values()), Field(discriminator="type")]
 
 
-class LinkSpec(Table):
+class LinkTables(Table):
     """The link of one curve, with its overrides applied."""
 
     users: int
-    code: CodeSpec
-    code_b: CodeSpec | None
-    modulation: ModulationSpec
-    channel: ChannelSpec
+    code: CodeTable
+    code_b: CodeTable | None
+    modulation: ModulationTable
+    channel: ChannelTable
 
     @property
-    def codes(self) -> list[CodeSpec]:
+    def codes(self) -> list[CodeTable]:
         """One, or A's and B's if they differ."""
         return [self.code] if self.code_b in (None, self.code) else [self.code, self.code_b]
 

@@ -6,7 +6,7 @@ from itertools import pairwise
 
 from torchtwr._util.errors import InputError
 
-_MOST_POINTS = 10_000
+_MAX_POINTS = 10_000
 
 
 def parse_points(text: str) -> list[float]:
@@ -28,8 +28,8 @@ def parse_points(text: str) -> list[float]:
         return numbers
     start, step, stop = numbers if len(numbers) == 3 else (numbers[0], 1, numbers[1])
     steps = (stop - start) / step + 1e-9 if step else 0
-    if not 1 <= steps < _MOST_POINTS:
-        raise InputError(f"The range {text!r} must be START:STEP:STOP, with 2 to {_MOST_POINTS:,} points")
+    if not 1 <= steps < _MAX_POINTS:
+        raise InputError(f"The range {text!r} must be START:STEP:STOP, with 2 to {_MAX_POINTS:,} points")
     # Rounded, so that 0:0.1:1 has the very point that 0.3 names.
     return [round(start + step * index, 10) for index in range(int(steps) + 1)]
 

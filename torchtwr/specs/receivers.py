@@ -4,7 +4,7 @@ from typing import Annotated, Literal
 
 from pydantic import Field
 
-from torchtwr._util.errors import MOST_PATHS
+from torchtwr._util.errors import MAX_PATHS
 from torchtwr.specs.channels import ChannelSettings, FrequencyOffset, PhaseNoise
 from torchtwr.specs.fields import Count, Flag, Number, Points, Positive, Size, Table, Whole
 
@@ -35,7 +35,7 @@ class ReceiverSettings(Table):
     algorithm: Literal["exact", "max-log", "viterbi", "list"] = "exact"
     scale: Annotated[Positive, Field(le=16)] = 1.0
     offset: Annotated[Number, Field(ge=0, le=100)] = 0.0
-    list_size: Annotated[Size, Field(le=MOST_PATHS)] = 100
+    list_size: Annotated[Size, Field(le=MAX_PATHS)] = 100
     survivors: Size | None = None
     detector: Literal["bcjr", "merged", "mmse", "neural"] | None = None
     noise_model: NoiseModel = "gaussian"

@@ -9,7 +9,7 @@ from torch import Tensor
 from torchtwr._util.labels import from_llr
 from torchtwr.analysis.exit import gaussian_prior, true_labels
 from torchtwr.link.frames import Frames
-from torchtwr.ops.demapping import fold
+from torchtwr.ops.demapping import marginalise
 from torchtwr.receivers.receiver import Receiver
 
 # The information per bit that the decoder feeds back, at the points of an EXIT chart.
@@ -21,7 +21,7 @@ SOFTNESS = 0.01
 def detector_information(receiver: Receiver, frames: Frames, generator: torch.Generator) -> Tensor:
     """Bits per coded bit out of the detector, [levels, frames]: at each prior level if there is feedback."""
     mapping = receiver.mapping
-    classes = fold(receiver.detect(frames.observation), mapping.members, exact=mapping.exact)
+    classes = marginalise(receiver.detect(frames.observation), mapping.members, exact=mapping.exact)
     labels, found = true_labels(mapping, frames.codewords), []
     for level in PRIOR_LEVELS if receiver.outer_iterations > 1 else PRIOR_LEVELS[:1]:
         priors = mapping.to_detector(gaussian_prior(labels, mapping.q, level, generator))

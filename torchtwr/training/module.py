@@ -25,7 +25,7 @@ from torchtwr.training.validation import Validation
 
 # Multiples of it, modulo one, cover the range of SNRs more evenly than random draws would.
 GOLDEN_RATIO = (math.sqrt(5) - 1) / 2
-_FEWEST_STEPS_APART = 10
+_MIN_STEPS_APART = 10
 
 
 class ReceiverTraining(pl.LightningModule):
@@ -103,7 +103,7 @@ class ReceiverTraining(pl.LightningModule):
         every = self.settings.validate_every
         if self.validation.selection or "validate_every" in self.settings.model_fields_set:
             return every
-        return min(every, max(_FEWEST_STEPS_APART, self.steps // 5))
+        return min(every, max(_MIN_STEPS_APART, self.steps // 5))
 
     @property
     def counts_codeword(self) -> bool:

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchtwr._util.labels import LOG_ZERO, from_llr, label_bits, log_sum, shifted, to_llr
+from torchtwr._util.labels import LOG_ZERO, from_llr, label_bits, log_sum, max_normalised, to_llr
 from torchtwr.ops import native, triton
 from torchtwr.ops.demapping.triton_launch import DIGIT_EXTRINSICS, PAIR_LIKELIHOODS
 
@@ -24,7 +24,7 @@ def normalised(beliefs: Tensor, backend: str = "auto") -> Tensor:
     return beliefs.movedim(-1, 0).contiguous().log_softmax(0).movedim(0, -1).contiguous()
 
 
-def fold(beliefs: Tensor, members: Tensor, *, exact: bool = True, backend: str = "auto") -> Tensor:
+def marginalise(beliefs: Tensor, members: Tensor, *, exact: bool = True, backend: str = "auto") -> Tensor:
     """Beliefs [..., labels] to beliefs [..., classes], for classes of labels given as [classes, size]."""
     if kernels := native.select(backend, beliefs):
         if torch.equal(members, torch.arange(beliefs.shape[-1])[:, None]):
@@ -78,7 +78,7 @@ def _pairs_on_torch(
     without_a = samples[..., None] - gains[:, 0, :, None] * points_a
     heard_b = gains[:, 1, :, None] * points_b
     distances = squared_magnitude(without_a[..., None, :] - heard_b[..., None]).flatten(-2)
-    return shifted(fold(offset - precision * distances, members, exact=exact, backend="torch"))
+    return max_normalised(marginalise(offset - precision * distances, members, exact=exact, backend="torch"))
 
 
 def joint_prior(priors: Tensor) -> Tensor:
@@ -115,7 +115,7 @@ def _digits_on_torch(beliefs: Tensor, priors: Tensor | None, q: int, exact: bool
     priors = beliefs.new_zeros(digits, q) if priors is None else priors
     priors = (from_llr(priors[..., 0]) if q == 1 else priors).clamp(min=LOG_ZERO)
     result = torch.stack(_split(beliefs, priors, exact), -2)
-    return to_llr(result).unsqueeze(-1) if q == 1 else shifted(result)
+    return to_llr(result).unsqueeze(-1) if q == 1 else max_normalised(result)
 
 
 def _split(beliefs: Tensor, priors: Tensor, exact: bool) -> list[Tensor]:

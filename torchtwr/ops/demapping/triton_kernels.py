@@ -7,7 +7,7 @@ from torchtwr.ops.triton.shared_kernels import (
     from_llr,
     kernel,
     log_sum,
-    shifted,
+    max_normalised,
     store_beliefs,
 )
 
@@ -32,7 +32,7 @@ def pair_likelihoods(
         imaginary -= gain_real * point_imaginary + gain_imaginary * point_real
     metrics = tl.load(offset + pair) - tl.load(precision + pair) * (real * real + imaginary * imaginary)
     by_class = tl.reshape(tl.maximum(metrics, LOG_ZERO), ROWS, CLASSES, SIZE)
-    store_beliefs(result + row * CLASSES, shifted(log_sum(by_class, 2, EXACT), 1), is_row, False)
+    store_beliefs(result + row * CLASSES, max_normalised(log_sum(by_class, 2, EXACT), 1), is_row, False)
 
 
 @kernel
@@ -64,5 +64,5 @@ def digit_extrinsics(
         )
         extrinsic = log_sum(tl.reshape(by_digit, ROWS, BASE, LABELS // BASE), 2, EXACT)
         if Q > 1:
-            extrinsic = shifted(extrinsic, 1)
+            extrinsic = max_normalised(extrinsic, 1)
         store_beliefs(result + (row * DIGITS + digit) * Q, extrinsic, is_row, Q == 1)

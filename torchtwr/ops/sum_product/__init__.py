@@ -14,7 +14,7 @@ from torchtwr.ops.sum_product import reference
 from torchtwr.ops.sum_product.graph import KernelState, Marginals, Settings, TannerGraph, Weights
 from torchtwr.ops.sum_product.triton_launch import SUM_PRODUCT
 
-MOST_NATIVE_LABELS = 256
+MAX_NATIVE_LABELS = 256
 
 # On a CPU the torch back end is several times faster on slices whose messages stay in the cache.
 CPU_SLICE_VALUES = 1 << 18
@@ -39,7 +39,7 @@ def pass_messages(
     mattered. Max-log has none.
     """
     q = channel.shape[2]
-    limit = f"takes at most {MOST_NATIVE_LABELS} labels, but got {q}" if q > MOST_NATIVE_LABELS else None
+    limit = f"takes at most {MAX_NATIVE_LABELS} labels, but got {q}" if q > MAX_NATIVE_LABELS else None
     limit = "keeps no trace of the iterations" if settings.trace else limit
     limit = limit if settings.check_rule is None else "cannot run a check_rule"
     given = state.messages if isinstance(state, KernelState) else state

@@ -8,7 +8,7 @@ import math
 import torch
 from torch import Tensor
 
-from torchtwr._util.labels import shifted
+from torchtwr._util.labels import max_normalised
 from torchtwr.ops.sum_product.graph import Weights
 from torchtwr.ops.sum_product.rules import LOG_FLOOR, MESSAGE_LIMIT
 
@@ -23,7 +23,7 @@ CERTAIN = MESSAGE_LIMIT * 2**16
 
 
 def centred(beliefs: Tensor) -> Tensor:
-    return beliefs if beliefs.shape[-2] == 1 else shifted(beliefs, -2)
+    return beliefs if beliefs.shape[-2] == 1 else max_normalised(beliefs, -2)
 
 
 def within(beliefs: Tensor, limit: float) -> Tensor:
@@ -74,7 +74,7 @@ def posterior(totals: Tensor, channel: Tensor, unit: Tensor | None, is_weighted:
 
 def normalised(beliefs: Tensor) -> Tensor:
     """A log_softmax in which the likeliest label keeps its lead, however slight."""
-    low = shifted(beliefs, -2)
+    low = max_normalised(beliefs, -2)
     result = low.log_softmax(-2)
     top = result.detach().amax(-2, keepdim=True)
     is_lost = (result == top) & (low < 0)
@@ -105,8 +105,8 @@ def overrules(channel: Tensor, extrinsic: Tensor) -> Tensor:
         own, support = channel.abs(), extrinsic * channel.sign()
         found = (own > -LOG_FLOOR) & (support <= 0) & (own + support > 0)
     else:
-        wish = shifted(extrinsic, -2)
-        found = (channel < LOG_FLOOR) & (wish == 0) & (shifted(channel + wish, -2) < 0)
+        wish = max_normalised(extrinsic, -2)
+        found = (channel < LOG_FLOOR) & (wish == 0) & (max_normalised(channel + wish, -2) < 0)
     return found.flatten(0, 1).any(0)
 
 

@@ -11,7 +11,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchtwr._util.labels import label_bits, shifted, xor_of_users
+from torchtwr._util.labels import label_bits, max_normalised, xor_of_users
 from torchtwr.ops.compiling import inner_step
 
 # A check node's transform loses smaller probabilities in float32, so no message of the fast rule goes
@@ -52,7 +52,7 @@ def unfloored_messages(incoming: Tensor, unit: Tensor | None, offset: Tensor | N
     is_zero = torch.arange(incoming.shape[-2], device=incoming.device)[:, None] == 0
     certain_zero = torch.where(is_zero, 0, incoming.new_full((), -MESSAGE_LIMIT))
     combine = _max_log_sum if unit is None else functools.partial(_log_sum, unit=unit)
-    others = _all_but_one(shifted(incoming, -2).clamp(min=-MESSAGE_LIMIT), combine, certain_zero)
+    others = _all_but_one(max_normalised(incoming, -2).clamp(min=-MESSAGE_LIMIT), combine, certain_zero)
     return others if offset is None else (others + offset).clamp(max=0)
 
 
@@ -94,7 +94,7 @@ def _log_sum(a: Tensor, b: Tensor, unit: Tensor) -> Tensor:
     for label in range(a.shape[-2]):
         gaps = a[..., label : label + 1, :] + b.index_select(-2, labels ^ label) - best
         sums = sums + (gaps * unit).clamp(min=-NEGLIGIBLE).exp()
-    return shifted(best + sums.log() / unit, -2)
+    return max_normalised(best + sums.log() / unit, -2)
 
 
 def _max_log_sum(a: Tensor, b: Tensor) -> Tensor:

@@ -10,7 +10,7 @@ import triton
 import triton.language as tl
 
 from torchtwr.ops.sum_product import rules, triton_launch
-from torchtwr.ops.triton.shared_kernels import kernel, log2, shifted, take
+from torchtwr.ops.triton.shared_kernels import kernel, log2, max_normalised, take
 
 FLOORED, EXACT, MAX_LOG = map(
     tl.constexpr, (triton_launch.FLOORED, triton_launch.EXACT, triton_launch.MAX_LOG)
@@ -115,9 +115,9 @@ def _decide(total, xor_only, unit, RULE: tl.constexpr):
     else:
         label = tl.broadcast_to(tl.arange(0, Q)[None, :], total.shape)
         if RULE == MAX_LOG:
-            is_top = shifted(total, 1) == 0
+            is_top = max_normalised(total, 1) == 0
         else:
-            mass = _softmax(shifted(total, 1) * unit, 1)
+            mass = _softmax(max_normalised(total, 1) * unit, 1)
             if xor_only:
                 for bit in tl.static_range(HALF):  # flipped at both users, it leaves their XOR
                     mass += tl.gather(mass, label ^ (((1 << HALF) + 1) << bit), 1)
@@ -162,7 +162,7 @@ def _unfloored_messages(incoming, is_edge, unit, offset, RULE: tl.constexpr):
         new = others - _within(others, offset)
     else:
         certain_zero = tl.where(tl.arange(0, Q)[None, None, :] == 0, 0.0, -MESSAGE_LIMIT)
-        terms = tl.where(is_edge, tl.maximum(shifted(incoming, 2), -MESSAGE_LIMIT), certain_zero)
+        terms = tl.where(is_edge, tl.maximum(max_normalised(incoming, 2), -MESSAGE_LIMIT), certain_zero)
         new = tl.minimum(_all_but_one(terms, unit, RULE) + offset, 0.0)
     return new
 
@@ -212,7 +212,7 @@ def _combine(a, b, unit, RULE: tl.constexpr):
             sums = tl.zeros_like(a)
             for shift in range(Q):
                 sums += tl.exp((_term(a, b, label, shift) - result) * unit)
-            result = shifted(result + tl.log(sums) / unit, 2)
+            result = max_normalised(result + tl.log(sums) / unit, 2)
     return result
 
 
@@ -242,7 +242,7 @@ def _chance_to_hold(incoming, outgoing, is_first):
 
 @triton.jit
 def _softmax(values, AXIS: tl.constexpr):
-    odds = tl.exp(shifted(values, AXIS))
+    odds = tl.exp(max_normalised(values, AXIS))
     return odds / tl.sum(odds, AXIS, keep_dims=True)
 
 

@@ -18,7 +18,7 @@ from torchtwr.ops.triton.launching import LARGEST_TILE, launch, padded, warps_fo
 
 FLOORED, EXACT, MAX_LOG = range(3)
 # One warp exchanges values without shared memory, so a frame gets more only where a check needs them.
-VALUES_PER_WARP, MOST_LABELS = 128, 64
+VALUES_PER_WARP, MAX_LABELS = 128, 64
 
 
 class _Tables(NamedTuple):
@@ -66,7 +66,7 @@ def _variant(
 ) -> Variant | None:
     q = channel.shape[2]
     degree = padded(max([2, *(group.degree for layer in graph.layers for group in layer)]))
-    fits = graph.edges and q <= MOST_LABELS and degree * q <= LARGEST_TILE
+    fits = graph.edges and q <= MAX_LABELS and degree * q <= LARGEST_TILE
     if settings.trace or settings.check_rule is not None or not fits:
         return None
     return {

@@ -9,7 +9,7 @@ import math
 import torch
 from torch import Tensor
 
-from torchtwr._util.labels import LOG_ZERO, log_sum, shifted
+from torchtwr._util.labels import LOG_ZERO, log_sum, max_normalised
 from torchtwr.ops.compiling import inner_step
 from torchtwr.ops.trellis.tables import TrellisTables
 
@@ -124,7 +124,7 @@ def _start(tables: TrellisTables, like: Tensor) -> Tensor:
 
 @inner_step
 def _rescaled(metrics: Tensor, dim: int = 0) -> Tensor:
-    return shifted(metrics, dim).clamp(min=LOG_ZERO)
+    return max_normalised(metrics, dim).clamp(min=LOG_ZERO)
 
 
 def _pruned(tables: TrellisTables, metrics: Tensor, survivors: int, steps_left: int) -> Tensor:

@@ -11,7 +11,7 @@ from torchtwr.ops.triton.shared_kernels import (
     from_llr,
     kernel,
     log_sum,
-    shifted,
+    max_normalised,
     store_beliefs,
     take,
 )
@@ -154,4 +154,4 @@ def _start(is_end, is_circular, FRAMES: tl.constexpr):
 
 @triton.jit
 def _rescaled(metrics):
-    return tl.maximum(shifted(metrics, 1), LOG_ZERO)
+    return tl.maximum(max_normalised(metrics, 1), LOG_ZERO)

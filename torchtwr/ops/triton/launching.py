@@ -12,7 +12,7 @@ from torch import Tensor
 
 # A program holds a tile of values in its registers. Larger ones take minutes to compile, and run on torch.
 LARGEST_TILE = 1 << 14
-MOST_WARPS = 16
+MAX_WARPS = 16
 REGISTERS_PER_THREAD, REGISTERS_PER_PROGRAM = 255, 1 << 16
 
 
@@ -75,4 +75,4 @@ def padded(size: int) -> int:
 
 
 def warps_for(tile: int, per_warp: int) -> int:
-    return min(max(1, tile // per_warp), MOST_WARPS)
+    return min(max(1, tile // per_warp), MAX_WARPS)

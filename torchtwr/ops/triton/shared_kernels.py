@@ -42,7 +42,7 @@ def take(values, places):
 
 
 @triton.jit
-def shifted(values, AXIS: tl.constexpr):
+def max_normalised(values, AXIS: tl.constexpr):
     return values - tl.max(values, AXIS, keep_dims=True)
 
 
