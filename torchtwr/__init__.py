@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from torchtwr.codes.files import load_code as load_code
     from torchtwr.codes.files import save_alist as save_alist
     from torchtwr.codes.ldpc import LDPCCode as LDPCCode
+    from torchtwr.codes.ldpc import uncoded as uncoded
     from torchtwr.codes.ldpc_constructions import irregular_code as irregular_code
     from torchtwr.codes.ldpc_constructions import regular_code as regular_code
     from torchtwr.codes.standard import standard_code as standard_code
@@ -60,6 +61,7 @@ _HOMES = {
     "load_code": "codes.files",
     "save_alist": "codes.files",
     "LDPCCode": "codes.ldpc",
+    "uncoded": "codes.ldpc",
     "irregular_code": "codes.ldpc_constructions",
     "regular_code": "codes.ldpc_constructions",
     "euclidean_code": "codes.cyclic",

@@ -81,18 +81,6 @@ def test_own_parts_resume_until_they_change(parts, change):
     assert EventAccumulator("run/tensorboard/mine #2").Reload().Tags()["scalars"]
 
 
-def test_a_closure_starts_afresh_each_time_and_says_so():
-    def scaled(factor):
-        return twr.Receiver(small_link(), "xor", check_rule=lambda incoming: factor * min_sum(incoming))
-
-    found = []
-    for factors in ((1.0, 0.3), (0.3, 1.0)):
-        with pytest.warns(UserWarning, match="starts afresh.*check_rule is a closure"):
-            receivers = dict(zip("ab", map(scaled, factors), strict=True))
-            found.append(errors(twr.simulate(small_link(), receivers, 3, "run", frames=99)))
-    assert found[0]["a"] == found[1]["b"] != found[0]["b"] == found[1]["a"]
-
-
 @pytest.mark.parametrize(
     ("parts", "baselines"),
     [

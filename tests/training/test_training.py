@@ -18,8 +18,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 import torchtwr
 from torchtwr._util.errors import InputError
 from torchtwr.experiments.recipes import load_recipe, train_recipe, training_of
-from torchtwr.receivers.baselines import baselines_of
-from torchtwr.receivers.variants import set_constant
+from torchtwr.receivers.baselines import baselines_of, set_constant
 from torchtwr.receivers.weights import read_weights
 from torchtwr.training.losses import loss_over_iterations
 
@@ -139,7 +138,7 @@ def test_two_processes_average_the_gradients_of_their_own_frames(recipe, tmp_pat
     subprocess.run(command, env=os.environ | loopback | {"OMP_NUM_THREADS": "1"}, check=True, timeout=300)
 
     module = training_of(load_recipe(recipe, ["train.steps=3", "train.validation_frames=16"]))
-    set_constant(module.receiver, module.link, module.validation.best_constant()[0])
+    set_constant(module.receiver, module.validation.best_constant()[0])
     parts = module.configure_optimizers()
     for step in range(3):
         parts["optimizer"].zero_grad()

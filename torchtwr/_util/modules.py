@@ -1,20 +1,49 @@
-"""Copying and moving torch modules without disturbing their other users."""
+"""Copying, moving and running torch modules without disturbing their other users."""
 
 import copy
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from itertools import chain
+from types import ModuleType
 from typing import Any, TypeVar
 
 import torch
 from torch import nn
 
 Module = TypeVar("Module", bound=nn.Module)
+Value = TypeVar("Value")
 
 
 def is_ours(definition: Any) -> bool:
     """Whether torchtwr defines a class or function."""
     return (getattr(definition, "__module__", None) or "").partition(".")[0] == "torchtwr"
+
+
+def hooks_of(module: nn.Module) -> list[Any]:
+    return [*module._forward_pre_hooks.values(), *module._forward_hooks.values()]
+
+
+def has_our_forward(module: nn.Module) -> bool:
+    return is_ours(module.forward) and is_ours(getattr(type(module), "forward", None))
+
+
+def is_built_in(module: nn.Module) -> bool:
+    """Whether calling it runs our code alone: it is no subclass, and has no patched `forward` and no hook."""
+    return is_ours(type(module)) and has_our_forward(module) and not hooks_of(module)
+
+
+def independent_copy(value: Value, modules: Iterable[nn.Module]) -> Value:
+    """A deep copy of something that holds these modules, which shares no state with it."""
+    memo: dict[int, Any] = {}
+    for part in chain.from_iterable(module.modules() for module in modules):
+        if any(map(nn.parameter.is_lazy, part.parameters(recurse=False))):
+            raise TypeError(f"{type(part).__name__} has not drawn its weights yet")
+        for each in [*vars(part).values(), *part.buffers(recurse=False)]:
+            if isinstance(each, ModuleType):
+                memo[id(each)] = each
+            elif isinstance(each, torch.Tensor) and not each.is_leaf:  # left from a training step
+                memo[id(each)] = each.detach().clone()
+    return copy.deepcopy(value, memo)
 
 
 def own_copy(module: Module, without: Iterable[object] = ()) -> Module:
@@ -35,8 +64,22 @@ def placed(module: Module, device: torch.device) -> Module:
 
 
 @contextmanager
+def evaluating(*modules: nn.Module) -> Iterator[None]:
+    """Calls `eval()`, and afterwards gives each of their parts its own mode back."""
+    modes = [(part, part.training) for module in modules for part in module.modules()]
+    try:
+        for module in modules:
+            module.eval()
+        yield
+    finally:
+        for part, mode in modes:  # parents first, since `train` reaches the children too
+            if part.training != mode:
+                part.train(mode)
+
+
+@contextmanager
 def switched_off(flag: str, modules: Iterable[nn.Module]) -> Iterator[None]:
-    """Clears an attribute, such as `training`, wherever the modules and their children have it set."""
+    """Clears an attribute, such as `early_stop`, wherever the modules and their children have it set."""
     flagged = [part for module in modules for part in module.modules() if getattr(part, flag, None) is True]
     try:
         for part in flagged:

@@ -21,7 +21,7 @@ def require_union(link: Link, count: str) -> None:
     for code in link.codes:
         require_spectrum(code)
     require_union_bound(link.n, link.users)
-    for kind in {each.options["type"] for each in link.constellations} - {"bpsk"}:
+    for kind in {each.options["type"] for each in link.spec.constellations} - {"bpsk"}:
         raise InputError(f"The union bound needs BPSK, not {kind}.")
     if type(link.channel) is not FlatChannel:
         kind = link.channel.type_name if is_ours(type(link.channel)) else "one of your own"

@@ -7,7 +7,7 @@ import functools
 import math
 from collections.abc import Callable
 from itertools import pairwise
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -20,7 +20,6 @@ from torchtwr.channels.observation import Observation
 from torchtwr.decoders.beliefs import EVERYTHING
 from torchtwr.receivers.mapping import LabelMapping
 from torchtwr.receivers.receiver import Receiver
-from torchtwr.receivers.strategies import ParallelDecoding
 
 PRIOR_LEVELS = (0, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.97, 1)
 _STRONGEST = 60.0
@@ -88,25 +87,23 @@ class ExitProbe:
     def __init__(
         self, receiver: Receiver, observation: Observation, codewords: Tensor, generator: torch.Generator
     ) -> None:
-        if receiver.early_stop or not isinstance(receiver.decoding, ParallelDecoding):
+        if receiver.early_stop or receiver.is_successive:
             raise InputError("An EXIT chart needs a receiver that passes extrinsics and does not stop early.")
         self.receiver, self.observation, self.generator = receiver, observation, generator
         self.labels = true_labels(receiver.mapping, codewords)
         # The information out of the detector and then the decoder, in each outer iteration.
         self.trajectory: list[float] = []
-        with (
-            receiver.decoding.register_forward_pre_hook(self._record_detector),
-            receiver.decoding.register_forward_hook(lambda _, __, decoded: self._record(decoded.extrinsic)),
-        ):
-            receiver(observation)
+        for step in receiver.passes(observation, EVERYTHING):
+            self.trajectory += [
+                information(each, self.labels) for each in (step.detected, step.decoded.extrinsic)
+            ]
+        self._last = step
 
     def detector_curve(self) -> list[Transfer]:
-        return self._curve(self._detect)
+        return self._curve(self._last.detect)
 
     def decoder_curve(self) -> list[Transfer]:
-        return self._curve(
-            lambda prior: self.receiver.decoding(lambda _: prior, self.observation, None, False).extrinsic
-        )
+        return self._curve(lambda prior: self._last.decode(prior).extrinsic)
 
     def _curve(self, part: Callable[[Tensor], Tensor]) -> list[Transfer]:
         # The same noise at every level keeps the curve smooth.
@@ -124,16 +121,3 @@ class ExitProbe:
             steps = [(low, high, at(high).extrinsic - at(low).extrinsic) for low, high in pairwise(levels)]
             levels = sorted(levels + [(low + high) / 2 for low, high, rise in steps if rise > _STEEP])
         return [at(level) for level in levels]
-
-    def _record(self, beliefs: Tensor) -> None:
-        self.trajectory.append(information(beliefs, self.labels))
-
-    def _record_detector(self, _: nn.Module, arguments: tuple[Any, ...]) -> tuple[Any, ...]:
-        detect, observation, last, has_next_pass, _needs = arguments
-        self._detect = detect
-
-        def recorded(feedback: Tensor | None) -> Tensor:
-            self._record(beliefs := detect(feedback))
-            return beliefs
-
-        return recorded, observation, last, has_next_pass, EVERYTHING

@@ -61,6 +61,14 @@ class AsynchronousChannel(FlatChannel):
         self.symbol_offset, self.frame_offsets = options["symbol_offset"], self.settings.frame_offsets
 
     @property
+    def timing(self) -> dict[str, Any]:
+        """What decides the correlations of the samples, which a detector must know."""
+        shape = self.settings.model_dump(
+            include={"pulse", "rolloff", "samples_per_symbol"}, exclude_none=True
+        )
+        return shape | {"symbol_offset": self.symbol_offset}
+
+    @property
     def delays(self) -> tuple[float, float]:
         return 0.0, self.symbol_offset
 

@@ -36,6 +36,7 @@ class Channel(nn.Module, ABC):
     """
 
     type_name: ClassVar[str] = ""
+    derived_arguments = ("settings", "amplitudes")
     amplitudes: Tensor
 
     def __init_subclass__(cls) -> None:

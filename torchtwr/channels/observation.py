@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torchtwr._util.errors import InputError, InputTypeError
+from torchtwr._util.labels import mapped_tensors
 
 # Beyond this it or its inverse leaves the range of float32.
 _MIN_VARIANCE = 1e-36
@@ -69,14 +70,14 @@ class Observation:
         return result
 
     def select(self, frames: Tensor | slice) -> Self:
-        return self.changed(**{name: value[frames] for name, value in self._tensors.items()})
+        return self.changed(**mapped_tensors(self, lambda values: values[frames]))
 
     def to(self, device: torch.device | str) -> Self:
-        return self.changed(**{name: value.to(device) for name, value in self._tensors.items()})
+        return self.changed(**mapped_tensors(self, lambda values: values.to(device)))
 
-    @property
-    def _tensors(self) -> dict[str, Tensor]:
-        return {name: value for name, value in vars(self).items() if isinstance(value, Tensor)}
+    def clone(self) -> Self:
+        """For a user's part, which may edit its input."""
+        return self.changed(**mapped_tensors(self, Tensor.clone))
 
     def with_one_variance(self) -> Self:
         """The same likelihoods with a plain number as N0: frames that have their own are scaled to 1."""

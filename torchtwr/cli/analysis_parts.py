@@ -31,6 +31,7 @@ from torchtwr.link.seeds import block_generator
 from torchtwr.receivers.receiver import Receiver
 from torchtwr.receivers.slices import values_per_frame
 from torchtwr.reports.table import csv_table
+from torchtwr.specs.decoders import DECODERS
 from torchtwr.specs.experiment import Experiment
 
 # An EXIT chart averages over about so many positions, as far as the detector's likelihoods fit the memory.
@@ -82,12 +83,12 @@ class Analysis:
             yield group, self.links[group[0]]
 
     def _signal(self, name: str) -> Hashable:
-        spec = self.experiment.link_of(name)
-        points = spec.modulation.model_dump_json(exclude={"interleave", "codewords"})
+        tables = self.experiment.tables_of(name)
+        points = tables["modulation"].model_dump_json(exclude={"interleave", "codewords"})
         return (
             str(self.links[name].named_points and self.links[name].seed_key),
             points,
-            spec.channel.model_dump_json(),
+            tables["channel"].model_dump_json(),
         )
 
     def _spectra(self, names: list[str]) -> Part:
@@ -159,7 +160,7 @@ class Analysis:
             raise InputError("A successive receiver passes decisions, not extrinsics.")
         if curve.detector == "merged":
             raise InputError("A merged detector is part of the decoder, so nothing passes between them.")
-        if curve.searches:
+        if not DECODERS[self.links[name].codes[0].family, curve.algorithm].soft_output:
             raise InputError(f'algorithm = "{curve.algorithm}" gives no extrinsics.')
         self._receiver(name)
 

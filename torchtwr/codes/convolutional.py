@@ -37,6 +37,8 @@ class ConvolutionalCode(nn.Module):
     sent_positions: Tensor | None
     lead_in: Tensor | None
 
+    family = "convolutional"
+
     def __init__(
         self,
         generators: Sequence[str],
@@ -77,6 +79,7 @@ class ConvolutionalCode(nn.Module):
         self.register_buffer("sent_positions", sent, persistent=False)
         self.register_buffer("lead_in", self._lead_ins() if self.is_tail_biting else None, persistent=False)
         self.n = self.unpunctured if self.sent_positions is None else len(self.sent_positions)
+        self.is_punctured = self.sent_positions is not None
         self.rate = self.k / self.n
         self.fingerprint = digest(
             "tail-biting" if self.is_tail_biting else "convolutional",

@@ -9,9 +9,10 @@ import scipy.sparse
 import torch
 from numpy.typing import ArrayLike
 
-from torchtwr._util.errors import InputError
+from torchtwr._util.errors import InputError, require_count
 from torchtwr.codes.ldpc_encoders import systematic_encoder
 from torchtwr.codes.messages import encode_batch, numeric_array, require_rate_of_at_most_one
+from torchtwr.specs.fields import plain
 
 
 class LDPCCode(torch.nn.Module):
@@ -64,12 +65,26 @@ class LDPCCode(torch.nn.Module):
         sent_positions = torch.tensor(sent, dtype=torch.int64) if self.n < self.variables else None
         self.register_buffer("sent_positions", sent_positions, persistent=False)
 
+    @property
+    def family(self) -> str:
+        return "ldpc" if self.checks else "uncoded"
+
     def encode(self, bits: torch.Tensor | ArrayLike) -> torch.Tensor:
         """Encode zeros and ones [..., k] into a tensor [..., n] of the same dtype, on the same device."""
         return encode_batch(bits, self.k, self.n, self._encoder, self.sent_positions)
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}(n={self.n}, k={self.k}, checks={self.checks})"
+
+
+def uncoded(message_bits: int = 1000) -> LDPCCode:
+    """The code without checks, whose words are the messages. An experiment file calls it "uncoded".
+
+    >>> from torchtwr import uncoded
+    >>> uncoded(3).encode([1, 0, 1])
+    tensor([1, 0, 1])
+    """
+    return LDPCCode(np.zeros((0, require_count("message_bits", plain(message_bits)))))
 
 
 def _canonical_matrix(matrix: Any) -> scipy.sparse.csr_array:

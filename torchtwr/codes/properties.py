@@ -12,18 +12,16 @@ from torchtwr.codes.convolutional import ConvolutionalCode
 from torchtwr.codes.gf2 import row_lists
 from torchtwr.codes.ldpc import LDPCCode
 from torchtwr.codes.turbo import TurboCode
+from torchtwr.specs.decoders import FAMILIES
 
 Code = LDPCCode | ConvolutionalCode | TurboCode
 
 
-def code_type(code: object) -> str:
-    if isinstance(code, LDPCCode):
-        return "ldpc" if code.checks else "uncoded"
-    if isinstance(code, ConvolutionalCode | TurboCode):
-        return "turbo" if isinstance(code, TurboCode) else "convolutional"
-    raise InputTypeError(
-        f"The code must be an LDPCCode, ConvolutionalCode or TurboCode, but got {type(code).__name__}."
-    )
+def require_code(code: object) -> None:
+    if getattr(code, "family", None) not in FAMILIES:
+        raise InputTypeError(
+            f"The code must be an LDPCCode, ConvolutionalCode or TurboCode, but got {type(code).__name__}."
+        )
 
 
 def describe(code: Code) -> dict[str, str]:

@@ -26,6 +26,8 @@ class TurboCode(nn.Module):
     permutation: Tensor
     sent_positions: Tensor | None
 
+    family = "turbo"
+
     def __init__(
         self,
         generators: Sequence[str],

@@ -12,6 +12,7 @@ from torchtwr._util.errors import InputError, InputTypeError
 from torchtwr._util.labels import take
 from torchtwr.codes.messages import numeric_tensor
 from torchtwr.ops.weighting import Weighted
+from torchtwr.specs.decoders import DECODERS, DecoderTraits
 
 
 class RequestedOutputs(NamedTuple):
@@ -50,12 +51,29 @@ class DecoderOutput:
 Decoded = DecoderOutput  # its name in 0.2.0
 
 
+class DecoderRequest(NamedTuple):
+    """What a receiver asks of the function `default_decoder` in the module that the registry names."""
+
+    codes: list[Any]  # of the users whose bits are in its labels
+    q: int  # the number of labels
+    options: dict[str, Any]  # `algorithm`, `backend`, and those that its traits list
+    xor_suffices: bool  # whether it may stop once the XOR of the users' words is found
+    channel_memory: int  # of a channel that is merged into the trellis
+
+
 class Decoder(Weighted):
     """What our decoders share. A researcher's own needs none of it."""
 
+    derived_arguments: tuple[str, ...] = ("code_fingerprints",)
+    code: Any  # A's
+    algorithm: str
+    iterations: int  # if its traits list that option
     code_fingerprints: list[str]  # of the users' codes
     is_joint: bool  # whether it takes beliefs about labels, and not LLRs
-    iterative = False  # whether it has a state and a trace
+
+    @property
+    def traits(self) -> DecoderTraits:
+        return DECODERS[self.code.family, self.algorithm]
 
     @property
     def purpose(self) -> dict[str, str]:

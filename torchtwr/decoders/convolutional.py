@@ -16,6 +16,7 @@ from torchtwr.decoders.beliefs import (
     EVERYTHING,
     Decoder,
     DecoderOutput,
+    DecoderRequest,
     RequestedOutputs,
     Shaper,
     checked_beliefs,
@@ -67,6 +68,7 @@ class TrellisDecoder(Decoder):
     window of labels, [..., n, q ** (channel_memory + 1)], and the extrinsic output is the posterior.
     """
 
+    derived_arguments = ("code_fingerprints", "is_merged")
     learnable = ("branches",)
     by_current_label: Tensor
     branch_weights: Tensor | None
@@ -266,3 +268,7 @@ class ViterbiDecoder(nn.Module):
         )
         bits = paths.edges[..., : core.code.k].long().bitwise_and_(1)
         return bits.reshape(*shaper.batch, size, core.code.k), paths.scores.reshape(*shaper.batch, size)
+
+
+def default_decoder(request: DecoderRequest) -> Decoder:
+    return TrellisDecoder(request.codes, channel_memory=request.channel_memory, **request.options)

@@ -15,6 +15,7 @@ from torchtwr.decoders.beliefs import (
     EVERYTHING,
     Decoder,
     DecoderOutput,
+    DecoderRequest,
     RequestedOutputs,
     Shaper,
     checked_beliefs,
@@ -40,7 +41,7 @@ def _is_number(value: object) -> bool:
 
 
 class _TannerDecoder(Decoder):
-    iterative, learnable = True, ("tanner", "tie_shifts")
+    learnable = ("tanner", "tie_shifts")
     weights: TannerWeights | None
 
     def __init__(
@@ -53,6 +54,8 @@ class _TannerDecoder(Decoder):
         algorithm: str = "exact",
         scale: float = 1.0,
         offset: float = 0.0,
+        damping: float = 0.0,
+        channel_scale: float = 1.0,
         backend: str = "auto",
         learn: str | None = None,
         tie_shifts: bool = False,
@@ -69,10 +72,13 @@ class _TannerDecoder(Decoder):
             require_choice("learn", learn, SHARINGS)
         if check_rule is not None and not callable(check_rule):
             raise InputTypeError(f"check_rule must be a function or module, but got {check_rule!r:.60}.")
-        if not _is_number(scale) or not 0 < scale <= MAX_SCALE:
-            raise InputError(
-                f"scale must be a number above 0 and at most {MAX_SCALE}, but got {scale!r:.60}."
-            )
+        for name, factor in (("scale", scale), ("channel_scale", channel_scale)):
+            if not _is_number(factor) or not 0 < factor <= MAX_SCALE:
+                raise InputError(
+                    f"{name} must be a number above 0 and at most {MAX_SCALE}, but got {factor!r:.60}."
+                )
+        if not _is_number(damping) or not 0 <= damping < 1:
+            raise InputError(f"damping must be a number from 0 to below 1, but got {damping!r:.60}.")
         if not _is_number(offset) or not 0 <= offset < math.inf:
             raise InputError(f"offset must be a finite number from 0 up, but got {offset!r:.60}.")
         if offset and (algorithm != "max-log" or check_rule is not None):
@@ -82,6 +88,8 @@ class _TannerDecoder(Decoder):
         self.iterations, self.early_stop = int(iterations), bool(early_stop)
         self.algorithm, self.backend = algorithm, backend
         self.scale, self.offset, self.check_rule = float(scale), float(offset), check_rule
+        self.damping = float(damping)
+        self.channel_scale = float(channel_scale)
         self.reset_weights(Learn(tanner=learn, tie_shifts=bool(tie_shifts)))  # type: ignore[arg-type]
 
     def _fresh_weights(self, learn: Learn) -> dict[str, Any]:
@@ -91,17 +99,19 @@ class _TannerDecoder(Decoder):
         }
 
     def _factors(self, like: Tensor) -> Weights | None:
-        """The learned weights, times `scale`."""
+        """The learned weights, together with the constants."""
         weights = None if self.weights is None else self.weights(like.dtype)
-        if self.scale == 1:
+        if (self.scale, self.channel_scale, self.damping) == (1, 1, 0):
             return weights
         one = like.new_ones(1, 1)
         weights = weights or Weights(one, one, torch.zeros_like(one))
-        return weights._replace(edges=weights.edges * self.scale)
+        return Weights(
+            weights.edges * self.scale, weights.channel * self.channel_scale, weights.damping + self.damping
+        )
 
     def _apply_check_rule(self, incoming: Tensor) -> Tensor:
         assert self.check_rule is not None
-        outgoing = self.check_rule(incoming)
+        outgoing = self.check_rule(incoming.clone())  # it may edit its input
         if not isinstance(outgoing, Tensor) or outgoing.shape != incoming.shape:
             found = list(outgoing.shape) if isinstance(outgoing, Tensor) else type(outgoing).__name__
             raise InputError(
@@ -131,7 +141,7 @@ class _TannerDecoder(Decoder):
         wants_xor = needs.message and not (needs.labels or needs.posterior)
         settings = Settings(
             self.iterations,
-            self.early_stop,
+            self.early_stop and not trace,
             xor_only,
             exact=self.algorithm == "exact",
             offset=self.offset if self.algorithm == "max-log" else 0.0,
@@ -211,6 +221,7 @@ class JointLDPCDecoder(_TannerDecoder):
     torch.Size([5, 48, 16])
     """
 
+    derived_arguments = ("code_fingerprints", "xor_only")
     is_joint = True
 
     def __init__(
@@ -235,3 +246,11 @@ class JointLDPCDecoder(_TannerDecoder):
         if self.xor_only and label_bits(q) % 2:
             raise InputError(f"stop_on='xor' needs as many bits of A as of B, but q is {q}.")
         return self._decode(log_probs, state, return_state, trace, needs, self.xor_only)
+
+
+def default_decoder(request: DecoderRequest) -> Decoder:
+    if request.q == 2:
+        return LDPCDecoder(request.codes[0], **request.options)
+    return JointLDPCDecoder(
+        request.codes[0], stop_on="xor" if request.xor_suffices else "labels", **request.options
+    )

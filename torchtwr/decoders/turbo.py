@@ -14,6 +14,7 @@ from torchtwr.decoders.beliefs import (
     EVERYTHING,
     Decoder,
     DecoderOutput,
+    DecoderRequest,
     RequestedOutputs,
     Shaper,
     checked_beliefs,
@@ -54,7 +55,7 @@ class TurboDecoder(Decoder):
     tensor([-1.,  1., -1.])
     """
 
-    iterative, learnable = True, ("turbo", "branches")
+    learnable = ("turbo", "branches")
     extrinsic_weights: Tensor | None
     branch_weights: Tensor | None
 
@@ -161,7 +162,9 @@ class TurboDecoder(Decoder):
             from_second = scaled(weighted(from_second, self.extrinsic_weights, (iteration, 1)), self.scale)
             count = torch.full((len(from_first),), iteration + 1, dtype=torch.int32, device=from_first.device)
             converged = (
-                self._is_sure(parts.systematic + from_first + from_second) if self.early_stop else None
+                self._is_sure(parts.systematic + from_first + from_second)
+                if self.early_stop and not trace
+                else None
             )
             results.update([told_first, from_first, from_second, count], converged)
             steps += [results.values] if trace else []
@@ -241,3 +244,7 @@ class TurboDecoder(Decoder):
             permutation,
             inverse,
         )
+
+
+def default_decoder(request: DecoderRequest) -> Decoder:
+    return TurboDecoder(*request.codes, **request.options)

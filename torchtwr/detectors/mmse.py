@@ -40,6 +40,7 @@ class MMSEDetector(Detector):
     torch.Size([4, 10, 4])
     """
 
+    derived_arguments = ("amplitudes",)
     learnable = ("mmse",)
     amplitudes: Tensor
     tap_weights: Tensor | None

@@ -47,6 +47,7 @@ class CappedDemapper(Detector):
 class BurstDetector(Detector):
     """Knows the law of the bursts: BCJR on the noise's two states gives the exact extrinsic of each pair."""
 
+    derived_arguments = ("power", "log_transitions")
     log_transitions: Tensor
     log_stationary: Tensor
 

@@ -51,6 +51,7 @@ class UngerboeckDetector(Detector):
     torch.Size([4, 96, 4])
     """
 
+    derived_arguments = ("timing",)
     learnable = ("branches",)
     branch_weights: Tensor | None
 
@@ -68,6 +69,7 @@ class UngerboeckDetector(Detector):
         self.memory = memory = ReceiverSettings.checked(detector_memory=memory).detector_memory
         if self.pairs != self.size**self.users:
             raise InputError(f"Both users need as many points, but they have {list(map(len, self.points))}.")
+        self.timing = channel.timing
         self.overlap = float(channel.correlation(0, 1, 0))
         self.isi_terms = _isi_terms(channel, self.users, memory)
         self.values_per_symbol = (4 + len(self.isi_terms)) * self.size**2

@@ -5,6 +5,8 @@ from typing import Self
 
 from torch import Tensor
 
+from torchtwr._util.labels import mapped_tensors
+
 
 @dataclass(frozen=True)
 class Estimate:
@@ -31,6 +33,4 @@ class Estimate:
     disturbance = effective_noise_variance  # its name in 0.2.0
 
     def select(self, frames: Tensor) -> Self:
-        return replace(
-            self, **{name: value[frames] for name, value in vars(self).items() if value is not None}
-        )
+        return replace(self, **mapped_tensors(self, lambda values: values[frames]))

@@ -49,6 +49,7 @@ class PilotEstimator(nn.Module):
     True
     """
 
+    derived_arguments = ("frequency_offset", "phase_noise_deg", "users")
     uses_feedback = False
 
     def __init__(
@@ -67,12 +68,12 @@ class PilotEstimator(nn.Module):
             assumed_frequency_offset=assumed_frequency_offset,
             assumed_phase_noise_deg=assumed_phase_noise_deg,
         )
-        refuse(estimator_problems(link.outline, settings))
+        refuse(estimator_problems(link.spec, settings))
         self.pilots, self.users = own_copy(link.pilots), senders or link.users
         require_choice("backend", backend, BACKENDS)
         self.constellations = nn.ModuleList(map(as_constellation, link.constellations[: self.users]))
         self.spin_deg, self.backend = link.spin_deg if self.users == 2 else 0.0, backend
-        self.transmission = link.transmission
+        self.link_spec = link.spec
         self.frequency_offset, self.phase_noise_deg = settings.oscillators(link.channel.settings)
 
     @property

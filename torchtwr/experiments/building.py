@@ -5,17 +5,14 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import torch
 
 from torchtwr._util.errors import InputError, require_choice
 from torchtwr._util.progress import slow_step
-from torchtwr.channels import asynchronous, memoryless, multipath  # noqa: F401  (they fill CHANNEL_CLASSES)
-from torchtwr.channels.base import CHANNEL_CLASSES, Channel
 from torchtwr.codes.convolutional import ConvolutionalCode
 from torchtwr.codes.cyclic import euclidean_code
 from torchtwr.codes.files import load_code
-from torchtwr.codes.ldpc import LDPCCode
+from torchtwr.codes.ldpc import LDPCCode, uncoded
 from torchtwr.codes.ldpc_constructions import irregular_code, regular_code
 from torchtwr.codes.properties import Code, describe
 from torchtwr.codes.standard import standard_code
@@ -23,24 +20,21 @@ from torchtwr.codes.turbo import TurboCode
 from torchtwr.experiments.loading import load_experiment
 from torchtwr.link.link import Link
 from torchtwr.measure.curve_runner import CurveRunner
-from torchtwr.modulation.constellations import Constellation
 from torchtwr.ops.native import BACKENDS
 from torchtwr.receivers.receiver import Receiver
-from torchtwr.receivers.variants import from_settings
 from torchtwr.receivers.weights import load_weights, read_weights
-from torchtwr.specs.channels import ChannelSettings
 from torchtwr.specs.experiment import Experiment, curve_errors
+from torchtwr.specs.link import LinkSpec
 from torchtwr.specs.link_tables import (
     CONSTRUCTION_KEYS,
     CodeTable,
     ConvolutionalTable,
     LDPCTable,
-    LinkTables,
     StandardTable,
     TurboTable,
     UncodedTable,
 )
-from torchtwr.specs.receivers import Learn
+from torchtwr.specs.receivers import Learn, ReceiverSettings
 
 
 @slow_step("Building the link and the receiver")
@@ -78,48 +72,31 @@ def build_runner(
 def build_link(experiment: Experiment, name: str, learn: str | None = None) -> Link:
     """learn: "shared" or "per-user" points to train. Otherwise it has the curve's learned points, if any."""
     spec = experiment.link_of(name)
-    modulation = spec.modulation
-    points, labeling_b = modulation.points or modulation.type, modulation.labeling_b
     with curve_errors(experiment, name):
         codes = build_codes(spec)
-        labeling_b = labeling_b or (modulation.labeling if learn == "per-user" else None)
-        link = Link(
-            codes[0],
-            Constellation(points, modulation.labeling, learn=bool(learn)),
-            build_channel(spec.channel),
-            users=spec.users,
-            code_b=codes[1] if len(codes) > 1 else None,
-            modulation_b=None if labeling_b is None else Constellation(points, labeling_b, learn=bool(learn)),
-            codewords=modulation.codewords,
-            interleave=modulation.interleave,
-            spin_deg=modulation.spin_deg,
-            pilot_spacing=modulation.pilot_spacing,
-            preamble=modulation.preamble,
-            axis=experiment.sweep.axis,
-            crc=spec.crc,
-            interleaver="per-frame" if spec.draws_interleavers else "fixed",
-        )
+        spec = spec.replace(code=codes[0], code_b=codes[1] if len(codes) > 1 else None)
+        if learn:
+            of_b = spec.modulation_b or (spec.modulation if learn == "per-user" else None)
+            spec = spec.replace(
+                modulation=spec.modulation._replace(learn=True),
+                modulation_b=of_b and of_b._replace(learn=True),
+            )
+        link = Link(**vars(spec))
         weights = experiment.curve(name).weights
-        return (
+        if weights and not learn and read_weights(weights).named_points:
             load_weights(link, weights)
-            if weights and not learn and read_weights(weights).named_points
-            else link
-        )
+        return link
 
 
 def build_receiver(experiment: Experiment, name: str, link: Link, **changes: Any) -> Receiver:
+    options = experiment.curve(name).model_dump(include=set(ReceiverSettings.model_fields))
+    if link.named_points:  # the curve's weights are the link's points
+        options["weights"] = None
     with curve_errors(experiment, name):
-        return from_settings(
-            link, experiment.curve(name), **({"weights": None} if link.named_points else {}) | changes
-        )
+        return Receiver(link, options.pop("receiver"), **options | changes)
 
 
-def build_channel(table: ChannelSettings) -> Channel:
-    require_choice("channel.type", table.type, list(CHANNEL_CLASSES))
-    return CHANNEL_CLASSES[table.type](**{key: value for key, value in table if key != "type"})
-
-
-def build_codes(link: LinkTables) -> list[Code]:
+def build_codes(link: LinkSpec) -> list[Code]:
     """One code, or A's and B's if they differ."""
     codes = [_build_code(spec) for spec in link.codes]
     parts = [getattr(code, "constituent", code) for code in codes]
@@ -131,7 +108,7 @@ def build_codes(link: LinkTables) -> list[Code]:
 
 def _build_code(spec: CodeTable, memory: int | None = None) -> Code:
     if isinstance(spec, UncodedTable):
-        return LDPCCode(np.zeros((0, spec.message_bits)))
+        return uncoded(spec.message_bits)
     if isinstance(spec, StandardTable):
         return _standard_code(spec.standard, n=spec.n, k=spec.k)
     if isinstance(spec, ConvolutionalTable):

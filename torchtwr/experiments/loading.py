@@ -4,6 +4,7 @@ import os
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import tomli_w
 from pydantic import ValidationError
@@ -12,14 +13,23 @@ from torchtwr._util.errors import InputError, naming, nearest
 from torchtwr._util.io.text import exists, is_file, read_text
 from torchtwr.specs import documents
 from torchtwr.specs.combinations import counting_problems, link_problems, receiver_problems, refuse
-from torchtwr.specs.documents import Document
-from torchtwr.specs.expansion import expanded, take_over
+from torchtwr.specs.expansion import Combination, expanded
 from torchtwr.specs.experiment import LINK_TABLES, CurveTable, Experiment, curve_errors
-from torchtwr.specs.link_tables import LinkTables
+from torchtwr.specs.link import LINK_KEYS, LinkSpec
+from torchtwr.specs.link_tables import LDPCTable
 from torchtwr.specs.messages import explain
+from torchtwr.specs.overlay import Document, overlaid
+from torchtwr.specs.receivers import ReceiverSettings
 
 PRESETS = Path(__file__).parent / "presets"
 _DEFAULT_TYPES = {"code": "ldpc", "code_b": "ldpc", "modulation": "bpsk", "channel": "flat"}
+_SWEPT_KEYS = [
+    *ReceiverSettings.model_fields,
+    *LINK_TABLES,
+    "users",
+    *(key for key in LINK_KEYS if "." in key),
+    *(f"code.{key}" for key in LDPCTable.model_fields),
+]
 
 
 def preset_names() -> list[str]:
@@ -99,7 +109,7 @@ def experiment_from(document: Document, overrides: Sequence[str], name: str, sou
 def _changed_and_swept(document: Document, changes: Document, source: str) -> Document:
     """`--set` reaches a curve before it is swept, or one of its values afterwards."""
     with naming(source):
-        over = take_over(document) | take_over(changes)
+        over = _take_over(document) | _take_over(changes)
     known, later = document.get("curves", {"joint": {}}), {}
     if isinstance(changes.get("curves"), dict) and isinstance(known, dict):
         later = {name: changes["curves"].pop(name) for name in changes["curves"].keys() - known.keys()}
@@ -107,12 +117,35 @@ def _changed_and_swept(document: Document, changes: Document, source: str) -> Do
     document = documents.with_changes(document, changes)
     if isinstance(curves := document.get("curves") or known, dict):
         with naming(source):
-            curves = expanded(curves, over) if over else curves
+            curves = expanded(curves, over, _SWEPT_KEYS, _swept_curve) if over else curves
         for name in later.keys() - curves.keys():
             raise InputError(f"--set: {source} has no curve {name!r}. {nearest(name, curves)}")
         if over:
             document = documents.with_changes(document | {"curves": curves}, {"curves": later})
     return document
+
+
+def _take_over(document: Document) -> Document:
+    """Removes `[sweep.over]`, and gives its values by dotted key."""
+    sweep = document.get("sweep")
+    if not isinstance(sweep, dict) or "over" not in sweep:
+        return {}
+    document["sweep"] = {key: value for key, value in sweep.items() if key != "over"}
+    if not isinstance(sweep["over"], dict):
+        raise InputError('sweep.over must be a table, like { "channel.phase_deg" = [0, 45] }.')
+    return documents.flattened(sweep["over"])
+
+
+def _swept_curve(family: str, curve: Any, combination: Combination) -> Any:
+    """It names its origin and keys, so a resolved experiment needs no `[sweep.over]`."""
+    earlier = curve.get("swept_keys", []) if isinstance(curve, dict) else None
+    if not isinstance(earlier, list):
+        return curve  # the schema names the mistake
+    for key in combination.values:
+        if key in earlier:
+            raise InputError(f"{family!r} is one value of {key} already. Sweep the original file.")
+    changed = overlaid(curve, documents.nested(combination.values))
+    return {"family": family} | changed | {"swept_keys": [*earlier, *combination.values]}
 
 
 def _warn_if_swept(changes: Document, over: Document) -> None:
@@ -125,13 +158,13 @@ def _warn_if_swept(changes: Document, over: Document) -> None:
         )
 
 
-def _refuse_impossible(experiment: Experiment, link: LinkTables, curve: CurveTable) -> None:
+def _refuse_impossible(experiment: Experiment, link: LinkSpec, curve: CurveTable) -> None:
     for key in ("code", "code_b"):
         if getattr(getattr(link, key), "file", None) == "":
             raise InputError(f"{key}.file is empty; give the path of a matrix.")
-    refuse(link_problems(link.outline))
-    refuse(receiver_problems(link.outline, curve))
-    refuse(counting_problems(link.outline, curve, experiment.count, experiment.broadcast))
+    refuse(link_problems(link))
+    refuse(receiver_problems(link, curve))
+    refuse(counting_problems(link, curve, experiment.count, experiment.broadcast))
 
 
 def _with_whole_tables(document: Document) -> Document:
@@ -142,7 +175,7 @@ def _with_whole_tables(document: Document) -> Document:
         for key in LINK_TABLES:
             if isinstance(owner.get(key), dict):
                 base = shared[key] if isinstance(shared.get(key), dict) else {"type": _DEFAULT_TYPES[key]}
-                owner[key] = documents.overlaid(base, owner[key])
+                owner[key] = overlaid(base, owner[key])
                 kind = "standard" if "standard" in owner[key] else owner[key].get("type", _DEFAULT_TYPES[key])
                 owner[key]["type"] = str(kind).strip().lower()
         return owner

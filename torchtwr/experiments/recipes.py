@@ -20,7 +20,7 @@ from torchtwr._util.progress import slow_step
 from torchtwr.experiments.building import build_link, build_receiver
 from torchtwr.experiments.loading import dump_experiment, experiment_from, load_experiment
 from torchtwr.measure.curve_runner import checked_device
-from torchtwr.receivers.variants import has_constant_weights
+from torchtwr.receivers.baselines import has_constant_weights
 from torchtwr.receivers.weights import SUFFIX, read_weights, save_weights, shipped_names
 from torchtwr.specs import documents
 from torchtwr.specs.experiment import Experiment
@@ -133,7 +133,7 @@ def train_recipe(recipe: Experiment, folder: Path, **trainer_options: Any) -> Tr
         remark = f"Peak-to-average power: {', '.join(f'{each:.2f} dB' for each in ratios)}."
         return Trained(folder / WEIGHTS, validation.points, rates, step, remark)
     save_weights(module.receiver, folder / WEIGHTS, text)  # now, in case the tuning is cut short
-    if has_constant_weights(module.receiver, module.link):
+    if has_constant_weights(module.receiver):
         constant, with_constant = validation.best_constant()
         rates[f"constant {constant:g}"] = with_constant
     rates["tuned"] = validation.tune()

@@ -1,9 +1,12 @@
 """A batch of frames: what was sent, and what the relay heard."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
+import torch
 from torch import Tensor
 
+from torchtwr._util.labels import mapped_tensors
 from torchtwr.channels.observation import Observation
 
 
@@ -31,8 +34,17 @@ class Frames:
         return xor_of(self.messages)
 
     def select(self, frames: Tensor | slice) -> "Frames":
-        tensors = {name: value[frames] for name, value in vars(self).items() if isinstance(value, Tensor)}
-        return replace(self, **tensors, observation=self.observation.select(frames))  # type: ignore[arg-type]
+        return self._mapped(lambda values: values[frames])
+
+    def to(self, device: torch.device) -> "Frames":
+        return self._mapped(lambda values: values.to(device))
+
+    def clone(self) -> "Frames":
+        return self._mapped(Tensor.clone)
+
+    def _mapped(self, change: Callable[[Tensor], Tensor]) -> "Frames":
+        observation = self.observation.changed(**mapped_tensors(self.observation, change))
+        return replace(self, **mapped_tensors(self, change), observation=observation)
 
 
 def xor_of(bits: Tensor) -> Tensor:

@@ -1,7 +1,7 @@
 """The users' side: random messages, encoded, modulated and heard by the relay."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any, Self
 
 import torch
@@ -9,29 +9,33 @@ from numpy.typing import ArrayLike
 from torch import Tensor, nn
 
 from torchtwr._util.errors import InputError, require_choice, require_count, require_type
-from torchtwr._util.fingerprints import Identity, fingerprint, identify
+from torchtwr._util.fingerprints import Description, describe, fingerprint
 from torchtwr._util.labels import delayed, pack, random_bits
-from torchtwr._util.modules import is_ours, own_copy
+from torchtwr._util.modules import is_built_in, is_ours, own_copy
+from torchtwr.channels import multipath  # noqa: F401  (it enters CHANNEL_CLASSES)
 from torchtwr.channels.asynchronous import AsynchronousChannel
-from torchtwr.channels.base import Channel
+from torchtwr.channels.base import CHANNEL_CLASSES, Channel
 from torchtwr.channels.memoryless import FlatChannel
 from torchtwr.channels.observation import Observation
 from torchtwr.codes.crc import CRC16
 from torchtwr.codes.cyclic import is_cyclic
 from torchtwr.codes.messages import checked_bits, numeric_tensor
-from torchtwr.codes.properties import Code, code_type
+from torchtwr.codes.properties import Code, require_code
 from torchtwr.codes.turbo import TurboCode
 from torchtwr.link.frames import Frames, xor_of
 from torchtwr.link.seeds import block_generator, checked_generator
 from torchtwr.modulation.constellations import Constellation, as_constellation, spun
 from torchtwr.modulation.layout import BitLayout
 from torchtwr.modulation.pilots import Pilots
-from torchtwr.specs.combinations import Outline, link_problems, refuse
+from torchtwr.specs.channels import ChannelSettings
+from torchtwr.specs.combinations import link_problems, refuse
 from torchtwr.specs.fields import AXES, PilotSettings, plain
+from torchtwr.specs.link import LinkSpec
 
 # Beyond this the noise variance leaves the range of float32.
 MAX_DB = 300
 _MODULATION_DEFAULTS = {"labeling": "gray", "codewords": "one", "interleave": False}
+BY_HAND = "Build each one yourself, and give Curve(receiver, link, family=..., values={key: value})."
 
 
 class Link(nn.Module):
@@ -56,6 +60,8 @@ class Link(nn.Module):
     torch.Size([8, 48])
     """
 
+    derived_arguments = ("seed_key", "_parts")
+
     def __init__(
         self,
         code: Code,
@@ -75,7 +81,7 @@ class Link(nn.Module):
         interleaver: str = "fixed",
     ) -> None:
         super().__init__()
-        channel = FlatChannel() if channel is None else channel
+        channel = FlatChannel() if channel is None else _as_channel(channel)
         require_type("channel", channel, Channel)
         require_choice("users", users, (1, 2))
         require_choice("codewords", codewords, ("one", "per-bit"))
@@ -90,7 +96,8 @@ class Link(nn.Module):
         self.draws_interleavers, self.has_modulation_b = interleaver == "per-frame", modulation_b is not None
 
         codes = [code] if code_b is None or code_b is code else [code, code_b]
-        self.code_types = tuple(map(code_type, codes))
+        for each in codes:
+            require_code(each)
         self.codes: list[Code] = [own_copy(each) for each in codes]
         sizes = [(each.n, each.k) for each in codes]
         if sizes[0] != sizes[-1]:
@@ -104,9 +111,9 @@ class Link(nn.Module):
         if len(points := {each.size for each in self.constellations}) > 1:
             raise InputError(f"Both users need as many points, but they have {sorted(points)}.")
         of_a = self.constellations[0]
-        is_named = all(isinstance(each, str) for each in of_a.arguments)
+        is_named = isinstance(of_a.spec.points, str) and isinstance(of_a.spec.labeling, str)
         # If the points are learned: the named constellation and labeling that they are measured beside.
-        self.named_points: tuple[Any, Any] | None = of_a.arguments if is_named and of_a.learn else None
+        self.named_points: tuple[Any, Any] | None = of_a.spec[:2] if is_named and of_a.learn else None
         self._parts = nn.ModuleList([*self.codes, *self.constellations])
         # The interleaver is part of the link, so runs with other seeds can be pooled.
         shuffling = block_generator("interleaver", 0, "design") if interleave else None
@@ -116,13 +123,14 @@ class Link(nn.Module):
         self.bits_per_symbol = self.layout.words * self.k / self.pilots.symbols
 
         self.channel = channel.for_users(users)
-        refuse(link_problems(self.outline))
+        refuse(link_problems(self.spec))
         if self.frame_offsets:
             self._require_shifts_of_codewords(self.frame_offsets)
 
     def set_points(self, points: Tensor, named: tuple[str, str]) -> None:
         """Takes learned points [1 or users, size], complex and by label."""
-        fixed = self.with_points([Constellation(each) for each in points])
+        of_b = Constellation(points[1].tolist()) if len(points) > 1 else None
+        fixed = self.replace(modulation=Constellation(points[0].tolist()), modulation_b=of_b)
         self.constellations, self.has_modulation_b = fixed.constellations, fixed.has_modulation_b
         self._parts, self.named_points = nn.ModuleList([*self.codes, *self.constellations]), named
 
@@ -259,42 +267,52 @@ class Link(nn.Module):
         return self.constellations[user].points.expand(len(labels), -1).gather(1, labels)
 
     @property
-    def outline(self) -> Outline:
-        has_one_code = self.codes[0].fingerprint == self.codes[-1].fingerprint
-        return Outline(
-            self.users,
-            self.code_types[: 1 if has_one_code else 2],
-            self.crc is not None,
-            self.draws_interleavers,
-            self.codes[0].sent_positions is not None,
-            getattr(self.codes[0], "is_tail_biting", False),
-            self.modulation_options["type"],
-            self.layout.interleaved,
-            self.spin_deg,
-            len(self.codes) > 1 or self.has_modulation_b,
-            self.channel.settings,
-            self.pilots.spacing,
-            self.pilots.preamble,
+    def spec(self) -> LinkSpec:
+        """The arguments that build it as it is now."""
+        return LinkSpec(
+            code=self.codes[0],
+            modulation=self.constellations[0],
+            channel=self.channel,
+            users=self.users,
+            code_b=self.codes[1] if len(self.codes) > 1 else None,
+            modulation_b=self.constellations[-1] if self.has_modulation_b else None,
+            codewords=self.codewords,
+            interleave=self.layout.interleaved,
+            spin_deg=self.spin_deg,
+            pilot_spacing=self.pilots.spacing,
+            preamble=self.pilots.preamble,
+            axis=self.axis,
+            crc=self.crc is not None,
+            interleaver="per-frame" if self.draws_interleavers else "fixed",
         )
 
-    @property
-    def transmission(self) -> dict[str, Any]:
-        """What a receiver is built on. That leaves out the channel, so that it can be tried on others."""
-        return {
-            "users": self.users,
-            "code": [code.fingerprint[:8] for code in (self.codes[0], self.codes[-1])],
-            "modulation": [each.options for each in self.constellations],
-            "symbols": self.layout.symbols,
-            "codewords": self.layout.words,
-            "interleave": self.layout.interleaved,
-            "spin_deg": self.spin_deg,
-            "pilots": self.pilots.options,
-            "per-frame interleaver": self.draws_interleavers,
-        }
+    def replace(self, **changes: Any) -> "Link":
+        """A new link with other arguments, or other keys of them such as `**{"channel.phase_deg": 45}`.
+
+        >>> from torchtwr import FlatChannel, Link, regular_code
+        >>> link = Link(regular_code(96), "qpsk").replace(channel=FlatChannel(10))
+        >>> link.channel.phase_deg, link.constellations[0].size
+        (10.0, 4)
+        """
+        if not is_built_in(self):
+            raise InputError(f"This link cannot be built again, since it has code of your own. {BY_HAND}")
+        of_tables = [key.partition(".") for key in changes if "." in key]
+        for table in {table for table, _, key in of_tables if key not in vars(self.spec)}:
+            part = changes.get(table, getattr(self.spec, table, None))
+            if isinstance(part, Channel | Constellation) and not _is_as_built(part):
+                raise InputError(
+                    f"No options describe this {type(part).__name__}, so it cannot be built with others. "
+                    f'Give the {table}s: {{"{table}": {{1: a, 2: b}}}}.'
+                )
+        spec = self.spec.replace(**changes)
+        link = Link(**vars(spec)).to(self.device)
+        if spec.modulation is self.constellations[0]:
+            link.named_points = self.named_points
+        return link
 
     @property
     def modulation_options(self) -> dict[str, Any]:
-        of_a, of_b = self.constellations[0].options, self.constellations[-1].options
+        of_a, of_b = self.constellations[0].spec.options, self.constellations[-1].spec.options
         differing = {
             f"{key}_b": value for key, value in of_b.items() if key == "labeling" or value != of_a.get(key)
         }
@@ -321,53 +339,31 @@ class Link(nn.Module):
 
     @property
     def fingerprint(self) -> str:
-        """Equal for links that draw the same frames."""
-        return self.identify().digest
+        """Equal for links that draw the same frames, as far as their arguments and attributes tell."""
+        own = self.own_parts()
+        return fingerprint(self.seed_key, own) if own else self.seed_key
 
-    def identify(self) -> Identity:
-        """The seed key, as long as the link is what torchtwr builds from those arguments."""
-        found = identify(self, name="link", by_content=True)
-        if all(is_ours(type(part)) for part in self.modules() if not isinstance(part, nn.ModuleList)):
-            if found == identify(self._rebuilt(), name="link", by_content=True):
-                return Identity(self.seed_key)
-            return found
-        classes = identify(*map(type, self.codes), name="link.codes")
-        return Identity(fingerprint(found.digest, classes.digest), found.unknown + classes.unknown)
+    def own_parts(self) -> Description:
+        """Of what is not as torchtwr builds it from the arguments, and so is missing in the seed key."""
+        has_our_codes = all(is_ours(type(code)) for code in self.codes)
+        parts = [self.channel, *self.constellations]
+        if is_built_in(self) and has_our_codes and all(map(_is_as_built, parts)):
+            return {}
+        return describe(self, "link")
 
-    def _rebuilt(self) -> "Link":
-        given = self.constellations[: 1 + self.has_modulation_b]
-        link = self.with_points([Constellation(*each.arguments) for each in given], rebuild=True)
-        link.named_points = self.named_points
-        return link
 
-    @property
-    def arguments(self) -> dict[str, Any]:
-        """Those that build a link like it."""
-        return {
-            "code": self.codes[0],
-            "modulation": self.constellations[0],
-            "channel": self.channel,
-            "users": self.users,
-            "code_b": self.codes[1] if len(self.codes) > 1 else None,
-            "modulation_b": self.constellations[-1] if self.has_modulation_b else None,
-            "codewords": self.codewords,
-            "interleave": self.layout.interleaved,
-            "spin_deg": self.spin_deg,
-            "pilot_spacing": self.pilots.spacing,
-            "preamble": self.pilots.preamble,
-            "axis": self.axis,
-            "crc": self.crc is not None,
-            "interleaver": "per-frame" if self.draws_interleavers else "fixed",
-        }
+def _as_channel(channel: Channel | ChannelSettings) -> Channel:
+    if not isinstance(channel, ChannelSettings):
+        return channel
+    return CHANNEL_CLASSES[channel.type](**{key: value for key, value in channel if key != "type"})
 
-    def with_points(
-        self, constellations: Sequence[Constellation], spin_deg: float | None = None, rebuild: bool = False
-    ) -> "Link":
-        """A link like it with one constellation for both users, or one each. rebuild: the channel too."""
-        changes: dict[str, Any] = {
-            "modulation": constellations[0],
-            "modulation_b": constellations[1] if len(constellations) > 1 else None,
-            "channel": type(self.channel)(**self.channel.options) if rebuild else self.channel,
-            "spin_deg": self.spin_deg if spin_deg is None else spin_deg,
-        }
-        return Link(**self.arguments | changes).to(self.device if not rebuild else "cpu")
+
+def _is_as_built(part: Any) -> bool:
+    """Whether a channel or constellation is ours, and its options still describe it."""
+    if not is_ours(type(part)):
+        return False
+    if isinstance(part, Constellation):
+        rebuilt: nn.Module = Constellation(*part.spec[:2])
+    else:
+        rebuilt = _as_channel(part.settings).for_users(part.users)
+    return describe(part, "") == describe(rebuilt, "")

@@ -1,7 +1,6 @@
 """One curve, ready to simulate block by block."""
 
 import time
-import warnings
 from collections.abc import Mapping
 from contextlib import nullcontext
 from typing import Any
@@ -19,10 +18,9 @@ from torchtwr.link.seeds import block_generator
 from torchtwr.measure.protocols import OffsetProtocol, Outcome, RelayProtocol
 from torchtwr.ops import native, triton
 from torchtwr.ops.compiling import compiled_steps
-from torchtwr.receivers.baselines import baselines_of, named_links
-from torchtwr.receivers.compatibility import require_same_transmission
+from torchtwr.receivers.baselines import baselines_of, classical, named_links
 from torchtwr.receivers.receiver import Receiver
-from torchtwr.receivers.variants import identify_receiver, on_other_points
+from torchtwr.receivers.weights import weights_digest
 from torchtwr.specs.combinations import counting_problems, refuse
 
 # Stored counts are sums over blocks, so these are part of their format.
@@ -57,8 +55,8 @@ class CurveRunner:
                 require_type(
                     "The receiver", each, Receiver, "Put your own parts in Receiver(link, detector=...)."
                 )
-                require_same_transmission(each.transmission, link)
-                refuse(counting_problems(link.outline, each.settings, count, broadcast))
+                each.link_spec.require_same_signal(link.spec)
+                refuse(counting_problems(link.spec, each.settings, count, broadcast))
         self.name, self.seed, self.count = name, seed, count
         self.link, self.receiver = placed(link, device), placed(receiver, device)
         kind = OffsetProtocol if link.frame_offsets else RelayProtocol
@@ -68,7 +66,7 @@ class CurveRunner:
             for label, each in (baselines_of(receiver, link) | given).items()
         }
         for label, other in named_links(link).items():
-            rebuilt = on_other_points(receiver, other)
+            rebuilt = classical(receiver, other)
             self.baselines[label] = kind(placed(other, device), placed(rebuilt, device), count, broadcast)
 
         words = link.layout.words
@@ -83,30 +81,11 @@ class CurveRunner:
             raise InputError("--compile is for the torch back end, so add --backend torch or --device cuda.")
         self._steps = compiled_steps if compile else nullcontext
         self._seed_key = link.seed_key
-        (self.link_fingerprint, of_link), (options, unknown) = (
-            link.identify(),
-            identify_receiver(receiver, link),
-        )
-        parts = [
-            self.link_fingerprint,
-            options,
-            count,
-            self.protocol.forwards_decisions,
-            device.type,
-            runs_on,
-        ]
+        self.link_fingerprint = link.fingerprint
+        parts = [self.link_fingerprint, _identity(receiver), count, self.protocol.forwards_decisions]
+        parts += [device.type, runs_on]
         for label, each in given.items():
-            options, of_baseline = identify_receiver(each, link)
-            parts, unknown = [*parts, label, options, each.backend], unknown + of_baseline
-        if unknown := of_link + unknown:
-            parts += [name, token]
-        if unknown and token:
-            warnings.warn(
-                f"Curve {name!r} starts afresh, and no later run will resume it: {unknown[0]}, which has no "
-                "fingerprint, so a change to it would go unnoticed. Make it an nn.Module with plain "
-                "attributes, or give its module a `fingerprint`.",
-                stacklevel=4,
-            )
+            parts += [label, _identity(each), each.backend]
         self.fingerprint = fingerprint(*parts)
         if triton.is_wanted(receiver.backend, self.link.channel.amplitudes):
             runs_on = "triton"  # not in the fingerprint, since any of its kernels may give way to torch
@@ -156,6 +135,17 @@ class CurveRunner:
         return time.perf_counter()
 
 
+def _identity(receiver: Receiver) -> dict[str, Any]:
+    """Its options and weights, and its description if they are not all of it."""
+    options = receiver.settings.identity("weights")
+    if receiver.tuning is not None:
+        options["tuning"] = receiver.tuning.identity()
+    own = receiver.own_parts()
+    if receiver.state_dict() and not own:
+        options["weights"] = weights_digest(receiver)
+    return options | own
+
+
 def _gpu_model(device: torch.device) -> str:
     """torch spreads its random numbers over the multiprocessors, so their number decides the frames."""
     properties = torch.cuda.get_device_properties(device)
@@ -164,14 +154,21 @@ def _gpu_model(device: torch.device) -> str:
 
 def _in_words(link: Link, receiver: Receiver) -> dict[str, str]:
     """The settings that have an effect, for people."""
-    settings, code = receiver.settings, link.code_types[0]
+    settings, code = receiver.settings, link.codes[0].family
     keys = {"receiver", "algorithm", "survivors", "outer_iterations", "early_stop"}
     keys |= {"detector", "detector_memory", "weights", "constant"}
     keys |= {"offset_resolution"} if link.frame_offsets else set()
-    keys |= {"ldpc": {"iterations", "schedule"}, "turbo": {"iterations"}}.get(code, set())
-    keys |= {"list_size"} if settings.algorithm == "list" else set()
+    if code != "uncoded":
+        keys |= {"iterations", "schedule", "list_size"} & set(receiver.spec.traits.options)
     keys |= {"mmse_causal", "mmse_noncausal", "mmse_filters"} if settings.detector == "mmse" else set()
-    keys |= settings.identity().keys() & {"scale", "offset", "noise_model", "estimator"}
+    keys |= settings.identity().keys() & {
+        "scale",
+        "offset",
+        "damping",
+        "channel_scale",
+        "noise_model",
+        "estimator",
+    }
     keys |= {"assumed_frequency_offset", "assumed_phase_noise_deg"}
     keys |= {"noise_scale", "noise_cap"} if settings.noise_model in ("capped", "clipped") else set()
     options = settings.model_dump(include=keys, exclude_none=True)

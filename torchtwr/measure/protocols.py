@@ -13,10 +13,11 @@ from torchtwr.channels.observation import Observation
 from torchtwr.link.frames import Frames
 from torchtwr.link.link import Link
 from torchtwr.receivers import offsets
+from torchtwr.receivers.baselines import without_early_stop
 from torchtwr.receivers.output import ReceiverOutput
 from torchtwr.receivers.receiver import Receiver
 from torchtwr.receivers.slices import InSlices
-from torchtwr.receivers.variants import from_settings, without_early_stop
+from torchtwr.specs.receivers import ReceiverSpec
 
 
 @dataclass(frozen=True)
@@ -63,8 +64,8 @@ class RelayProtocol:
         # Whether the relay broadcasts the word that it decided, and does not encode its message again.
         self.forwards_decisions = self.end_to_end and broadcast == "decided"
         if self.end_to_end:
-            downlink_receiver = from_settings(
-                link, self.settings, weights=None, backend=receiver.backend, senders=1
+            downlink_receiver = Receiver(
+                link, **ReceiverSpec(link.spec, self.settings, backend=receiver.backend, senders=1).arguments
             )
             self.downlink_receiver = InSlices(downlink_receiver)
 

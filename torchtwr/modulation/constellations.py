@@ -13,32 +13,8 @@ from torch import Tensor, nn
 from torchtwr._util.errors import InputError, InputTypeError, require_choice
 from torchtwr._util.labels import label_bits
 from torchtwr._util.modules import own_copy
-from torchtwr.specs.fields import plain, spelled
-
-POINTS: dict[str, list[complex]] = {
-    "bpsk": [1, -1],
-    "qpsk": [1, 1j, -1, -1j],
-    "8psk": [cmath.exp(1j * math.pi * step / 4) for step in range(8)],
-    "16qam": [complex(x, y) for y in (3, 1, -1, -3) for x in (-3, -1, 1, 3)],
-}
-
-# The label of each point above. The leftmost bit of a label is bit level 0, so "natural" counts
-# with the first bit lowest, as Wübben does, and "sp" (set partitioning) with the last bit lowest.
-LABELINGS: dict[str, dict[str, list[int]]] = {
-    "bpsk": {"gray": [0, 1], "natural": [0, 1]},
-    "qpsk": {"gray": [0, 1, 3, 2], "natural": [0, 2, 1, 3], "sp": [0, 1, 2, 3]},
-    "8psk": {
-        "gray": [0, 1, 3, 2, 6, 7, 5, 4],
-        "natural": [0, 4, 2, 6, 1, 5, 3, 7],
-        "sp": [0, 1, 2, 3, 4, 5, 6, 7],
-    },
-    "16qam": {
-        "gray": [15, 11, 3, 7, 14, 10, 2, 6, 12, 8, 0, 4, 13, 9, 1, 5],
-        "sp": [8, 13, 12, 9, 15, 10, 11, 14, 4, 1, 0, 5, 3, 6, 7, 2],
-        "msp": [8, 11, 12, 15, 1, 2, 5, 6, 4, 7, 0, 3, 13, 14, 9, 10],
-        "msew": [2, 1, 7, 4, 8, 11, 13, 14, 5, 6, 0, 3, 15, 12, 10, 9],
-    },
-}
+from torchtwr.specs.constellations import LABELINGS, POINTS, ConstellationSpec
+from torchtwr.specs.fields import plain
 
 
 class Constellation(nn.Module):
@@ -69,7 +45,7 @@ class Constellation(nn.Module):
             points = _numbers(points)
         if labeling is None:
             labeling = "gray" if isinstance(points, str) else _in_order(len(points))
-        self.arguments = points, labeling
+        self.spec = ConstellationSpec(points, labeling, bool(learn))
         if isinstance(points, str):
             require_choice("The modulation", points, list(POINTS))
             if isinstance(labeling, str):
@@ -102,16 +78,15 @@ class Constellation(nn.Module):
         return torch.view_as_complex(parts)
 
     @property
-    def options(self) -> dict[str, Any]:
-        """The arguments, as JSON can hold them."""
-        points, labeling = self.arguments
-        if isinstance(points, str):
-            return {"type": points, "labeling": labeling}
-        return {"type": "custom", "points": [spelled(point) for point in points], "labeling": labeling}
+    def fingerprint(self) -> Any:
+        """Learned points are weights, so they are no part of it."""
+        return self.spec if self.learn else self.parts
 
 
-def as_constellation(value: str | Constellation) -> Constellation:
+def as_constellation(value: str | ConstellationSpec | Constellation) -> Constellation:
     """One that can be moved to a device without moving the given one."""
+    if isinstance(value, ConstellationSpec):
+        return Constellation(value.points, value.labeling, learn=value.learn)
     if not isinstance(value, str | Constellation):
         raise InputTypeError(f"A modulation is a name or a Constellation, but got {type(value).__name__}.")
     return Constellation(value) if isinstance(value, str) else own_copy(value)

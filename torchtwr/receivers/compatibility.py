@@ -1,58 +1,38 @@
 """Whether parts, links and samples fit a receiver. Those that do not would decode to a wrong curve."""
 
-import inspect
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import torch
 from torch import nn
 
 from torchtwr._util.errors import InputError, require_type
-from torchtwr._util.fingerprints import fingerprint
-from torchtwr._util.modules import is_ours
+from torchtwr._util.modules import has_our_forward, is_ours
+from torchtwr.channels.asynchronous import AsynchronousChannel
+from torchtwr.channels.multipath import MultipathChannel
 from torchtwr.channels.observation import Observation
 from torchtwr.decoders.beliefs import Decoder
 from torchtwr.decoders.convolutional import ViterbiDecoder
 from torchtwr.detectors.base import Detector
+from torchtwr.detectors.ungerboeck import UngerboeckDetector
 from torchtwr.estimators.pilots import PilotEstimator
 from torchtwr.link.link import Link
+from torchtwr.modulation.constellations import Constellation
 from torchtwr.modulation.pilots import Pilots
 from torchtwr.ops.sum_product.graph import CheckRule
-from torchtwr.receivers.adapters import has_our_forward
-from torchtwr.specs.receivers import MEASURING_KEYS, ReceiverSettings
+from torchtwr.receivers.adapters import signature_of
+from torchtwr.specs.link import LinkSpec
+from torchtwr.specs.receivers import ReceiverSpec
 
-
-def require_same_transmission(built_for: Mapping[str, Any], link: Link) -> None:
-    for key, value in link.transmission.items():
-        if built_for[key] != value:
-            raise InputError(
-                f"The receiver was built for a link with {key} {built_for[key]}, but this has {value}."
-            )
-
-
-def purpose(link: Link, settings: ReceiverSettings, q: int) -> dict[str, str]:
-    """What a receiver's weights are tied to. The channel and the labeling are no part of it."""
-    options, codes = settings.identity(*MEASURING_KEYS), [code.fingerprint for code in link.codes]
-    words = [f"{key} = {value}" for key, value in ({"receiver": settings.receiver} | options).items()]
-    short = "+".join(each[:8] for each in codes)
-    code = f"the {link.code_types[0]} code ({link.n}, {link.codes[0].k}) {short}"
-    return {
-        "fingerprint": fingerprint(codes, link.users, link.layout.levels, q, options),
-        "description": f"{code} on {link.layout.levels}-bit symbols and {q} labels ({', '.join(words)})",
-    }
+_CONSTANTS = ("iterations", "schedule", "scale", "offset", "damping", "channel_scale")
 
 
 def require_forward(role: str, part: Any, arguments: str) -> None:
     require_type(role, part, nn.Module)
     try:
-        inspect.signature(part.forward).bind(*arguments.split(","))
+        signature_of(part).bind(*arguments.split(","))
     except TypeError:
         raise InputError(f"{type(part).__name__} needs forward({arguments}).") from None
-
-
-def require_fitting_estimator(estimator: nn.Module | None, link: Link) -> None:
-    if isinstance(estimator, PilotEstimator):
-        require_same_transmission(estimator.transmission, link)
 
 
 def given_decoders(
@@ -64,7 +44,7 @@ def given_decoders(
     decoders = [] if decoder is None else list(decoder) if isinstance(decoder, list | tuple) else [decoder]
     for each in decoders:
         require_type("decoder", each, nn.Module)
-        for key in ("iterations", "schedule", "scale", "offset") if is_ours(type(each)) else ():
+        for key in _CONSTANTS if is_ours(type(each)) else ():
             if key in options and getattr(each, key, options[key]) != options[key]:
                 raise InputError(f"{key} is {options[key]!r}, but the decoder has {getattr(each, key)!r}.")
     if decoders and check_rule is not None:
@@ -98,14 +78,69 @@ def require_fitting_decoders(decoders: Sequence[nn.Module], codes: Sequence[Sequ
             )
 
 
-def require_fitting_detector(detector: nn.Module, link: Link, senders: int) -> None:
-    if not isinstance(detector, Detector):
+def require_fitting_part(part: nn.Module | None, link: Link, senders: int) -> None:
+    """A detector or estimator that is ours, or derives from ours, says what it was built for."""
+    if isinstance(part, PilotEstimator):
+        part.link_spec.require_same_signal(link.spec, "The estimator")
+    if not isinstance(part, Detector):
         return
-    expected, found = (
-        [each.options for each in parts] for parts in (link.constellations[:senders], detector.constellations)
-    )
-    if found != expected and not _same_points(detector.points, [each.points for each in link.constellations]):
+    expected = [each.options for each in link.spec.constellations[:senders]]
+    found = [each.spec.options for each in part.constellations]  # type: ignore[union-attr]
+    if found != expected and not _same_points(part.points, [each.points for each in link.constellations]):
         raise InputError(f"The link has the constellations {expected}, but the detector has {found}.")
+    if reason := _misfit(part, link):
+        raise InputError(f"This {reason}. To try a mismatch, build the receiver on that link, and use Curve.")
+
+
+def _misfit(part: nn.Module, link: Link) -> str | None:
+    """Why a part is for another link, or "" if it is for this one. None if it does not tell."""
+    if isinstance(part, UngerboeckDetector) and isinstance(link.channel, AsynchronousChannel):
+        fits = part.timing == link.channel.timing
+        return "" if fits else f"{type(part).__name__} is for {part.timing}, and not {link.channel.timing}"
+    if isinstance(part, Constellation) and part.size == link.constellations[0].size:
+        fits = any(_same_points([part.points], [each.points]) for each in link.constellations)
+        return "" if fits else f"Constellation is {part.spec.options}, which the link does not use"
+    if getattr(part, "family", None) == link.codes[0].family and getattr(part, "n", None) == link.n:
+        fits = any(part.fingerprint == code.fingerprint for code in link.codes)
+        return "" if fits else f"{part} is not the link's code"
+    return None
+
+
+def held_misfit(holder: nn.Module, link: Link) -> str | None:
+    """Why a user's part seems to be for another link: of some kind that it holds, none fits this one."""
+    reasons: dict[type, list[str]] = {}
+    for part in holder.modules():
+        if (reason := _misfit(part, link)) is not None:
+            reasons.setdefault(type(part), []).append(reason)
+    return next((found[0] for found in reasons.values() if all(found)), None)
+
+
+def require_parts_carry_over(spec: ReceiverSpec, link: LinkSpec, kept: Collection[str]) -> None:
+    """A part's inputs do not tell it the code, the points or the pulses, so it has those built in.
+
+    kept: the roles of the given parts that are to go from the spec's link to this one.
+    """
+    old = spec.link.signal | {"channel": _memory_of(spec.link)}
+    new = link.signal | {"channel": _memory_of(link)}
+    built_in = {
+        "detector": ("users", "modulation", "channel"),
+        "decoder": ("users", "code"),
+        "estimator": ("users", "pilot_spacing", "preamble"),
+    }
+    for role in kept:
+        for key in built_in[role]:
+            if old[key] != new[key]:
+                raise InputError(
+                    f"The receiver's own {role} was built for a link with {key} {old[key]}, but this has "
+                    f"{new[key]}. Give it a {role} for that link, or None for the default."
+                )
+
+
+def _memory_of(link: LinkSpec) -> object:
+    """What a detector must know of the channel beyond the gains that it is given."""
+    if isinstance(link.channel, AsynchronousChannel):
+        return link.channel.timing
+    return "multipath" if isinstance(link.channel, MultipathChannel) else "without memory"
 
 
 def _same_points(one: list[torch.Tensor], other: list[torch.Tensor]) -> bool:
@@ -123,30 +158,28 @@ def require_whole_frames(observation: Observation, pilots: Pilots) -> None:
         )
 
 
-def require_fitting_observation(
-    observation: Observation, detector: nn.Module, sent: Mapping[str, Any], senders: int
-) -> None:
-    """sent: the `transmission` of the link."""
-    samples, gains = observation.samples, observation.gains
-    if isinstance(detector, Detector) and has_our_forward(detector):
-        extra = detector.extra_samples(observation)
-        if samples.shape[-1] != sent["symbols"] + extra:
-            reason = f" ({sent['symbols']} symbols and {extra} more, for gains {list(gains.shape)})" * bool(
-                extra
-            )
-            raise InputError(
-                f"A frame must have {sent['symbols'] + extra} samples{reason}, "
-                f"but got {samples.shape[-1]}, in shape {list(samples.shape)}."
-            )
+def require_samples(observation: Observation, symbols: int, extra: int) -> None:
+    """extra: how many more samples than symbols the detector expects."""
+    shape = list(observation.samples.shape)
+    if shape[-1] != symbols + extra:
+        reason = f" ({symbols} symbols and {extra} more, for gains {list(observation.gains.shape)})"
+        raise InputError(
+            f"A frame must have {symbols + extra} samples{reason if extra else ''}, "
+            f"but got {shape[-1]}, in shape {shape}."
+        )
+
+
+def require_fitting_observation(observation: Observation, link: LinkSpec, symbols: int, senders: int) -> None:
+    gains = observation.gains
     if gains.shape[1] != senders:
         raise InputError(
-            f"gains must have shape [{len(samples)}, {senders}, ...], but got {list(gains.shape)}."
+            f"gains must have shape [{len(gains)}, {senders}, ...], but got {list(gains.shape)}."
         )
-    if sent["spin_deg"] and gains.shape[2] not in (1, sent["symbols"]):
+    if link.spin_deg and gains.shape[2] not in (1, symbols):
         raise InputError(
-            f"With spin, gains need 1 or {sent['symbols']} on their last axis, but got {list(gains.shape)}."
+            f"With spin, gains need 1 or {symbols} on their last axis, but got {list(gains.shape)}."
         )
-    if sent["per-frame interleaver"] and observation.permutation is None:
+    if link.draws_interleavers and observation.permutation is None:
         raise InputError(
             'With interleaver = "per-frame" the observation needs its permutation, [frames, 1, k].'
         )

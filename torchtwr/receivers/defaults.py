@@ -1,6 +1,7 @@
 """The parts that a receiver gets for a link, unless it is given others."""
 
 from collections.abc import Sequence
+from importlib import import_module
 from typing import Any
 
 from torch import nn
@@ -10,13 +11,8 @@ from torchtwr._util.modules import is_ours
 from torchtwr.channels.asynchronous import AsynchronousChannel
 from torchtwr.channels.bursts import Bursts
 from torchtwr.channels.multipath import MultipathChannel
-from torchtwr.codes.convolutional import ConvolutionalCode
-from torchtwr.codes.ldpc import LDPCCode
 from torchtwr.codes.trellis import require_few_states
-from torchtwr.codes.turbo import TurboCode
-from torchtwr.decoders.convolutional import TrellisDecoder
-from torchtwr.decoders.ldpc import JointLDPCDecoder, LDPCDecoder
-from torchtwr.decoders.turbo import TurboDecoder
+from torchtwr.decoders.beliefs import Decoder, DecoderRequest
 from torchtwr.detectors.base import Detector
 from torchtwr.detectors.demapper import PairDemapper
 from torchtwr.detectors.equaliser import MAX_WINDOWS, USE_MMSE, TrellisEqualiser, WindowDemapper
@@ -31,6 +27,7 @@ from torchtwr.ops.sum_product import MAX_NATIVE_LABELS
 from torchtwr.ops.sum_product.graph import CheckRule
 from torchtwr.receivers.mapping import LabelMapping
 from torchtwr.specs.combinations import estimator_problems
+from torchtwr.specs.decoders import DECODERS, DecoderTraits
 from torchtwr.specs.receivers import ReceiverSettings
 
 
@@ -56,18 +53,21 @@ class DefaultParts:
             return [[codes[0], codes[-1]][: self.senders]]
         return [[code] for code in codes[: 1 if strategy == "xor" else self.senders]]
 
+    def traits(self, code: Any) -> DecoderTraits:
+        return DECODERS[code.family, self.settings.algorithm]
+
     def mapping(self) -> LabelMapping:
         link, layout, strategy = self.link, self.link.layout, self.settings.receiver
-        has_checks, exact = isinstance(link.codes[0], LDPCCode), self.settings.algorithm != "max-log"
+        takes_any_labels = self.traits(link.codes[0]).joint_labels == "any"
         # LDPC words that lie side by side on the bit levels share their checks, so one label holds them all.
-        side_by_side = has_checks and layout.words > 1 and not layout.interleaved
+        side_by_side = takes_any_labels and layout.words > 1 and not layout.interleaved
         fits_one_label = link.constellations[0].size ** self.senders <= MAX_NATIVE_LABELS
         return LabelMapping(
             strategy,
             self.senders,
             layout,
             whole_symbols=strategy == "joint" and ((side_by_side and fits_one_label) or self.memory > 0),
-            exact=exact,
+            exact=self.settings.algorithm != "max-log",
             backend=self.backend,
         )
 
@@ -112,25 +112,16 @@ class DefaultParts:
         return (WindowDemapper if self.memory else TrellisEqualiser)(constellations, channel.taps, **options)
 
     def decoder(self, codes: list[Any], q: int, check_rule: CheckRule | None) -> nn.Module:
-        def options(*keys: str) -> dict[str, Any]:
-            return self.settings.model_dump(include={"algorithm", *keys}) | {"backend": self.backend}
-
-        if check_rule is not None and not isinstance(codes[0], LDPCCode):
+        traits = self.traits(codes[0])
+        options = self.settings.model_dump(include={"algorithm", *traits.options}) | {"backend": self.backend}
+        if "check_rule" in traits.options:
+            options["check_rule"] = check_rule
+        elif check_rule is not None:
             raise InputError("check_rule is for LDPC codes.")
-        if isinstance(codes[0], ConvolutionalCode):
-            return TrellisDecoder(codes, channel_memory=self.memory, **options("list_size", "survivors"))
-        if isinstance(codes[0], TurboCode):
-            return TurboDecoder(
-                *codes, **options("iterations", "early_stop", "scale", "list_size", "survivors")
-            )
-        ldpc: dict[str, Any] = options("iterations", "schedule", "early_stop", "scale", "offset") | {
-            "check_rule": check_rule
-        }
-        if q == 2:
-            return LDPCDecoder(codes[0], **ldpc)
         # With frame offsets the XOR is not enough: the CRC needs B's own word.
-        stop_on = "xor" if self.senders == 2 and not self.link.frame_offsets else "labels"
-        return JointLDPCDecoder(codes[0], stop_on=stop_on, **ldpc)
+        xor_suffices = self.senders == 2 and not self.link.frame_offsets
+        request = DecoderRequest(codes, q, options, xor_suffices, self.memory)
+        return import_module(f"torchtwr.decoders.{traits.module}").default_decoder(request)
 
 
 def implied_options(link: Link, detector: nn.Module | None, decoders: Sequence[nn.Module]) -> dict[str, Any]:
@@ -140,7 +131,7 @@ def implied_options(link: Link, detector: nn.Module | None, decoders: Sequence[n
         # One that is held by a researcher's own may be called many times, so it only raises the default.
         fewest = 1 if is_ours(type(decoder)) else ReceiverSettings().iterations
         for part in decoder.modules():
-            if isinstance(part, LDPCDecoder | JointLDPCDecoder | TurboDecoder):
+            if isinstance(part, Decoder) and "iterations" in part.traits.options:
                 options["iterations"] = max(part.iterations, fewest)
                 options["schedule"] = getattr(part, "schedule", "flooding")
     for part in detector.modules() if detector is not None else ():
@@ -169,4 +160,4 @@ def nearest_estimator(link: Link, settings: ReceiverSettings, estimator: nn.Modu
             update={"estimator": "code-aided" if estimator.uses_feedback else "pilots"}
         )
     choices = (settings.model_copy(update={"estimator": name}) for name in ("code-aided", "pilots"))
-    return next((each for each in choices if not any(estimator_problems(link.outline, each))), settings)
+    return next((each for each in choices if not any(estimator_problems(link.spec, each))), settings)

@@ -20,6 +20,9 @@ class ReceiverOutput:
     gains: Tensor | None = None
     frequency_offset: Tensor | None = None
     noise_variance: Tensor | None = None
+    # [frames]: the decoder's, summed over the outer iterations, and averaged over a frame's words. A decoder
+    # of ours that does not iterate counts one. None if a user's decoder does not tell.
+    iterations: Tensor | None = None
 
     @property
     def final(self) -> Tensor:

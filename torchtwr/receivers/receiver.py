@@ -1,36 +1,28 @@
-"""The loop between a detector and a decoder, which every receiver shares."""
+"""Building a receiver: its options, its default and given parts, and its weights."""
 
-import functools
 import os
-from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
+from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import nn
 
 from torchtwr._util.errors import InputError, naming, require_choice, require_type
-from torchtwr._util.labels import scaled
-from torchtwr._util.modules import own_copy
-from torchtwr.channels.observation import Observation
-from torchtwr.codes.ldpc import LDPCCode
-from torchtwr.decoders.beliefs import Decoder, DecoderOutput, RequestedOutputs, require_same_device
-from torchtwr.decoders.ldpc import JointLDPCDecoder, LDPCDecoder
-from torchtwr.detectors.base import Detector, require_observation
-from torchtwr.estimators.estimate import Estimate
-from torchtwr.link.link import Link
-from torchtwr.modulation.constellations import spun
-from torchtwr.ops import stopping
-from torchtwr.ops.demapping import marginalise
+from torchtwr._util.fingerprints import Description, describe
+from torchtwr._util.modules import evaluating, hooks_of, is_ours, own_copy
+from torchtwr.link.link import BY_HAND, Link
+from torchtwr.link.seeds import block_generator
 from torchtwr.ops.native import BACKENDS
 from torchtwr.ops.sum_product.graph import CheckRule
-from torchtwr.ops.weighting import Weighted, learned_by, optional_weights, weighted
-from torchtwr.receivers import channel_state, compatibility
-from torchtwr.receivers.adapters import has_our_forward, own_likelihoods
+from torchtwr.ops.weighting import Weighted, learned_by
+from torchtwr.receivers import compatibility
 from torchtwr.receivers.defaults import DefaultParts, implied_options, nearest_estimator
-from torchtwr.receivers.output import ReceiverOutput
-from torchtwr.receivers.strategies import ParallelDecoding, SuccessiveCancellation
+from torchtwr.receivers.loop import ReceiverLoop
+from torchtwr.receivers.strategies import Decoding
+from torchtwr.receivers.weights import carry_weights, load_weights
 from torchtwr.specs.combinations import receiver_problems, refuse
-from torchtwr.specs.receivers import STRATEGIES, Learn, ReceiverSettings, Tuning
+from torchtwr.specs.receivers import OPTIONS_OF, STRATEGIES, Learn, ReceiverSettings, ReceiverSpec
 
 _NEEDED_TO_LEARN = {
     "tanner": "an LDPC code",
@@ -38,24 +30,12 @@ _NEEDED_TO_LEARN = {
     "branches": "a decoder or detector on a trellis",
     "mmse": 'detector = "mmse"',
 }
+# A part that holds another link's code or points may adapt them. It does not if it errs this often here.
+_CLEAN_DB = 40.0
+_MAX_CLEAN_BER = 0.05
 
 
-class _Inputs(NamedTuple):
-    """The loop's inputs, for the frames that have not converged yet."""
-
-    whole: Observation  # as it was given
-    estimate: Estimate | None
-    data: Observation  # as the detector gets it
-    prepared: list[Tensor]
-
-    def select(self, frames: Tensor) -> "_Inputs":
-        data, prepared = self.data.select(frames), [each.index_select(0, frames) for each in self.prepared]
-        if self.estimate is None:  # then nothing reads the whole frames again
-            return _Inputs(data, None, data, prepared)
-        return _Inputs(self.whole.select(frames), self.estimate.select(frames), data, prepared)
-
-
-class Receiver(Weighted):
+class Receiver(ReceiverLoop):
     """From the relay's samples to LLRs of the XOR of the users' messages.
 
     Args:
@@ -71,7 +51,8 @@ class Receiver(Weighted):
         learn: which parts get weights, such as {"tanner": "per-iteration", "loop": True}.
         check_rule: as for LDPCDecoder.
         senders: 1 gives the receiver of a user who hears the relay's broadcast.
-        options: of the default parts, such as iterations, schedule, algorithm, early_stop and weights.
+        options: of the default parts, such as iterations, schedule, algorithm, scale, damping,
+            channel_scale, early_stop and weights.
 
     >>> import torch
     >>> from torchtwr import FlatChannel, Link, Receiver, regular_code
@@ -82,9 +63,7 @@ class Receiver(Weighted):
     True
     """
 
-    learnable = ("loop",)
-    detector_weights: Tensor | None
-    decoder_weights: Tensor | None
+    derived_arguments = ("decoding", "early_stop", "scale")
 
     def __init__(
         self,
@@ -109,58 +88,164 @@ class Receiver(Weighted):
         if "receiver" in options:
             raise InputError(f"The strategy is the second argument: Receiver(link, {options['receiver']!r}).")
         if isinstance(detector, str):
-            options["detector"], detector = detector, None
+            options["detector"] = detector
+            detector = None
+        own_estimator = None
         if isinstance(estimator, str):
             options["estimator"] = estimator
         else:
             compatibility.require_forward("estimator", estimator, "samples, prior=None, last=None")
-            compatibility.require_fitting_estimator(estimator, link)
+            own_estimator = estimator
         if isinstance(options.get("weights"), os.PathLike):
             options["weights"] = os.fspath(options["weights"])
         decoders = compatibility.given_decoders(detector, decoder, check_rule, options)
-        options = implied_options(link, detector, decoders) | options
-        settings = ReceiverSettings.checked(receiver=strategy, outer_iterations=outer_iterations, **options)
-        settings = settings if isinstance(estimator, str) else nearest_estimator(link, settings, estimator)
-        self.settings = settings
-        self.backend, self.senders = backend, senders or link.users
-        refuse(receiver_problems(link.outline, settings))
 
-        defaults = DefaultParts(link, settings, self.senders, backend)
-        self.detector = defaults.detector().to(link.device) if detector is None else detector
-        self.pilots = own_copy(link.pilots)
-        self.estimator = defaults.estimator() if isinstance(estimator, str) else estimator
-        self.mapping = defaults.mapping().to(link.device)
-        codes, q = defaults.codes_of_decoders(), self.mapping.q
-        decoders = decoders or [defaults.decoder(each, q, check_rule).to(link.device) for each in codes]
-        is_successive = strategy == "successive" and self.senders == 2
-        self.decoding = (SuccessiveCancellation if is_successive else ParallelDecoding)(
-            decoders, link.codes[0].k
-        )
-        compatibility.require_fitting_decoders(decoders, codes, q)
-        compatibility.require_fitting_detector(self.detector, link, self.senders)
-
-        # Hard decision feedback gives large LLRs even in a wrong frame: only parity shows convergence.
-        sees_convergence = not is_successive or all(isinstance(code, LDPCCode) for code in link.codes)
-        self.outer_iterations = settings.outer_iterations
-        self.early_stop = settings.early_stop and sees_convergence
-        # The other codes have extrinsics within the decoder, which takes the scale itself.
-        self.scale = settings.scale if link.code_types[0] in ("convolutional", "uncoded") else 1.0
-        self.transmission = link.transmission
-        self.purpose = compatibility.purpose(
-            link, settings, q
-        )  # what a file of its weights says they are for
-        self.tuning: Tuning | None = None  # of its baseline, from its training
+        options |= {"receiver": strategy, "outer_iterations": outer_iterations}
+        self.settings = ReceiverSettings.checked(**implied_options(link, detector, decoders) | options)
+        self.link_spec = link.spec
+        self.backend = backend
+        self.senders = senders or link.users
+        compatibility.require_fitting_part(own_estimator, link, self.senders)
+        if own_estimator is not None:
+            self.settings = nearest_estimator(link, self.settings, own_estimator)
+        self._implied = frozenset(self.settings.model_fields_set - options.keys())
+        refuse(receiver_problems(self.link_spec, self.settings))
+        self._assemble(link, detector, decoders, own_estimator, check_rule)
+        self.tuning = None
         self.reset_weights(Learn())
+        for part in [detector, *decoders, own_estimator]:
+            if part is not None:
+                self._require_held_parts_fit(part, link)
         if learn is not None:
             self.add_weights(learn)
-        if settings.weights is not None:
-            from torchtwr.receivers.weights import load_weights
+        if self.settings.weights is not None:
+            load_weights(self, self.settings.weights)
 
-            load_weights(self, settings.weights)
+    def _assemble(
+        self,
+        link: Link,
+        detector: nn.Module | None,
+        decoders: list[nn.Module],
+        estimator: nn.Module | None,
+        check_rule: CheckRule | None,
+    ) -> None:
+        defaults = DefaultParts(link, self.settings, self.senders, self.backend)
+        mapping = defaults.mapping().to(link.device)
+        codes = defaults.codes_of_decoders()
+        # What the options alone build, by role. A part that differs from it is the user's own.
+        self._defaults: dict[str, Description] = {}
+
+        def part(role: str, given: Any, build: Callable[[], Any]) -> Any:
+            if given is None:
+                given = build()
+                self._defaults[role] = _described(given)
+            elif all(is_ours(type(each)) for each in (given if role == "decoder" else [given])):
+                with suppress(InputError):  # no default fits the link
+                    self._defaults[role] = _described(build())
+            return given
+
+        def default_decoders() -> nn.ModuleList:
+            built = [defaults.decoder(each, mapping.q, check_rule) for each in codes]
+            return nn.ModuleList(built).to(link.device)
+
+        self.detector = part("detector", detector, lambda: defaults.detector().to(link.device))
+        self.pilots = own_copy(link.pilots)
+        self.estimator = part("estimator", estimator, defaults.estimator)
+        self.mapping = mapping
+        given = nn.ModuleList(decoders) if decoders else None
+        self.decoding = Decoding(part("decoder", given, default_decoders))
+        compatibility.require_fitting_decoders(self.decoding.decoders, codes, mapping.q)
+        compatibility.require_fitting_part(self.detector, link, self.senders)
+
+        traits = [defaults.traits(code) for code in link.codes]
+        # Hard decision feedback gives large LLRs even in a wrong frame: only parity shows convergence.
+        sees_convergence = not self.is_successive or all(each.parity_check for each in traits)
+        self.outer_iterations = self.settings.outer_iterations
+        self.early_stop = self.settings.early_stop and sees_convergence
+        self.scale = 1.0 if "scale" in traits[0].options else self.settings.scale
+        self._loop_as_built = self.early_stop, self.scale
+
+    @torch.no_grad()
+    def _require_held_parts_fit(self, part: nn.Module, link: Link) -> None:
+        reason = compatibility.held_misfit(part, link)
+        if reason is None:
+            return
+        frames = link(4, _CLEAN_DB, block_generator("clean", 0, "design", link.device))
+        with evaluating(self):
+            llr = self(frames.observation).message[..., : link.k]
+        if ((llr < 0) != frames.xor_message).float().mean() > _MAX_CLEAN_BER:
+            raise InputError(
+                f"{type(part).__name__} was built for another link: its {reason}, "
+                "and it does not decode frames without noise."
+            )
 
     @property
-    def parts(self) -> list[nn.Module]:
-        return [self.detector, *self.decoding.decoders, *([] if self.estimator is None else [self.estimator])]
+    def spec(self) -> ReceiverSpec:
+        """The arguments that build it as it is now. A part counts as given if it is not the default one."""
+        parts = {"detector": self.detector, "decoder": self.decoding.decoders, "estimator": self.estimator}
+        given = {role: part for role, part in parts.items() if _described(part) != self._defaults.get(role)}
+        check_rule = None
+        if "decoder" in given:
+            given["decoder"] = list(given["decoder"])
+        else:
+            check_rule = getattr(self.decoding.decoders[0], "check_rule", None)
+        return ReceiverSpec(
+            self.link_spec,
+            self.settings,
+            **given,
+            check_rule=check_rule,
+            backend=self.backend,
+            senders=None if self.senders == self.link_spec.users else self.senders,
+            implied=self._implied,
+        )
+
+    def own_parts(self) -> Description:
+        """Of all of it, if its options and weights do not describe it. Otherwise empty."""
+        spec = self.spec
+        has_defaults = all(getattr(spec, role) is None for role in (*OPTIONS_OF, "check_rule"))
+        if (
+            has_defaults
+            and self._has_loop_as_built
+            and self.outer_iterations == self.settings.outer_iterations
+        ):
+            return {}
+        return describe(self, "receiver")
+
+    @property
+    def _has_loop_as_built(self) -> bool:
+        is_ours_alone = (
+            is_ours(type(self))
+            and not hooks_of(self) + hooks_of(self.decoding)
+            and "forward" not in vars(self)
+        )
+        return is_ours_alone and (self.early_stop, self.scale) == self._loop_as_built
+
+    def replace(self, link: Link | None = None, **changes: Any) -> "Receiver":
+        """A new receiver with other arguments, or for another link.
+
+        It has a copy of the weights, and shares the parts that were given. Default parts are built anew.
+        A part of None is the default one, and `learn` or `weights` take the place of the weights.
+
+        >>> from torchtwr import Link, Receiver, regular_code
+        >>> receiver = Receiver(Link(regular_code(96)), learn={"tanner": "scalar"})
+        >>> other = receiver.replace(link=Link(regular_code(192)), iterations=20)
+        >>> other.settings.iterations, len(other.state_dict())
+        (20, 3)
+        """
+        if not self._has_loop_as_built:
+            raise InputError(f"replace cannot build this receiver again, since it was modified. {BY_HAND}")
+        if link is None:
+            link = Link(**vars(self.link_spec)).to(self.mapping.members.device)
+        require_type("link", link, Link)
+        old = self.spec
+        kept = [role for role in OPTIONS_OF if getattr(old, role) is not None and role not in changes]
+        compatibility.require_parts_carry_over(old, link.spec, kept)
+        weights = {key: changes.pop(key) for key in ("learn", "weights") if key in changes}
+        spec = old.replace(**{"outer_iterations": self.outer_iterations} | changes)
+        built = Receiver(link, **spec.arguments, **weights)
+        if not weights:
+            carry_weights(self, built, [role for role in OPTIONS_OF if getattr(spec, role) is not None])
+        return built if self.training else built.eval()
 
     def add_weights(self, learn: Mapping[str, Any] | Learn) -> None:
         """Gives fresh weights to those of our parts that have none."""
@@ -175,173 +260,8 @@ class Receiver(Weighted):
             if getattr(learn, key) and not getattr(learned_by(self), key):
                 raise InputError(f"The weights learn.{key} need {need}, which this receiver does not have.")
 
-    def _fresh_weights(self, learn: Learn) -> dict[str, Any]:
-        """On the extrinsics, by outer iteration and bit level."""
-        levels = 1 if self.mapping.whole_symbols else self.mapping.layout.levels
-        passes = self.outer_iterations
-        return {
-            "detector_weights": optional_weights(learn.loop, passes, levels, 1),
-            "decoder_weights": optional_weights(learn.loop and passes > 1, passes - 1, levels, 1),
-        }
 
-    def forward(
-        self,
-        observation: Observation,
-        *,
-        codeword: bool = False,
-        word_of_b: bool = False,
-        history: bool = False,
-    ) -> ReceiverOutput:
-        """The keywords ask for the optional fields of the result. B's word needs the codeword too.
-
-        With early_stop, a frame that has converged leaves the loop and keeps its beliefs.
-        """
-        inputs = self._inputs(observation)
-        decoded: DecoderOutput | None = None
-        message: Tensor | None = None
-        results, stages = stopping.EarlyStop(history), []
-        is_watched = any(part._forward_hooks for part in (self.decoding, *self.decoding.decoders))
-        reads_labels = self.senders == 1 or is_watched or bool(nn.modules.module._global_forward_hooks)
-        for outer in range(self.outer_iterations):
-            has_next_pass = outer + 1 < self.outer_iterations
-            inputs = self._re_estimated(inputs, decoded)
-            detect = functools.partial(self._detect, inputs, outer)
-            is_read = self.early_stop or history or not has_next_pass
-            needs = RequestedOutputs(
-                posterior=is_read and codeword, extrinsic=False, message=is_read, labels=reads_labels
-            )
-            decoded = self.decoding(detect, inputs.data, decoded, has_next_pass, needs)
-            assert decoded is not None
-            if not is_read:
-                continue
-            fields = self._read(decoded, message, codeword, word_of_b) | channel_state.summary(
-                inputs.estimate
-            )
-            message = fields["message"]
-            results.update(
-                list(fields.values()), fields["converged"] if has_next_pass and self.early_stop else None
-            )
-            stages += [results.values[1 + codeword]] if history else []
-            if has_next_pass and (remaining := results.remaining()) is not None:
-                if len(remaining) == 0:
-                    break
-                inputs, decoded = inputs.select(remaining), decoded.select(remaining)
-                message = message.index_select(0, remaining)
-        stages += stages[-1:] * (self.outer_iterations - len(stages))
-        return ReceiverOutput(stages, **dict(zip(fields, results.values, strict=True)))
-
-    @property
-    def traces_codeword(self) -> bool:
-        """Whether `trace` gives the codeword's positions, as with our LDPC decoders, or the message's."""
-        decoders = self.decoding.decoders
-        return self.decoding.iterative and all(
-            isinstance(each, LDPCDecoder | JointLDPCDecoder) for each in decoders
-        )
-
-    def trace(self, observation: Observation) -> Tensor:
-        """For a loss: XOR LLRs [frames, codewords, iterations, positions], through all passes."""
-        inputs, decoded, steps = self._inputs(observation), None, []
-        for outer in range(self.outer_iterations):
-            inputs = self._re_estimated(inputs, decoded)
-            detect = functools.partial(self._detect, inputs, outer)
-            has_next_pass = outer + 1 < self.outer_iterations
-            needs = RequestedOutputs(posterior=False, extrinsic=False)
-            decoded = self.decoding(detect, inputs.data, decoded, has_next_pass, needs, trace=True)
-            beliefs = decoded.message.unsqueeze(2) if decoded.trace is None else decoded.trace
-            steps.append(
-                self.mapping.xor_llr(beliefs.flatten(2, 3), self._sums_labels).unflatten(
-                    2, beliefs.shape[2:4]
-                )
-            )
-        return torch.cat(steps, 2)
-
-    def _can_prepare(self) -> bool:
-        """Whether the detector's `forward` is known to be no more than `prepare` and `refine`."""
-        detector = self.detector
-        is_watched = detector._forward_hooks or detector._forward_pre_hooks
-        return isinstance(detector, Detector) and has_our_forward(detector) and not is_watched
-
-    def detect(self, observation: Observation) -> Tensor:
-        """The detector's log-likelihoods without a prior, [frames, symbols, pairs]."""
-        sizes = self.mapping.layout.symbols, self.mapping.members.numel()
-        return own_likelihoods(self.detector, self._inputs(observation, prepare=False).data, None, *sizes)
-
-    def _inputs(
-        self,
-        whole: Observation,
-        prior: Tensor | None = None,
-        last: Estimate | None = None,
-        prepare: bool = True,
-    ) -> _Inputs:
-        """Checks the input, estimates the channel, drops the pilots, and makes B's spin part of its gains."""
-        require_observation(whole)
-        require_same_device(whole.samples, self.mapping.members)
-        data, estimate = whole, None
-        if self.pilots.known or self.estimator is not None:
-            compatibility.require_whole_frames(whole, self.pilots)
-            if self.estimator is not None:
-                estimate = channel_state.checked_estimate(
-                    self.estimator, whole.samples, prior, last, self.senders
-                )
-            data = channel_state.of_data(whole, self.pilots, estimate)
-        data.require_gains()
-        compatibility.require_fitting_observation(data, self.detector, self.transmission, self.senders)
-        spin_deg = self.transmission["spin_deg"] if self.senders == 2 else 0
-        data = data.changed(gains=spun(data.gains, spin_deg, self.mapping.layout.symbols))
-        if not (prepare and isinstance(self.detector, Detector) and self._can_prepare()):
-            return _Inputs(whole, estimate, data, [])
-        data = self.detector.checked(data)
-        return _Inputs(whole, estimate, data, self.detector.prepare(data, self.mapping.members))
-
-    def _re_estimated(self, inputs: _Inputs, decoded: DecoderOutput | None) -> _Inputs:
-        """Gives the decoder's extrinsics to an estimator that takes them."""
-        takes_them = inputs.estimate is not None and getattr(self.estimator, "uses_feedback", True)
-        if decoded is None or not takes_them or isinstance(self.decoding, SuccessiveCancellation):
-            return inputs
-        prior = self.mapping.pair_prior(self.mapping.to_detector(decoded.extrinsic))
-        return self._inputs(inputs.whole, prior, inputs.estimate)
-
-    def _detect(self, inputs: _Inputs, outer: int, feedback: Tensor | None) -> Tensor:
-        observation, prepared = inputs.data, inputs.prepared
-        mapping, detector = self.mapping, self.detector
-        priors = (
-            mapping.first_priors(observation.samples) if feedback is None else mapping.to_detector(feedback)
-        )
-        if priors is not None and outer > 0:
-            priors = scaled(weighted(priors, self._by_digit(self.decoder_weights), outer - 1), self.scale)
-        if isinstance(detector, Detector) and self._can_prepare():
-            prior = mapping.pair_prior(priors) if priors is not None and detector.has_memory else None
-            likelihoods = detector.refine(observation, prepared, mapping.members, prior)
-        else:
-            prior = None if priors is None else mapping.pair_prior(priors)
-            pairs = own_likelihoods(
-                detector, observation, prior, mapping.layout.symbols, mapping.members.numel()
-            )
-            likelihoods = marginalise(pairs, mapping.members, exact=mapping.exact, backend=self.backend)
-        weights = self._by_digit(self.detector_weights)
-        return scaled(
-            mapping.to_decoder(likelihoods, priors, None if weights is None else weights[outer]), self.scale
-        )
-
-    @property
-    def _sums_labels(self) -> bool:
-        """The decisions must be those that the decoder checked, and under max-log that is by the maximum."""
-        ours = next((part for part in self.decoding.modules() if isinstance(part, Decoder)), None)
-        return self.mapping.exact if ours is None else ours.purpose["algorithm"] != "max-log"
-
-    def _by_digit(self, weights: Tensor | None) -> Tensor | None:
-        return weights.repeat(1, 2, 1) if weights is not None and self.mapping.separate else weights
-
-    def _read(
-        self, decoded: DecoderOutput, earlier: Tensor | None, codeword: bool, word_of_b: bool
-    ) -> dict[str, Tensor]:
-        """The decoder's fields of ReceiverOutput. earlier: the message of the pass before."""
-        exact = self._sums_labels
-        of_xor = decoded.xor_message
-        message = self.mapping.xor_llr(decoded.message, exact) if of_xor is None else of_xor.flatten(1, 2)
-        converged = stopping.is_sure(message) if decoded.converged is None else decoded.converged.all(1)
-        if decoded.converged is None and earlier is not None:
-            converged = converged | stopping.has_settled(earlier, message)
-        readers = [("codeword", self.mapping.xor_llr), ("word_of_b", self.mapping.llr_of_b)]
-        words = {name: read(decoded.posterior, exact) for name, read in readers[: codeword * (1 + word_of_b)]}
-        return {"converged": converged, "message": message, **words}
+def _described(part: nn.Module | None) -> Description:
+    """Without what `replace` carries over by itself: the weights, and a check rule."""
+    found = describe(part, "", weights=False)
+    return {path: text for path, text in found.items() if ".check_rule" not in path}

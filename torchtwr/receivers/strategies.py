@@ -1,6 +1,7 @@
 """One pass of each strategy: the order of its decoders, and their feedback to the detector."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -8,97 +9,106 @@ from torch import Tensor, nn
 
 from torchtwr._util.labels import LOG_ZERO
 from torchtwr.channels.observation import Observation
-from torchtwr.decoders.beliefs import EVERYTHING, DecoderOutput, RequestedOutputs
+from torchtwr.decoders.beliefs import DecoderOutput, RequestedOutputs
 from torchtwr.ops.demapping import squared_magnitude
 from torchtwr.ops.stopping import where
-from torchtwr.receivers.adapters import has_our_forward, own_decoded, takes_state
+from torchtwr.receivers.adapters import AdaptedDecoder
 
 # From the decoders' feedback, or None in the first pass, to their new input.
 Detect = Callable[[Tensor | None], Tensor]
 
 
-class _Passes(nn.Module):
-    """With one decoder for both users, or one for each."""
+class Strategy:
+    """With one decoder for both users, or one for each. trace: they give their beliefs at each iteration."""
 
-    def __init__(self, decoders: Sequence[nn.Module], k: int) -> None:
-        super().__init__()
-        self.decoders, self.k = nn.ModuleList(decoders), k
+    def __init__(self, decoders: Sequence[AdaptedDecoder], trace: bool) -> None:
+        self.decoders = decoders
+        self.trace = trace
 
-    @property
-    def iterative(self) -> bool:
-        return all(has_our_forward(each) and getattr(each, "iterative", False) for each in self.decoders)
-
-    def _options(self, observation: Observation, needs: RequestedOutputs, trace: bool) -> dict[str, Any]:
-        options: dict[str, Any] = {"needs": needs}
-        if trace and self.iterative:
-            options["trace"] = True
+    def _decode(
+        self, user: int, beliefs: Tensor, observation: Observation, needs: RequestedOutputs, **options: Any
+    ) -> DecoderOutput:
+        decoder = self.decoders[user]
         if observation.permutation is not None:
             options["permutation"] = observation.permutation
-        return options
+        # Of a user's decoder only its result tells whether it has a trace.
+        if self.trace and (decoder.traits.trace or not decoder.traits.module):
+            options["trace"] = True
+        decoded = decoder.decode(beliefs, needs=needs, **options)
+        if decoded.iterations is None and decoder.traits.module:
+            return replace(decoded, iterations=beliefs.new_ones(beliefs.shape[:2], dtype=torch.int32))
+        return decoded
 
-    def _run(self, user: int, beliefs: Tensor, options: dict[str, Any]) -> DecoderOutput:
-        decoder = self.decoders[user]
-        if has_our_forward(decoder):
-            return decoder(beliefs, **options)
-        return own_decoded(decoder, beliefs, self.k, options["needs"], options)
+
+class Decoding(nn.Module):
+    """Holds a receiver's decoders. A forward hook on it sees the result of each pass."""
+
+    def __init__(self, decoders: nn.ModuleList) -> None:
+        super().__init__()
+        self.decoders = decoders
+
+    def forward(self, run: Callable[..., DecoderOutput], *arguments: Any) -> DecoderOutput:
+        return run(*arguments)
 
 
-class ParallelDecoding(_Passes):
+class ParallelDecoding(Strategy):
     """Decodes all words at once, and feeds back the extrinsics."""
 
-    def forward(
+    def __call__(
         self,
         detect: Detect,
         observation: Observation,
         last: DecoderOutput | None,
         has_next_pass: bool,
-        needs: RequestedOutputs = EVERYTHING,
-        trace: bool = False,
+        needs: RequestedOutputs,
     ) -> DecoderOutput:
         beliefs = detect(None if last is None else last.extrinsic)
-        options = self._options(
-            observation, needs._replace(extrinsic=needs.extrinsic or has_next_pass), trace
-        )
+        needs = needs._replace(extrinsic=needs.extrinsic or has_next_pass)
         if len(self.decoders) == 2:
             # Two codes have states of two sizes, so each of their passes starts afresh.
-            of_a, of_b = (self._run(user, own, options) for user, own in enumerate(beliefs.chunk(2, 1)))
-            return _merge(of_a, of_b, lambda a, b: torch.cat([a, b], 1))
-        if self.iterative or takes_state(self.decoders[0]):
-            # A kernel's state has a row per word, so only frames of one word can be selected in it.
-            wanted = "internal" if has_next_pass and beliefs.shape[1] == 1 else has_next_pass
-            options |= {"state": None if last is None else last.state, "return_state": wanted}
-        return self._run(0, beliefs, options)
+            of_a, of_b = beliefs.chunk(2, 1)
+            by_a = self._decode(0, of_a, observation, needs)
+            by_b = self._decode(1, of_b, observation, needs)
+            return _merge(by_a, by_b, lambda a, b: torch.cat([a, b], 1))
+        if not self.decoders[0].traits.state:
+            return self._decode(0, beliefs, observation, needs)
+        # A kernel's state has a row per word, so only frames of one word can be selected in it.
+        wanted = "internal" if has_next_pass and beliefs.shape[1] == 1 else has_next_pass
+        state = None if last is None else last.state
+        return self._decode(0, beliefs, observation, needs, state=state, return_state=wanted)
 
 
-class SuccessiveCancellation(_Passes):
+class SuccessiveCancellation(Strategy):
     """Decodes the stronger user of each frame, takes those decisions as true, and decodes the other."""
 
-    def forward(
+    def __call__(
         self,
         detect: Detect,
         observation: Observation,
         last: DecoderOutput | None,
         has_next_pass: bool,
-        needs: RequestedOutputs = EVERYTHING,
-        trace: bool = False,
+        needs: RequestedOutputs,
     ) -> DecoderOutput:
+        needs = needs._replace(posterior=True)
         strength = squared_magnitude(observation.gains).sum(2)
-        options = self._options(observation, needs._replace(posterior=True), trace)
         # Equal powers must tie whatever the rounding of the phase; A then goes first.
         b_first = strength[:, 1] > strength[:, 0] * (1 + 1e-5)
 
-        first = self._decode(detect(None if last is None else _certain(last.posterior)), b_first, options)
+        beliefs = detect(None if last is None else _certain(last.posterior))
+        first = self._decode_one(beliefs, b_first, observation, needs)
         decided = _certain(first.posterior)
-        second = self._decode(
-            detect(_by_user(b_first, decided, torch.zeros_like(decided))), ~b_first, options
-        )
+        beliefs = detect(_by_user(b_first, decided, torch.zeros_like(decided)))
+        second = self._decode_one(beliefs, ~b_first, observation, needs)
         return _merge(first, second, lambda one, other: _by_user(b_first, one, other))
 
-    def _decode(self, beliefs: Tensor, is_b: Tensor, options: dict[str, Any]) -> DecoderOutput:
+    def _decode_one(
+        self, beliefs: Tensor, is_b: Tensor, observation: Observation, needs: RequestedOutputs
+    ) -> DecoderOutput:
         if len(self.decoders) == 1:
-            return self._run(0, _halves(beliefs, is_b[:, None]), options)
+            return self._decode(0, _halves(beliefs, is_b[:, None]), observation, needs)
         of_a, of_b = beliefs.chunk(2, 1)
-        by_a, by_b = self._run(0, of_a, options), self._run(1, of_b, options)
+        by_a = self._decode(0, of_a, observation, needs)
+        by_b = self._decode(1, of_b, observation, needs)
         return _merge(by_a, by_b, lambda a, b: where(is_b, b, a))
 
 

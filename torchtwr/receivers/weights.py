@@ -1,13 +1,15 @@
 """Weights as files: safetensors, which hold no code, with what the weights are for in the header."""
 
 import hashlib
+import itertools
 import json
 import os
 import re
 import warnings
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import safetensors
 import safetensors.torch
@@ -16,15 +18,16 @@ from pydantic import ValidationError
 from torch import Tensor, nn
 
 from torchtwr._util.errors import InputError, InputTypeError, nearest, require_type
+from torchtwr._util.fingerprints import fingerprint
 from torchtwr._util.io.atomic import write_atomically
 from torchtwr._util.modules import Module, is_ours
 from torchtwr.decoders.beliefs import Decoder
 from torchtwr.detectors.base import Detector
 from torchtwr.link.link import Link
-from torchtwr.modulation.constellations import LABELINGS
 from torchtwr.ops.weighting import Weighted, learned_by
-from torchtwr.receivers.receiver import Receiver
-from torchtwr.specs.receivers import Learn, ReceiverSettings, Tuning
+from torchtwr.receivers.loop import ReceiverLoop
+from torchtwr.specs.constellations import LABELINGS
+from torchtwr.specs.receivers import MEASURING_KEYS, Learn, ReceiverSettings, Tuning
 
 FORMAT, VERSION = "torchtwr-weights", 1
 SUFFIX = ".safetensors"
@@ -110,7 +113,7 @@ def save_weights(
     path: str | os.PathLike[str] = "",
     recipe: str = "",
     *,
-    receiver: Receiver | None = None,
+    receiver: ReceiverLoop | None = None,
 ) -> None:
     """Writes the parameters and buffers of a receiver, or of a decoder or detector alone, ours or your own.
     Of a link it writes the learned points.
@@ -132,7 +135,7 @@ def save_weights(
     tensors = {name: _storable(values) for name, values in tensors.items()}
     if not tensors:
         raise InputError(f"This {type(module).__name__} has no weights to save; build it with learn=...")
-    decoder = module.decoding.decoders[0] if isinstance(module, Receiver) else module
+    decoder = module.decoding.decoders[0] if isinstance(module, ReceiverLoop) else module
     header = {
         "format": FORMAT,
         "version": str(VERSION),
@@ -142,9 +145,11 @@ def save_weights(
     }
     alone = {"fingerprint": "", "description": f"a {_kind(module)}"}
     header |= (
-        module.purpose | {"parts": json.dumps(_places(module))} if isinstance(module, Receiver) else alone
+        _made_for(module) | {"parts": json.dumps(_places(module))}
+        if isinstance(module, ReceiverLoop)
+        else alone
     )
-    if isinstance(module, Receiver) and module.tuning is not None:
+    if isinstance(module, ReceiverLoop) and module.tuning is not None:
         header["tuning"] = module.tuning.model_dump_json()
     if isinstance(module, Link) and module.named_points:
         header["points"] = " ".join(module.named_points)
@@ -168,7 +173,7 @@ def load_weights(module: Module, source: str | os.PathLike[str]) -> Module:
         _load_points(module, stored)
         return module
     target, tensors = _matched(module, stored)
-    parts = [target, *target.parts] if isinstance(target, Receiver) else [target]
+    parts = [target, *target.parts] if isinstance(target, ReceiverLoop) else [target]
     # Parts that have weights keep those very parameters, which an optimiser may hold.
     unweighted = [part for part in parts if isinstance(part, Weighted) and part.learn == Learn()]
     unweighted = unweighted if tensors.keys() - _tensors(target).keys() else []
@@ -180,9 +185,57 @@ def load_weights(module: Module, source: str | os.PathLike[str]) -> Module:
         for part in unweighted:
             part.reset_weights(Learn())
         raise
-    if isinstance(target, Receiver):
+    if isinstance(target, ReceiverLoop):
         target.tuning = stored.tuning
     return module
+
+
+def _made_for(receiver: ReceiverLoop) -> dict[str, str]:
+    """What a receiver's weights are tied to. The channel and the labeling are no part of it."""
+    link = receiver.link_spec
+    codes = [code.fingerprint for code in (link.code, link.code_b) if code is not None]
+    options = receiver.settings.identity(*MEASURING_KEYS)
+    levels = receiver.mapping.layout.levels
+    q = receiver.mapping.q
+    short = "+".join(each[:8] for each in codes)
+    code = f"the {link.code.family} code ({link.code.n}, {link.code.k}) {short}"
+    words = [
+        f"{key} = {value}" for key, value in ({"receiver": receiver.settings.receiver} | options).items()
+    ]
+    return {
+        "fingerprint": fingerprint(codes, link.users, levels, q, options),
+        "description": f"{code} on {levels}-bit symbols and {q} labels ({', '.join(words)})",
+    }
+
+
+@torch.no_grad()
+def carry_weights(old: ReceiverLoop, new: ReceiverLoop, given: Collection[str]) -> None:
+    """Copies them into the new receiver's loop and default parts. given: the roles of its other parts."""
+    pairs: list[tuple[Any, Any]] = [(old, new)]
+    if "detector" not in given and type(old.detector) is type(new.detector):
+        pairs.append((old.detector, new.detector))
+    if "decoder" not in given:
+        pairs += zip(itertools.cycle(old.decoding.decoders), new.decoding.decoders)
+    for source, target in pairs:
+        if not isinstance(source, Weighted):
+            continue
+        target.reset_weights(source.learn)
+        values = _weights_of(source)
+        places = _weights_of(target)
+        is_per_edge = "edge" in (source.learn.tanner or "")
+        has_other_edges = is_per_edge and source.code_fingerprints != target.code_fingerprints
+        if _shapes(values) != _shapes(places) or has_other_edges:
+            raise InputError("The receiver's weights do not fit these values. weights=None drops them.")
+        for name, place in places.items():
+            place.copy_(values[name]).requires_grad_(values[name].requires_grad)
+    new.settings = new.settings.model_copy(update={"weights": old.settings.weights})
+    new.tuning = old.tuning
+
+
+def _weights_of(part: nn.Module) -> dict[str, Tensor]:
+    """Without those of the parts that it holds."""
+    held = ("detector.", "decoding.", "estimator.", "check_rule.", "constellations.")
+    return {name: values for name, values in part.named_parameters() if not name.startswith(held)}
 
 
 def _points_of(link: Link) -> dict[str, Tensor]:
@@ -210,13 +263,13 @@ def _load_points(link: nn.Module, stored: StoredWeights) -> None:
 def _matched(module: nn.Module, stored: StoredWeights) -> tuple[nn.Module, dict[str, Tensor]]:
     """The module or its part that the file is for, and the file's tensors for that."""
     target, tensors = module, stored.tensors
-    if isinstance(module, Receiver) and stored.fingerprint:
-        if module.purpose["fingerprint"] != stored.fingerprint:
+    if isinstance(module, ReceiverLoop) and stored.fingerprint:
+        if _made_for(module)["fingerprint"] != stored.fingerprint:
             raise InputError(
                 f"The weights {stored.source} are for {stored.description}, "
-                f"but this receiver has {module.purpose['description']}."
+                f"but this receiver has {_made_for(module)['description']}."
             )
-    elif isinstance(module, Receiver):
+    elif isinstance(module, ReceiverLoop):
         kind = "decoder" if stored.decoder else stored.description.removeprefix("a ")
         target = module.get_submodule(_place_of(kind, _places(module), stored, "this receiver"))
     elif stored.fingerprint:
@@ -226,7 +279,7 @@ def _matched(module: nn.Module, stored: StoredWeights) -> tuple[nn.Module, dict[
         }
         if not tensors:
             raise InputError(f"The weights {stored.source} have none for a {type(module).__name__}.")
-    decoder = target.decoding.decoders[0] if isinstance(target, Receiver) else target
+    decoder = target.decoding.decoders[0] if isinstance(target, ReceiverLoop) else target
     if isinstance(decoder, Decoder) and stored.decoder:
         for key, value in decoder.purpose.items():
             if stored.decoder.get(key) != value:
@@ -250,7 +303,7 @@ def _kind(part: nn.Module) -> str:
     return "detector" if isinstance(part, Detector) and is_ours(type(part)) else type(part).__name__
 
 
-def _places(receiver: Receiver) -> dict[str, str]:
+def _places(receiver: ReceiverLoop) -> dict[str, str]:
     parts = receiver.named_modules()
     return {
         path: _kind(part)

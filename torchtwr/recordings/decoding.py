@@ -73,7 +73,7 @@ def decode_samples(
         saver = first.text("curve") if first.is_saved else ""
         usual = next(iter(experiment.curves)) if first.has("gains") else estimating_curve(experiment)
         curve = saver if saver in experiment.curves else usual
-    modulation = experiment.link_of(curve).modulation
+    modulation = experiment.link_of(curve)
     if (
         not first.has("gains")
         and experiment.curve(curve).estimator == "genie"

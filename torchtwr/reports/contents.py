@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from torchtwr.specs.grids import Shown
+from torchtwr.specs.expansion import Shown
 
 REPORTS = ("results.csv", "gains.csv", "required.csv", "ber.png", "fer.png", "required.png", "tensorboard")
 

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from typing import NamedTuple
 
 from torchtwr.reports.contents import Report, RequiredRow, Target
-from torchtwr.specs.grids import Shown
+from torchtwr.specs.expansion import Shown
 
 _UNITS = {"_deg": "°", "_db": " dB"}
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 from typing import NamedTuple, TypeVar
 
 from torchtwr.reports.contents import Line, Mark, Target
-from torchtwr.specs.grids import Shown
+from torchtwr.specs.expansion import Shown
 
 
 class PointKey(NamedTuple):

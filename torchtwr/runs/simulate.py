@@ -14,11 +14,11 @@ import torch
 from torchtwr import __version__
 from torchtwr._util.errors import InputError, InputTypeError, naming, require_choice, require_type
 from torchtwr.link.link import Link
-from torchtwr._util.modules import switched_off
+from torchtwr._util.modules import evaluating
 from torchtwr._util.progress import slow_step
 from torchtwr.receivers.receiver import Receiver
 from torchtwr.reports.contents import Target
-from torchtwr.specs.grids import combinations, shown_values
+from torchtwr.specs.expansion import Combination, expanded, shown_values
 from torchtwr.specs.sweeps import MAX_FRAMES, MAX_FRAMES_WITH_TARGET, SweepSettings
 from torchtwr.runs.bounds import AskedBounds, add_bounds
 from torchtwr.runs.gains import MIN_FRAME_ERRORS
@@ -30,7 +30,8 @@ from torchtwr.runs.saved_frames import SavingRunner, fill_missing_frames
 from torchtwr.runs.search import target_stop
 from torchtwr.runs.processes import Follower, ProcessGroup, joined_processes
 from torchtwr.measure.curve_runner import CurveRunner, checked_device
-from torchtwr.runs.varying import split_keys, varied_link, varied_receiver
+from torchtwr.specs.link import LINK_KEYS
+from torchtwr.specs.receivers import OPTIONS_OF, RECEIVER_KEYS
 
 
 @dataclass(frozen=True)
@@ -168,7 +169,7 @@ def simulate(
             "--save-frames": str(save_frames),
             "torchtwr's version": __version__,
         }
-        with switched_off("training", [module for runner in runners for module in runner.modules]):
+        with evaluating(*(module for runner in runners for module in runner.modules)):
             if isinstance(team, Follower):
                 return team.serve(identity, working, threads)
             team.admit(identity)
@@ -220,24 +221,37 @@ def _swept(
     """A curve for each combination of values, and its baselines, which follow the link's values."""
     if not isinstance(over, Mapping) or not all(isinstance(key, str) for key in over):
         raise InputTypeError(f'over must be like {{"channel.phase_deg": [0, 45]}}, but got {over!r:.60}.')
-    swept: dict[str, Curve] = {}
     beside: dict[str, Mapping[str, Receiver]] = {}
-    for combination in combinations(over):
-        of_link, of_receiver = split_keys(combination.values)
-        for family, curve in curves.items():
-            if (name := combination.name(family)) in swept:
-                raise InputError(f"over gives two curves the name {name!r}. Rename {family!r}.")
-            with naming(f"curve {name!r}"):
-                require_type("link", old := curve.link, Link)
-                assert old is not None
-                link = varied_link(old, of_link)
-                receiver = varied_receiver(curve.receiver, old, link, of_receiver)
-                beside[name] = {key: varied_receiver(each, old, link, {}) for key, each in baselines.items()}
-            values = {**(curve.values or {}), **combination.shown}
-            swept[name] = replace(
-                curve, receiver=receiver, link=link, family=curve.family or family, values=values
+
+    def vary(family: str, curve: Curve, combination: Combination) -> Curve:
+        require_type("link", curve.link, Link)
+        assert curve.link is not None
+        of_receiver = {key: value for key, value in combination.values.items() if key in RECEIVER_KEYS}
+        of_link = {key: value for key, value in combination.values.items() if key not in RECEIVER_KEYS}
+        link = curve.link.replace(**of_link) if of_link else curve.link
+        beside[combination.name(family)] = {key: _varied(each, link, {}) for key, each in baselines.items()}
+        return replace(
+            curve,
+            receiver=_varied(curve.receiver, link, of_receiver),
+            link=link,
+            family=curve.family or family,
+            values={**(curve.values or {}), **combination.shown},
+        )
+
+    return expanded(curves, over, [*LINK_KEYS, *RECEIVER_KEYS], vary), beside
+
+
+def _varied(receiver: Receiver, link: Link, changes: Mapping[str, Any]) -> Receiver:
+    require_type("The receiver", receiver, Receiver, "Put your own parts in Receiver(link, detector=...).")
+    spec = receiver.spec
+    for role in (role for role in OPTIONS_OF if getattr(spec, role) is not None and role not in changes):
+        # Options are for the default parts, so over those of a given part every curve would be the same.
+        for key in sorted(changes.keys() & OPTIONS_OF[role]):
+            raise InputError(
+                f"over {key}: this receiver was given its {role}. "
+                f'Give one for each value: {{"{role}": {{1: a, 2: b}}}}.'
             )
-    return swept, beside
+    return receiver.replace(link, **changes)
 
 
 def _stop_and_target(sweep: SweepSettings) -> tuple[Stop, Target | None]:

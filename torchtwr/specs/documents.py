@@ -1,4 +1,4 @@
-"""TOML documents before they are checked: reading, `--set`, and tables laid over each other."""
+"""TOML documents before they are checked: reading them, and `--set`."""
 
 import contextlib
 import json
@@ -10,14 +10,9 @@ from typing import Any
 
 from torchtwr._util.errors import InputError
 from torchtwr._util.io.text import exists, is_file
-from torchtwr.specs.fields import AXES
-from torchtwr.specs.link_tables import CONSTRUCTION_KEYS
+from torchtwr.specs.overlay import CONSTRUCTION, Document, merged, overlaid
 from torchtwr.specs.points import refuse_decimal_commas
 
-Document = dict[str, Any]
-
-_CONSTRUCTION = {"construction", "seed", *(key for keys in CONSTRUCTION_KEYS.values() for key in keys)}
-_MATRIX = {"file", "format", "block_size", "punctured"}
 _MAX_DEPTH = 12
 # Comments and strings are matched too, so that nothing inside them is taken for a key or value.
 _TOKEN = re.compile(
@@ -170,64 +165,8 @@ def with_changes(document: Document, changes: Document) -> Document:
     result = overlaid(document, changes)
     curves, changed = document.get("curves"), changes.get("curves")
     if isinstance(curves, dict) and isinstance(changed, dict):
-        result["curves"] = curves | {name: _merged(curves.get(name), changed[name]) for name in changed}
+        result["curves"] = curves | {name: merged(curves.get(name), changed[name]) for name in changed}
     return result
-
-
-def _merged(old: Any, new: Any) -> Any:
-    return overlaid(old, new) if isinstance(old, dict) and isinstance(new, dict) else new
-
-
-def overlaid(base: Document, changes: Document) -> Document:
-    """The base with the changes applied, less its keys that they make meaningless."""
-    base = (
-        {"type": "ldpc", **base}
-        if "type" in changes and base.keys() & {"file", "construction"}
-        else dict(base)
-    )
-
-    def differs(key: str) -> bool:
-        return key in changes and _folded(changes[key]) != _folded(base.get(key, changes[key]))
-
-    outdated = {"degrees"} & changes.keys()
-    if differs("type"):
-        outdated |= base.keys() - {"powers", "estimation_error", "message_bits", "codewords", "interleave"}
-        outdated -= {"burst_share", "burst_length", "burst_power_db", "spin_deg"}
-        outdated -= {"frequency_offset", "phase_noise_deg", "pilot_spacing", "preamble"}
-        outdated -= {"phase_deg"} if _folded(changes["type"]) in ("flat", "asynchronous") else set()
-        outdated |= {"message_bits"} if _folded(changes["type"]) == "ldpc" else set()
-    if "standard" in changes and _folded(changes["standard"]) != _folded(base.get("standard")):
-        outdated |= base.keys() - ({"crc", "n"} if "turbo" not in _folded(changes["standard"]) else set())
-    elif "standard" in base and changes.keys() & {"file", "construction"}:
-        outdated |= {"standard", "k", "type"}
-    if "file" in changes:
-        outdated |= _CONSTRUCTION | _MATRIX
-    elif "construction" in changes:
-        outdated |= _MATRIX if "file" in base or differs("construction") else set()
-        if differs("construction"):
-            outdated |= _CONSTRUCTION - _keys_of(changes["construction"])
-    if "taps_a" in changes:
-        outdated |= {"profile", "gains"} - changes.keys()
-    elif "profile" in changes:
-        outdated |= {"taps_a", "taps_b"}
-    if differs("pulse"):
-        outdated |= {"rolloff", "samples_per_symbol"}
-    if changes.keys() & AXES:
-        outdated.update(AXES)
-    if changes.keys() & {"ber", "fer"}:
-        outdated |= {"ber", "fer"}
-    result = {key: value for key, value in base.items() if key not in outdated}
-    for key, value in changes.items():
-        result[key] = _merged(result.get(key), value)
-    return result
-
-
-def _folded(choice: object) -> str:
-    return str(choice).strip().lower()
-
-
-def _keys_of(construction: object) -> set[str]:
-    return {"seed", *CONSTRUCTION_KEYS.get(_folded(construction), ())}
 
 
 def anchor_paths(document: Document, folder: Path) -> None:
@@ -273,5 +212,5 @@ def drop_constructions(document: Document) -> None:
     curves = document.get("curves")
     for curve in curves.values() if isinstance(curves, dict) else ():
         code = curve.get("code") if isinstance(curve, dict) else None
-        if isinstance(code, dict) and code.keys() <= _CONSTRUCTION:
+        if isinstance(code, dict) and code.keys() <= CONSTRUCTION:
             del curve["code"]

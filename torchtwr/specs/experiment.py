@@ -8,9 +8,11 @@ from pydantic import Field, PrivateAttr, TypeAdapter, ValidationError, model_val
 
 from torchtwr._util.errors import InputError, naming, nearest
 from torchtwr.specs.channels import CHANNELS
+from torchtwr.specs.constellations import ConstellationSpec
+from torchtwr.specs.expansion import Shown, shown_values
 from torchtwr.specs.fields import AXES, DB_LIMIT, Count, Decibels, Flag, Points, Seed, Table
-from torchtwr.specs.grids import Shown, shown_values
-from torchtwr.specs.link_tables import ChannelTable, CodeTable, LinkTables, ModulationTable
+from torchtwr.specs.link import LinkSpec
+from torchtwr.specs.link_tables import ChannelTable, CodeTable, ModulationTable
 from torchtwr.specs.receivers import Learn, ReceiverSettings, TrainingSettings
 from torchtwr.specs.sweeps import MAX_FRAMES, MAX_FRAMES_WITH_TARGET, Broadcast, Counted, TargetSettings
 
@@ -104,10 +106,31 @@ class Experiment(Table):
             raise InputError(f"{self.source} has no curve {name!r}. {nearest(name, self.curves)}")
         return self.curves[name]
 
-    def link_of(self, name: str) -> LinkTables:
+    def tables_of(self, name: str) -> dict[str, Any]:
+        """The curve's own keys and tables of the link, or else the experiment's."""
         curve = self.curve(name)
-        tables = {key: getattr(curve, key) or getattr(self, key) for key in LINK_TABLES}
-        return LinkTables(users=curve.users or self.users, **tables)
+        return {key: getattr(curve, key) or getattr(self, key) for key in ("users", *LINK_TABLES)}
+
+    def link_of(self, name: str) -> LinkSpec:
+        tables = self.tables_of(name)
+        codes = [tables[key] for key in ("code", "code_b") if tables[key] is not None]
+        modulation = tables.pop("modulation")
+        of_a = ConstellationSpec(modulation.points or modulation.type, modulation.labeling)
+        is_drawn = _shared(
+            codes,
+            "interleaver",
+            "per-frame",
+            'the users share a drawn interleaver, so both codes need interleaver = "per-frame".',
+        )
+        return LinkSpec(
+            **tables,
+            **modulation.model_dump(exclude={"type", "points", "labeling", "labeling_b"}),
+            modulation=of_a,
+            modulation_b=of_a._replace(labeling=modulation.labeling_b) if modulation.labeling_b else None,
+            axis=self.sweep.axis,
+            crc=_shared(codes, "crc", True, "code and code_b need the same crc."),
+            interleaver="per-frame" if is_drawn else "fixed",
+        )
 
     def points_of(self, name: str) -> list[float]:
         return self.curve(name).db or self.sweep.points
@@ -116,7 +139,7 @@ class Experiment(Table):
         """By curve and key. They are read from the curve itself, so they hold after any change to it."""
         found: dict[str, dict[str, Any]] = {}
         for name, curve in self.curves.items():
-            whole = curve.model_dump(mode="json") | self.link_of(name).model_dump(mode="json")
+            whole = curve.model_copy(update=self.tables_of(name)).model_dump(mode="json")
             found[name] = {key: _looked_up(whole, key) for key in curve.swept_keys or ()}
         for key in {key for values in found.values() for key in values}:
             owners = [values for values in found.values() if key in values]
@@ -144,6 +167,14 @@ class Experiment(Table):
             family = {each: curve for each, curve in self.curves.items() if curve.family == name}
             curves |= {name: self.curve(name)} if name in self.curves or not family else family
         return self.model_copy(update={"curves": curves})
+
+
+def _shared(codes: Sequence[CodeTable], key: str, value: object, problem: str) -> bool:
+    """Whether the codes have this value, which in a Link is one setting for both."""
+    found = {getattr(code, key, None) == value for code in codes}
+    if len(found) > 1:
+        raise InputError(problem)
+    return found.pop()
 
 
 def _looked_up(table: Any, key: str) -> Any:

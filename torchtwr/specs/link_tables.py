@@ -2,13 +2,11 @@
 
 import functools
 import operator
-from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
+from typing import TYPE_CHECKING, Annotated, Any, Literal, Self, get_args
 
 from pydantic import Field, model_validator
 
-from torchtwr._util.errors import InputError
 from torchtwr.specs.channels import CHANNELS, ChannelSettings
-from torchtwr.specs.combinations import Outline
 from torchtwr.specs.fields import (
     ComplexList,
     Flag,
@@ -29,7 +27,14 @@ CONSTRUCTION_KEYS = {
 }
 
 
-class LDPCTable(Table):
+class _CodeTable(Table):
+    @property
+    def family(self) -> str:
+        """As a built code has it."""
+        return vars(self)["type"]
+
+
+class LDPCTable(_CodeTable):
     type: Literal["ldpc"] = "ldpc"
     file: str | None = None
     format: Literal["pairs", "rows", "generator", "parity-check"] | None = None
@@ -66,7 +71,7 @@ class LDPCTable(Table):
         return self
 
 
-class StandardTable(Table):
+class StandardTable(_CodeTable):
     type: Literal["standard"]
     standard: Literal["5g-nr", "lte-turbo", "ccsds-turbo", "bch"]
     n: Size | None = None
@@ -78,12 +83,12 @@ class StandardTable(Table):
         return "turbo" if self.standard.endswith("turbo") else "ldpc"
 
 
-class UncodedTable(Table):
+class UncodedTable(_CodeTable):
     type: Literal["uncoded"]
     message_bits: Size = 1000
 
 
-class _TrellisCodeTable(Table):
+class _TrellisCodeTable(_CodeTable):
     generators: Annotated[list[Octal], Field(min_length=1, max_length=16)]
     message_bits: Size
     terminate: Flag = True
@@ -94,6 +99,10 @@ class ConvolutionalTable(_TrellisCodeTable):
     type: Literal["convolutional"]
     feedback: Octal | None = None
     terminate: Flag | Literal["tail-biting"] = True  # type: ignore[assignment]
+
+    @property
+    def is_punctured(self) -> bool:
+        return self.puncture is not None
 
 
 class TurboTable(_TrellisCodeTable):
@@ -133,50 +142,8 @@ else:
     ChannelTable = Annotated[functools.reduce(operator.or_, CHANNELS.values()), Field(discriminator="type")]
 
 
-class LinkTables(Table):
-    """The link of one curve, with its overrides applied."""
-
-    users: int
-    code: CodeTable
-    code_b: CodeTable | None
-    modulation: ModulationTable
-    channel: ChannelTable
-
-    @property
-    def codes(self) -> list[CodeTable]:
-        """One, or A's and B's if they differ."""
-        return [self.code] if self.code_b in (None, self.code) else [self.code, self.code_b]
-
-    @property
-    def crc(self) -> bool:
-        return self._shared("crc", True, "code and code_b need the same crc.")
-
-    @property
-    def draws_interleavers(self) -> bool:
-        problem = 'the users share a drawn interleaver, so both codes need interleaver = "per-frame".'
-        return self._shared("interleaver", "per-frame", problem)
-
-    def _shared(self, key: str, value: object, problem: str) -> bool:
-        """Whether the codes have this value, which in a Link is one setting for both."""
-        found = {getattr(code, key, None) == value for code in self.codes}
-        if len(found) > 1:
-            raise InputError(problem)
-        return found.pop()
-
-    @property
-    def outline(self) -> Outline:
-        return Outline(
-            self.users,
-            tuple(getattr(code, "family", code.type) for code in self.codes),
-            self.crc,
-            self.draws_interleavers,
-            getattr(self.code, "puncture", None) is not None,
-            getattr(self.code, "terminate", None) == "tail-biting",
-            self.modulation.type,
-            self.modulation.interleave,
-            self.modulation.spin_deg,
-            self.code_b is not None or self.modulation.labeling_b is not None,
-            self.channel,
-            self.modulation.pilot_spacing,
-            self.modulation.preamble,
-        )
+TABLES: dict[str, type[Table]] = {
+    kind: table
+    for table in (*get_args(get_args(CodeTable)[0]), ModulationTable, *CHANNELS.values())
+    for kind in get_args(table.model_fields["type"].annotation)
+}

@@ -1,12 +1,15 @@
 """The options of a receiver, and of its training."""
 
-from typing import Annotated, Literal
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
 
 from pydantic import Field
 
-from torchtwr._util.errors import MAX_PATHS
+from torchtwr._util.errors import MAX_PATHS, InputError, nearest
+from torchtwr.specs import decoders
 from torchtwr.specs.channels import ChannelSettings, FrequencyOffset, PhaseNoise
 from torchtwr.specs.fields import Count, Flag, Number, Points, Positive, Size, Table, Whole
+from torchtwr.specs.link import LinkSpec
 
 STRATEGIES = ("joint", "xor", "parallel", "successive")
 # The options that weights are not tied to.
@@ -21,6 +24,10 @@ MEASURING_KEYS = (
     "assumed_phase_noise_deg",
 )
 
+if TYPE_CHECKING:
+    Algorithm = str
+else:
+    Algorithm = Literal[decoders.ALGORITHMS]
 NoiseModel = Literal["gaussian", "capped", "clipped", "known"]
 NoiseScale = Annotated[Number, Field(ge=1e-3, le=1e3)]
 FilterReach = Annotated[Whole, Field(ge=0, le=128)]
@@ -32,9 +39,11 @@ class ReceiverSettings(Table):
     schedule: Literal["flooding", "layered"] = "flooding"
     early_stop: Flag = True
     outer_iterations: Size = 1
-    algorithm: Literal["exact", "max-log", "viterbi", "list"] = "exact"
+    algorithm: Algorithm = "exact"
     scale: Annotated[Positive, Field(le=16)] = 1.0
     offset: Annotated[Number, Field(ge=0, le=100)] = 0.0
+    damping: Annotated[Number, Field(ge=0, lt=1)] = 0.0
+    channel_scale: Annotated[Positive, Field(le=16)] = 1.0
     list_size: Annotated[Size, Field(le=MAX_PATHS)] = 100
     survivors: Size | None = None
     detector: Literal["bcjr", "merged", "mmse", "neural"] | None = None
@@ -62,17 +71,73 @@ class ReceiverSettings(Table):
         )
 
     @property
-    def searches(self) -> bool:
-        """Whether the decoder looks for the best paths, and so has no extrinsics."""
-        return self.algorithm in ("viterbi", "list")
-
-    @property
     def reported_iterations(self) -> list[int]:
         """The outer iterations before the last whose errors are counted too."""
         earlier = range(1, self.outer_iterations)
         if isinstance(self.report_iterations, bool):
             return list(earlier) if self.report_iterations else []
         return [iteration for iteration in earlier if iteration in self.report_iterations]
+
+
+# The options that configure each default part, and so do not reach a part that is given.
+OPTIONS_OF = {
+    "decoder": {"algorithm", *decoders.OPTIONS} - {"early_stop"},
+    "detector": {
+        key for key in ReceiverSettings.model_fields if key.startswith(("noise", "mmse", "detector"))
+    },
+    "estimator": {"estimator", "assumed_frequency_offset", "assumed_phase_noise_deg"},
+}
+RECEIVER_KEYS = [*ReceiverSettings.model_fields, "strategy", "decoder", "check_rule", "backend", "learn"]
+
+
+@dataclass(frozen=True)
+class ReceiverSpec:
+    """The arguments of a Receiver, without its weights. A part is a module, or None for the default."""
+
+    link: LinkSpec
+    settings: ReceiverSettings
+    detector: Any = None
+    decoder: Any = None  # a list, with one for each code that is decoded by itself
+    estimator: Any = None
+    check_rule: Any = None
+    backend: str = "auto"
+    senders: int | None = None
+    implied: frozenset[str] = frozenset()  # the settings that were read from given parts, and not typed
+
+    @property
+    def traits(self) -> decoders.DecoderTraits:
+        """Of A's default decoder."""
+        return decoders.DECODERS[self.link.code.family, self.settings.algorithm]
+
+    @property
+    def arguments(self) -> dict[str, Any]:
+        """Of Receiver, after the link."""
+        options = self.settings.model_dump(include=self.settings.model_fields_set - {"weights"})
+        options["strategy"] = options.pop("receiver", "joint")
+        for key in ("detector", "decoder", "estimator", "check_rule", "backend", "senders"):
+            if getattr(self, key) is not None:
+                options[key] = getattr(self, key)
+        return options
+
+    def replace(self, **changes: Any) -> Self:
+        """changes: fields, and keys of the settings. What a replaced part implied goes with it."""
+        options = self.settings.model_dump(include=self.settings.model_fields_set)
+        fields: dict[str, Any] = {}
+        for role in changes.keys() & OPTIONS_OF.keys():
+            for key in OPTIONS_OF[role] & (self.implied | {role}):
+                options.pop(key, None)
+        for key, value in changes.items():
+            if key not in (*RECEIVER_KEYS, "link", "senders"):
+                raise InputError(f"{key} is no key of a receiver. {nearest(key, [*RECEIVER_KEYS, 'link'])}")
+            if key in ("detector", "estimator") and isinstance(value, str):
+                options[key] = value
+                fields[key] = None
+            elif key in vars(self):
+                fields[key] = value
+            else:
+                options["receiver" if key == "strategy" else key] = value
+        settings = ReceiverSettings.checked(**options)
+        return replace(self, **fields, settings=settings, implied=self.implied - changes.keys())
 
 
 class Learn(Table):
@@ -95,6 +160,13 @@ class Tuning(Table):
     noise_model: NoiseModel = "gaussian"
     noise_scale: NoiseScale = 1.0
     noise_cap: Positive = 5.0
+
+    @property
+    def options(self) -> dict[str, Any]:
+        """As those of a receiver."""
+        options = {"scale": self.factor, "damping": self.damping, "channel_scale": self.channel_factor}
+        noise = {"noise_model", "noise_scale", "noise_cap"}
+        return options | (self.model_dump(include=noise) if noise & self.identity().keys() else {})
 
 
 class TrainingSettings(Table):

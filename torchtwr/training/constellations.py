@@ -12,9 +12,11 @@ from torchtwr._util.errors import InputError
 from torchtwr.link.frames import Frames
 from torchtwr.link.link import Link
 from torchtwr.link.seeds import block_generator
-from torchtwr.modulation.constellations import LABELINGS, Constellation
+from torchtwr.modulation.constellations import Constellation
+from torchtwr.receivers.baselines import classical
 from torchtwr.receivers.receiver import Receiver
-from torchtwr.receivers.variants import on_other_points
+from torchtwr.specs.combinations import CHANNELS_WITH_MEMORY
+from torchtwr.specs.constellations import LABELINGS
 from torchtwr.training.dashboards import Measurement
 from torchtwr.training.information import detector_information, shortfall
 from torchtwr.training.module import ReceiverTraining
@@ -56,17 +58,16 @@ class ConstellationTraining(ReceiverTraining):
                 'The link needs a named constellation to learn, such as Constellation("qpsk", learn=True).'
             )
         super().__init__(link, receiver, db, steps, select=select, **options)
-        if receiver.settings.receiver == "successive" or link.outline.channel.type in (
-            "multipath",
-            "asynchronous",
-        ):
+        if receiver.settings.receiver == "successive" or link.channel.type_name in CHANNELS_WITH_MEMORY:
             raise InputError('Points are learned on channels without memory, and not for "successive".')
         self.validation = _PointValidation(self, select)
         self._references = {name: (self.named(name), at) for name, at in (targets or {}).items()}
 
     def named(self, labeling: str) -> Link:
         assert self.link.named_points is not None
-        return self.link.with_points([Constellation(self.link.named_points[0], labeling)])
+        return self.link.replace(
+            modulation=Constellation(self.link.named_points[0], labeling), modulation_b=None
+        )
 
     @functools.cached_property
     @torch.no_grad()
@@ -75,9 +76,7 @@ class ConstellationTraining(ReceiverTraining):
         for name, (link, db) in self._references.items():
             link, generator = link.to(self.link.device), block_generator(name, 0, "design", self.link.device)
             frames = link(-(-_TARGET_SYMBOLS // link.layout.symbols), db, generator)
-            curves[name] = detector_information(on_other_points(self.receiver, link), frames, generator).mean(
-                1
-            )
+            curves[name] = detector_information(classical(self.receiver, link), frames, generator).mean(1)
         return curves
 
     def loss(self, frames: Frames) -> Tensor:
@@ -96,7 +95,7 @@ class _PointValidation(Validation):
         kind, found = module.link.named_points[0], {}
         for labeling in LABELINGS[kind]:
             link = module.named(labeling)
-            found[labeling] = self.count_errors(on_other_points(module.receiver, link), link, shown)
+            found[labeling] = self.count_errors(classical(module.receiver, link), link, shown)
         rates = {labeling: each.rates[: len(self.points)] for labeling, each in found.items()}
         best = min(rates, key=lambda labeling: mean_log_rate(rates[labeling], module.settings.metric))
         module.link.named_points = kind, best

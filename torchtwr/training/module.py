@@ -11,11 +11,10 @@ from torch.nn.functional import cross_entropy
 from torch.optim.lr_scheduler import CosineAnnealingLR
 
 from torchtwr._util.errors import InputError, require_type
-from torchtwr._util.modules import switched_off
+from torchtwr._util.modules import evaluating
 from torchtwr.link.frames import Frames
 from torchtwr.link.link import Link
 from torchtwr.link.seeds import block_generator
-from torchtwr.receivers.compatibility import require_same_transmission
 from torchtwr.receivers.receiver import Receiver
 from torchtwr.receivers.slices import InSlices
 from torchtwr.specs.receivers import TrainingSettings
@@ -68,7 +67,7 @@ class ReceiverTraining(pl.LightningModule):
         super().__init__()
         require_type("link", link, Link)
         require_type("receiver", receiver, Receiver, "Put your own parts in Receiver(link, detector=...).")
-        require_same_transmission(receiver.transmission, link)
+        receiver.link_spec.require_same_signal(link.spec)
         self.settings = TrainingSettings.checked(
             db=db, **options, **{} if steps is None else {"steps": steps}
         )
@@ -125,7 +124,7 @@ class ReceiverTraining(pl.LightningModule):
     def _margins(self, frames: Frames) -> Tensor:
         """Of each frame's worst bit. Without gradients the receiver runs on the native back end."""
         codeword = self.receiver.traces_codeword or self.link.frame_offsets is not None
-        with switched_off("training", [self.receiver]):
+        with evaluating(self.receiver):
             llr = InSlices(self.receiver)(frames.observation, codeword=codeword).final
         truth = frames.xor_codeword if codeword else frames.xor_message
         return (llr[..., : truth.shape[-1]] * (1 - 2 * truth.to(llr.dtype))).flatten(1).amin(1)
@@ -134,12 +133,13 @@ class ReceiverTraining(pl.LightningModule):
         if self.settings.loss == "detector":
             likelihoods = self.receiver.detect(frames.observation)
             return cross_entropy(likelihoods.flatten(0, 1), self.link.pairs(frames.codewords).flatten())
-        # A frame that stopped would give the later iterations no gradient.
-        with switched_off("early_stop", [self.receiver]):
-            llr = self.receiver.trace(frames.observation)
-        truth = frames.xor_codeword if self.receiver.traces_codeword else frames.xor_message
-        if self.link.frame_offsets and not self.receiver.traces_codeword:  # the decoder sees B's word shifted
-            truth = frames.xor_codeword[..., self.link.codes[0].get_buffer("message_positions")]
+        llr = self.receiver.trace(frames.observation)
+        code = self.link.codes[0]
+        truth = frames.xor_message
+        if self.receiver.traces_codeword or llr.shape[-1] != code.k:
+            truth = frames.xor_codeword
+        elif self.link.frame_offsets:  # the decoder sees B's word shifted
+            truth = frames.xor_codeword[..., code.get_buffer("message_positions")]
         return loss_over_iterations(
             self.settings.loss, llr[..., : truth.shape[-1]], truth, self.settings.discount
         )

@@ -6,8 +6,8 @@ from collections.abc import Callable, Mapping, Sequence
 from torch import Tensor
 
 from torchtwr.link.link import Link
+from torchtwr.receivers.baselines import tuned, with_constant
 from torchtwr.receivers.receiver import Receiver
-from torchtwr.receivers.variants import tuned, with_constant
 from torchtwr.specs.receivers import Tuning
 
 METRICS = ("ber", "fer")
@@ -32,7 +32,7 @@ def tune(
     if receiver.settings.detector == "neural" or link.channel.settings.burst_share:
         starts = [Tuning(noise_model=model) for model in ("capped", "clipped")]
         best = min([best, *(_descend(start, _OF_DETECTOR, cost) for start in starts)], key=cost)
-    grids = _OF_DECODER if link.code_types[0] == "ldpc" else {"factor": _FACTORS}
+    grids = _OF_DECODER if "damping" in receiver.spec.traits.options else {"factor": _FACTORS}
     best = _descend(best, grids, cost)
     return best, measured(best)
 

@@ -6,14 +6,19 @@ from typing import TYPE_CHECKING
 import torch
 from torch import Tensor
 
-from torchtwr._util.modules import switched_off
+from torchtwr._util.modules import evaluating
 from torchtwr._util.progress import slow_step
 from torchtwr.link.link import Link
 from torchtwr.measure.protocols import bit_errors, decisions
-from torchtwr.receivers.baselines import classical_baseline
+from torchtwr.receivers.baselines import (
+    classical_baseline,
+    has_constant_weights,
+    set_constant,
+    tuned,
+    with_constant,
+)
 from torchtwr.receivers.receiver import Receiver
 from torchtwr.receivers.slices import InSlices
-from torchtwr.receivers.variants import has_constant_weights, set_constant, tuned, with_constant
 from torchtwr.training.dashboards import Dashboards, Measurement
 from torchtwr.training.selection import Selection
 from torchtwr.training.tuning import best_constant, mean_log_rate, tune
@@ -70,7 +75,7 @@ class Validation:
     def _measurements(self, shown: bool) -> dict[str, Measurement]:
         shown = shown and bool(_to_make_a_curve(self.points))
         key = self.module.link.device, shown
-        with switched_off("training", [self.module]):
+        with evaluating(self.module):
             if key not in self._classical:
                 self._classical[key] = self.classical_errors(shown)
             return {"weighted": self.count_errors(self.module.receiver, shown=shown)} | self._classical[key]
@@ -112,8 +117,8 @@ class Validation:
         receiver, metric = self.module.receiver, self.module.settings.metric
         fresh = Selection(receiver, metric)
         fresh.offer(0, self.measure()["weighted"])
-        if has_constant_weights(receiver, self.module.link):
-            set_constant(receiver, self.module.link, self.best_constant()[0])
+        if has_constant_weights(receiver):
+            set_constant(receiver, self.best_constant()[0])
             if mean_log_rate(self.measure()["weighted"], metric) > mean_log_rate(
                 fresh.state["rates"], metric
             ):
