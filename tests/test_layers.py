@@ -5,7 +5,7 @@ import torchtwr
 
 LAYERS = [
     "_util", "specs", "codes", "modulation", "channels", "link", "ops", "decoders", "detectors", "estimators",
-    "receivers", "measure", "reports", "analysis", "runs", "training", "experiments", "recordings",
+    "receivers", "measure", "analysis", "reports", "runs", "training", "experiments", "recordings",
     "benchmark", "cli", "__main__",
 ]  # fmt: skip
 PACKAGE = Path(torchtwr.__file__).parent

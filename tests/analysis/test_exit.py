@@ -1,14 +1,16 @@
 import math
+from functools import partial
 
 import numpy as np
 import pytest
 import torch
 from support import experiment, randn, random_bits, seeded
 
+from torchtwr.analysis import parts as analysing
 from torchtwr.analysis.exit import gaussian_prior, information
 from torchtwr.analysis.rates import InformationRate
 from torchtwr.analysis.superposition import superimpose
-from torchtwr.cli import analysis_parts as analysing
+from torchtwr.experiments.building import build_link, build_receiver
 from torchtwr.modulation.constellations import Constellation
 
 LINK = """
@@ -36,7 +38,10 @@ def probe(monkeypatch):
     monkeypatch.setattr(analysing, "EXIT_POSITIONS", 1 << 14)
 
     def make(db, *overrides, text=LINK):
-        analysis = analysing.Analysis(experiment(text, *overrides))
+        loaded = experiment(text, *overrides)
+        analysis = analysing.Analysis(
+            loaded, {"it": build_link(loaded, "it")}, partial(build_receiver, loaded)
+        )
         return analysis._probe("it", db), analysis.links["it"]
 
     return make

@@ -8,8 +8,8 @@ from support import experiment, fer, q_function, trial
 
 from torchtwr._util.errors import InputError
 from torchtwr.analysis import bounds
+from torchtwr.analysis import parts as analysing
 from torchtwr.analysis import plots as analysis_plots
-from torchtwr.cli import analysis_parts as analysing
 from torchtwr.cli import main
 from torchtwr.experiments.building import build_link
 from torchtwr.experiments.running import run_experiment

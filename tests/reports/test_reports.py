@@ -11,9 +11,9 @@ import pytest
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from torchtwr._util.io.atomic import write_atomically
+from torchtwr.analysis.marks import Line, Mark
 from torchtwr.reports import plots
 from torchtwr.reports.board import write_board
-from torchtwr.reports.contents import Line, Mark
 from torchtwr.reports.plots import draw_plot, render_plot
 from torchtwr.reports.styles import styles
 from torchtwr.reports.table import results_csv

@@ -18,8 +18,9 @@ from selenium.webdriver import ActionChains, Keys
 from support import tab_documents
 
 from torchtwr import Receiver, load_results, simulate
+from torchtwr.analysis.marks import Line, Mark
 from torchtwr.reports import board
-from torchtwr.reports.contents import Gain, Line, Mark
+from torchtwr.reports.contents import Gain
 from torchtwr.reports.tab import data
 
 TESTS = Path(__file__).parents[1]

@@ -7,12 +7,12 @@ import numpy as np
 
 from torchtwr._util.errors import InputError
 from torchtwr._util.modules import is_ours
+from torchtwr.analysis.marks import Mark
 from torchtwr.analysis.rates import InformationRate, require_memoryless
 from torchtwr.analysis.spectra import log_spectrum, require_spectrum
 from torchtwr.analysis.union import log_union_bound, require_union_bound
 from torchtwr.channels.memoryless import FlatChannel
 from torchtwr.link.link import Link
-from torchtwr.reports.contents import Mark
 
 _LINE_POINTS = 41
 

@@ -14,10 +14,10 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
+from torchtwr._util.figures import AXIS_LABELS, STYLE, add_legend
+from torchtwr._util.palette import COLOURS, MARKERS
 from torchtwr.analysis.exit import Transfer
 from torchtwr.analysis.superposition import SumPoint
-from torchtwr.reports.plots import AXIS_LABELS, STYLE, add_legend
-from torchtwr.reports.styles import COLOURS, MARKERS
 
 Legend = list[tuple[str, Line2D]]
 Data = ParamSpec("Data")

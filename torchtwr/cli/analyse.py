@@ -1,5 +1,6 @@
 """`torchtwr analyse`."""
 
+import functools
 import itertools
 from pathlib import Path
 from typing import Annotated
@@ -38,13 +39,17 @@ def analyse(
     experiment = experiment if db is None else experiment.with_points(points_of(db))
 
     from torchtwr._util.io.atomic import write_atomically
-    from torchtwr.cli.analysis_parts import Analysis
+    from torchtwr.analysis.parts import Analysis
+    from torchtwr.experiments.building import build_link, build_receiver
     from torchtwr.experiments.running import default_folder
 
     folder = out or default_folder(experiment) / "analysis"
     if folder.exists() and not folder.is_dir():
         raise InputError(f"{folder} is a file, not a folder. Choose another with --out.")
-    analysis, console = Analysis(experiment, exit_at_every_point=db is not None), make_console()
+    links = {name: build_link(experiment, name) for name in experiment.curves}
+    receiver_of = functools.partial(build_receiver, experiment)
+    analysis = Analysis(experiment, links, receiver_of, exit_at_every_point=db is not None)
+    console = make_console()
     refusals = {part: analysis.refusals(part) for part in PARTS if not only or part in only}
     reasons = {
         part: [f"{part} does not apply to {', '.join(names)}: {reason}" for reason, names in found.items()]

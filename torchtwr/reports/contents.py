@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
+from torchtwr.analysis.marks import Line, Mark
 from torchtwr.specs.expansion import Shown
 
 REPORTS = ("results.csv", "gains.csv", "required.csv", "ber.png", "fer.png", "required.png", "tensorboard")
@@ -84,22 +85,6 @@ class RequiredRow(NamedTuple):
     db: float
     db_low: float
     db_high: float
-
-
-class Line(NamedTuple):
-    """A computed curve, such as a union bound. It is drawn on the plot of its metric, ber or fer."""
-
-    name: str
-    metric: str
-    db: Sequence[float]
-    values: Sequence[float]
-
-
-class Mark(NamedTuple):
-    """A vertical line, such as a capacity bound. One that no SNR reaches has no db."""
-
-    name: str
-    db: float | None
 
 
 @dataclass(frozen=True)

@@ -11,29 +11,18 @@ import matplotlib.style
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.legend import Legend
 from matplotlib.lines import Line2D
 from matplotlib.ticker import LogLocator, NullFormatter
 
+from torchtwr._util.figures import AXIS_LABELS, STYLE, add_legend, name_entries
+from torchtwr._util.palette import DASHES, MARKERS
 from torchtwr.reports.contents import Report, Series, Target
 from torchtwr.reports.required import name_and_unit, shown_level, trends
-from torchtwr.reports.styles import DASHES, MARKERS, receiver_and_variant, styles
+from torchtwr.reports.styles import receiver_and_variant, styles
 
-AXIS_LABELS = {"ebn0_db": "$E_b/N_0$ (dB)", "esn0_db": "$E_s/N_0$ (dB)", "snr_db": "SNR (dB)"}
 _COUNT_LABELS = {"message": "Message", "codeword": "Codeword", "end-to-end": "End-to-end"}
 _DPI = 300
 _MAX_TICKS = 10
-STYLE = {
-    "font.size": 10,
-    "xtick.direction": "in",
-    "ytick.direction": "in",
-    "xtick.top": True,
-    "ytick.right": True,
-    "lines.linewidth": 1.3,
-    "lines.markersize": 6,
-    "legend.handlelength": 3.6,
-    "pdf.fonttype": 42,
-}
 _BOUND: dict[str, Any] = {"marker": "v", "markersize": 6, "linestyle": "none"}
 
 
@@ -67,7 +56,7 @@ def draw_on(axes: Axes, report: Report, metric: str | Target) -> Axes:
     entries = [*zip(names, handles, strict=True), *_draw(axes, report, metric)]
     if limits:
         axes.set_ylim(min(limits[0], axes.get_ylim()[0]), max(limits[1], axes.get_ylim()[1]))
-    _name_entries(
+    name_entries(
         axes.legend([handle for _, handle in entries], ["-"] * len(entries)), [name for name, _ in entries]
     )
     return axes
@@ -202,25 +191,3 @@ def _frame(axes: Axes, report: Report, metric: str) -> None:
     axes.grid(which="minor", color="0.92", linewidth=0.4)
     axes.set_xlabel(AXIS_LABELS.get(report.axis, report.axis))
     axes.set_ylabel(f"{_COUNT_LABELS.get(report.count, report.count)} {metric.upper()}".strip())
-
-
-def add_legend(figure: Figure, entries: list[tuple[str, Line2D]]) -> None:
-    """Below the axes, where it hides no point. The figure grows to hold it."""
-    names = [textwrap.fill(name, 76) for name, _ in entries]
-    size, characters = (9, 86) if len(names) < 9 else (8, 98)
-    columns = max(1, min(4, len(names), characters // (max(map(len, names), default=0) + 11)))
-    text_lines = math.ceil(sum(name.count("\n") + 1 for name in names) / columns)
-    figure.set_size_inches(6.4, 4.6 + 0.2 * text_lines)
-    if not entries:
-        return
-    handles = [handle for _, handle in entries]
-    legend = figure.legend(
-        handles, ["-"] * len(names), loc="outside lower center", ncols=columns, frameon=False, fontsize=size
-    )
-    _name_entries(legend, names)
-
-
-def _name_entries(legend: Legend, names: list[str]) -> None:
-    """Afterwards, since matplotlib drops a label with a leading underscore and typesets one with $."""
-    for text, name in zip(legend.get_texts(), names, strict=True):
-        text.set(text=name, parse_math=False)

@@ -1,23 +1,14 @@
-"""CSV files: results.csv, gains.csv, required.csv and the tables of `torchtwr analyse`."""
+"""CSV files: results.csv, gains.csv and required.csv."""
 
-import csv
-import io
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import fields
 from pathlib import Path
 
+from torchtwr._util.io.tables import as_text, csv_table
 from torchtwr.reports.contents import Gain, Report, RequiredRow, Row
 from torchtwr.reports.required import swept_keys
 
 _COLUMNS = [field.name for field in fields(Row) if field.name != "events"]
-
-
-def csv_table(columns: Sequence[str], rows: Iterable[Sequence[object]]) -> bytes:
-    """The cells that are text may hold names."""
-    text = io.StringIO()
-    lines = ([_as_text(cell) if isinstance(cell, str) else cell for cell in cells] for cells in rows)
-    csv.writer(text, lineterminator="\n").writerows([columns, *lines])
-    return text.getvalue().encode()
 
 
 def result_records(rows: Sequence[Row]) -> tuple[list[str], list[list[object]]]:
@@ -39,7 +30,7 @@ def gains_csv(gains: Sequence[Gain]) -> bytes:
 
 def required_csv(report: Report) -> bytes:
     keys = swept_keys(report)
-    columns = ["curve", *map(_as_text, keys), *RequiredRow._fields[2:]]
+    columns = ["curve", *map(as_text, keys), *RequiredRow._fields[2:]]
     return csv_table(
         columns, ([curve, *map(values.get, keys), *rest] for curve, values, *rest in report.required)
     )
@@ -49,8 +40,3 @@ def is_required_csv(path: Path) -> bool:
     return path.is_file() and path.read_bytes().partition(b"\n")[0].endswith(
         ",".join(RequiredRow._fields[2:]).encode()
     )
-
-
-def _as_text(name: str) -> str:
-    """A spreadsheet would evaluate a cell that starts like a formula."""
-    return f"'{name}" if name.startswith(("=", "+", "-", "@", "\t", "\r")) else name

@@ -9,7 +9,7 @@ import numpy as np
 from torchtwr._util.errors import InputError
 from torchtwr.link.link import Link
 from torchtwr._util.progress import slow_step
-from torchtwr.reports.contents import Line, Mark
+from torchtwr.analysis.marks import Line, Mark
 from torchtwr.runs.plan import Plan, PlannedCurve
 
 

@@ -4,7 +4,8 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple, TypeVar
 
-from torchtwr.reports.contents import Line, Mark, Target
+from torchtwr.analysis.marks import Line, Mark
+from torchtwr.reports.contents import Target
 from torchtwr.specs.expansion import Shown
 
 

@@ -12,7 +12,8 @@ from typing import Any, NamedTuple, TypeVar
 from torchtwr import __version__
 from torchtwr._util.errors import InputError
 from torchtwr._util.io.atomic import write_atomically
-from torchtwr.reports.contents import Line, Mark, Target
+from torchtwr.analysis.marks import Line, Mark
+from torchtwr.reports.contents import Target
 from torchtwr.measure.counts import Counts, Errors
 from torchtwr.runs.plan import Plan, PlannedCurve, PointKey, Stop
 

@@ -14,7 +14,8 @@ from tensorboard.data.provider import TensorDatum
 from tensorboard.plugins.base_plugin import FrontendMetadata, TBContext, TBPlugin
 from werkzeug import Request, Response
 
-from torchtwr.reports.styles import COLOURS, styles
+from torchtwr._util.palette import COLOURS
+from torchtwr.reports.styles import styles
 from torchtwr.reports.tab import FORMAT, PLUGIN, VERSION
 
 _FILES = {

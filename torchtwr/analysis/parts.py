@@ -4,13 +4,14 @@ import cmath
 import hashlib
 import math
 import re
-from collections.abc import Callable, Hashable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 import torch
 
 from torchtwr._util.errors import InputError
+from torchtwr._util.io.tables import csv_table
 from torchtwr.analysis import plots as pictures
 from torchtwr.analysis.bounds import (
     capacity_marks,
@@ -25,12 +26,10 @@ from torchtwr.analysis.rates import SAMPLES
 from torchtwr.analysis.spectra import log_spectrum, require_spectrum
 from torchtwr.analysis.superposition import superimpose
 from torchtwr.channels.memoryless import FlatChannel
-from torchtwr.experiments.building import build_link, build_receiver
 from torchtwr.link.link import Link
 from torchtwr.link.seeds import block_generator
 from torchtwr.receivers.receiver import Receiver
 from torchtwr.receivers.slices import values_per_frame
-from torchtwr.reports.table import csv_table
 from torchtwr.specs.decoders import DECODERS
 from torchtwr.specs.experiment import Experiment
 
@@ -46,10 +45,19 @@ class Part(NamedTuple):
 
 
 class Analysis:
-    def __init__(self, experiment: Experiment, exit_at_every_point: bool = False) -> None:
+    """links: of each curve. build_receiver: from a curve's name, its link and other options."""
+
+    def __init__(
+        self,
+        experiment: Experiment,
+        links: Mapping[str, Link],
+        build_receiver: Callable[..., Receiver],
+        exit_at_every_point: bool = False,
+    ) -> None:
         self.experiment, self.exit_at_every_point = experiment, exit_at_every_point
         self.axis, self.title = experiment.sweep.axis, experiment.title or experiment.name
-        self.links = {name: build_link(experiment, name) for name in experiment.curves}
+        self.links = links
+        self.build_receiver = build_receiver
         self._parts: dict[str, tuple[Callable[[str], object], Callable[[list[str]], Part]]] = {
             "spectrum": (lambda name: list(map(require_spectrum, self.links[name].codes)), self._spectra),
             "union-bound": (lambda name: require_union(self.links[name], experiment.count), self._union),
@@ -165,7 +173,7 @@ class Analysis:
         self._receiver(name)
 
     def _receiver(self, name: str) -> Receiver:
-        return build_receiver(self.experiment, name, self.links[name], early_stop=False)
+        return self.build_receiver(name, self.links[name], early_stop=False)
 
     def _exit(self, names: list[str]) -> Part:
         table = [["curve", "dB", "detector: no prior", "full prior", "last pass: detector", "decoder"]]
