@@ -1,4 +1,4 @@
-"""Runs a recorded curve through the public face. The releases' records were made with these functions."""
+"""Runs a recorded curve through the public face. Release 0.2.0 was recorded with these functions."""
 
 import json
 import tempfile
@@ -34,18 +34,18 @@ def simulated(link, receivers, db, **options):
         return stored(Path(folder), "plan")[-1]["curves"], stored(Path(folder), "block")
 
 
-def experiment_of(case):
+def changes_of(case):
     changes = list(case["changes"])
     if case.get("weights_v1"):
         preset = case["preset"]
         changes.append(f"curves.learned.weights={SAMPLES / 'weights-v1' / 'shipped' / preset}.safetensors")
         changes.append(f"curves.learned.constant={CONSTANTS_V1[preset.removeprefix('learned-')]}")
-    return twr.load_experiment(case["preset"], changes)
+    return changes
 
 
 def first_block(case, backend, frames):
     """What identifies a preset's curve, and the counts of its first frames."""
-    experiment = experiment_of(case)
+    experiment = twr.load_experiment(case["preset"], changes_of(case))
     link, receiver = twr.build_modules(experiment, case["curve"], backend=backend)
     options = {"seed": experiment.seed, "count": experiment.count, "broadcast": experiment.broadcast}
     (curve,), (block,) = simulated(link, receiver, case["db"], frames=frames, **options)
@@ -58,3 +58,16 @@ def first_block(case, backend, frames):
         "link_keys": list(link.state_dict()),
     }
     return identity, counts_of(block)
+
+
+def first_built_blocks(build):
+    """By curve: the same for a function of built_curves.py."""
+    link, receivers, options = build()
+    curves, blocks = simulated(link, receivers, **{"db": 3, "frames": 256} | options)
+    by_fingerprint = {block["fingerprint"]: counts_of(block) for block in blocks}
+    found = {}
+    for curve in curves:
+        receiver = receivers[curve["family"] or curve["name"]]
+        identity = {"fingerprint": curve["fingerprint"], "keys": list(receiver.state_dict())}
+        found[curve["name"]] = identity, by_fingerprint[curve["fingerprint"]]
+    return found
