@@ -1,8 +1,12 @@
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
+from scipy.optimize import approx_fprime
+from scipy.stats import norm
 
 from torchtwr.measure.counts import Counts, Errors
-from torchtwr.runs.gains import paired_gains
+from torchtwr.runs.gains import paired_gains, required
 
 
 def counts_of(own, baseline):
@@ -33,3 +37,50 @@ def test_the_interval_covers_a_known_gain_and_pairing_narrows_it(metric, size, l
         assert len(intervals) == 300
         assert ((intervals[:, 0] < 0.1) & (intervals[:, 1] > 0.1)).mean() == pytest.approx(0.95, abs=0.03)
     assert np.diff(paired).mean() < np.diff(apart).mean() / 2
+
+
+def crossing(points, rates, level):
+    """The dB at which the line through two log rates meets the level."""
+    return np.interp(-np.log(level), -np.log(rates), points)
+
+
+@pytest.mark.parametrize(("metric", "size", "level"), [("fer", 1, 1e-1), ("ber", 100, 1e-2)])
+def test_the_interval_is_the_delta_method_on_the_frames_themselves(metric, size, level):
+    random = np.random.default_rng(1)
+    points = [0.25, 1.75]
+    errors = []  # by point, [series, frames]
+    for db, frames in zip(points, (400, 3000), strict=True):
+        fails = random.random(frames) < 10 ** (np.array([[0], [0.2]]) - db)
+        errors.append(fails * (random.geometric(0.2, frames) + random.geometric(0.2, (2, frames))))
+    counts = {db: counts_of(*each) for db, each in zip(points, errors, strict=True)}
+    samples = [each / size if metric == "ber" else each > 0 for each in errors]
+
+    def gain(rates):
+        own, baseline = rates.reshape(2, 2).T
+        return crossing(points, baseline, level) - crossing(points, own, level)
+
+    rates = np.concatenate([each.mean(1) for each in samples])
+    slopes = approx_fprime(rates, gain, 1e-10).reshape(2, 2)
+    variance = sum(np.var(slope @ each) / each.shape[1] for slope, each in zip(slopes, samples, strict=True))
+    found = {each[0]: each[1:] for each in paired_gains(counts, "baseline", metric, size)}
+    assert found[level][0] == pytest.approx(gain(rates))
+    assert np.subtract(found[level][1:], gain(rates)) == pytest.approx(
+        norm.interval(0.95, scale=np.sqrt(variance)), rel=1e-4
+    )
+
+
+@pytest.mark.parametrize(("fewest", "levels"), [(9, []), (10, [0.1])])
+def test_a_gain_needs_ten_frame_errors_at_both_points(fewest, levels):
+    failed = {0: np.arange(1000) < 500, 1: np.arange(1000) < fewest}
+    counts = {db: counts_of(each * 1, (np.arange(1000) < each.sum() + 5) * 1) for db, each in failed.items()}
+    assert [each[0] for each in paired_gains(counts, "baseline", "fer", 1)] == levels
+
+
+def test_the_required_snr_as_worked_by_hand():
+    """The FER falls by four decades in 2 dB. At the level, the two points weigh 3/4 and 1/4."""
+    rows = [
+        SimpleNamespace(db=3, frame_errors=50, fer=1e-1, fer_low=10**-1.4, fer_high=10**-0.8),
+        SimpleNamespace(db=5, frame_errors=5, fer=1e-5, fer_low=10**-6.6, fer_high=10**-4.2),
+    ]
+    # In decades the ends move by hypot(0.3, 0.4) and hypot(0.15, 0.2), and a decade is half a dB.
+    assert required(rows, "fer", 1e-2) == pytest.approx((3.5, 3.5 - 0.25, 3.5 + 0.125))
