@@ -28,7 +28,7 @@ def workplace(tmp_path, monkeypatch):
     pyplot.close("all")
 
 
-@pytest.mark.parametrize("page", ["api", "extending", "estimation"])
+@pytest.mark.parametrize("page", ["api", "analysis", "extending", "estimation"])
 def test_the_examples_of_a_page_run(workplace, page):
     result = doctest.testfile(str(ROOT / "docs" / f"{page}.md"), module_relative=False, encoding="utf-8")
     assert result.attempted > 5 and not result.failed

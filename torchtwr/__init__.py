@@ -5,6 +5,9 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from torchtwr._util.errors import InputError as InputError
+    from torchtwr.analysis.bounds import information_rates as information_rates
+    from torchtwr.analysis.bounds import union_bound as union_bound
+    from torchtwr.analysis.exit import exit_chart as exit_chart
     from torchtwr.channels.asynchronous import AsynchronousChannel as AsynchronousChannel
     from torchtwr.channels.base import Channel as Channel
     from torchtwr.channels.memoryless import FlatChannel as FlatChannel
@@ -94,6 +97,9 @@ _HOMES = {
     "Receiver": "receivers.receiver",
     "load_weights": "receivers.weights",
     "save_weights": "receivers.weights",
+    "exit_chart": "analysis.exit",
+    "information_rates": "analysis.bounds",
+    "union_bound": "analysis.bounds",
     "Curve": "runs.simulate",
     "simulate": "runs.simulate",
     "Results": "runs.results",

@@ -8,6 +8,7 @@ import torch
 from scipy.special import log_ndtr, logsumexp
 from support import all_words, q_function
 
+from torchtwr import Channel, Link, information_rates, union_bound
 from torchtwr._util.errors import InputError
 from torchtwr.analysis import union
 from torchtwr.analysis.rates import InformationRate
@@ -157,3 +158,119 @@ def test_a_rate_above_the_ambiguous_points_ceiling_is_never_reached():
     assert rate.ceiling == pytest.approx(ceiling, abs=1e-3)
     assert rate.noise_variance_for(ceiling + 0.01) is None
     assert rate(rate.noise_variance_for(ceiling - 0.01)) == pytest.approx(ceiling - 0.01, abs=1e-4)
+
+
+REPEATING = ConvolutionalCode(["1", "1"], 1)
+CODE = ConvolutionalCode(["5", "7"], 30)
+
+
+@pytest.mark.parametrize(
+    "db",
+    [[5, 1], (5.0, 1.0), range(5, 0, -4), np.array([5, 1]), torch.tensor([5.0, 1.0], requires_grad=True)],
+)
+def test_results_have_the_shape_and_order_of_the_points(db):
+    link = Link(REPEATING, users=1)
+    expected = [q_function(math.sqrt(2 * 10 ** (each / 10))) for each in (5, 1)]
+    np.testing.assert_allclose(union_bound(link, db), expected)
+    np.testing.assert_allclose(union_bound(link, db, log=True), np.log(expected))
+    rates = information_rates(link, db)["capacity"]
+    assert rates.shape == (2,) and rates[0] > rates[1]
+    alone = union_bound(link, db[1]), information_rates(link, db[1])["capacity"]
+    assert all(isinstance(each, float) for each in alone)
+    assert alone == pytest.approx((expected[1], rates[1]))
+
+
+@pytest.mark.parametrize("function", [union_bound, information_rates])
+@pytest.mark.parametrize("db", [[], None, "3", math.nan, [1, 1e9], [[1, 2]], 1j, np.zeros(0)])
+def test_bad_points_are_refused(function, db):
+    with pytest.raises(InputError, match="db must be a number"):
+        function(Link(CODE), db)
+
+
+class OwnRayleigh(Channel):
+    """Block fading, with a gain for the frame or the same gain written for each symbol."""
+
+    def __init__(self, is_repeated):
+        super().__init__(powers=[1, 0.5])
+        self.is_repeated = is_repeated
+
+    def unit_gains(self, frames, symbols, generator):
+        return self.normal((frames, self.users, 1), generator).repeat(
+            1, 1, symbols if self.is_repeated else 1
+        )
+
+
+@pytest.mark.parametrize("is_repeated", [False, True])
+def test_own_fading_has_the_rates_of_ours(is_repeated):
+    ours = information_rates(Link(CODE, "qpsk", RayleighChannel(powers=[1, 0.5])), [0, 8])
+    own = information_rates(Link(CODE, "qpsk", OwnRayleigh(is_repeated)), [0, 8])
+    assert list(own) == ["XOR-decoding bound", "cut-set bound"]
+    np.testing.assert_allclose(list(own.values()), list(ours.values()), atol=0.012)
+
+
+class LateDropout(FlatChannel):
+    """B is lost in the frame's last quarter."""
+
+    def unit_gains(self, frames, symbols, generator):
+        gains = torch.ones(frames, 2, symbols, dtype=torch.complex64)
+        gains[:, 1, 3 * symbols // 4 :] = 0
+        return gains
+
+
+def test_own_gains_count_at_every_symbol_and_the_cut_is_of_the_user_who_suffers():
+    rates = information_rates(Link(CODE, channel=LateDropout()), 30)
+    assert rates == pytest.approx({"XOR-decoding bound": 0.75, "cut-set bound": 0.75}, abs=0.01)
+
+
+@pytest.mark.parametrize("learn", [False, True])
+def test_own_and_learned_points_equal_quadrature(learn):
+    of_b = Constellation([-3, -1, 1, 3], learn=learn)
+    link = Link(CODE, Constellation("qpsk", learn=learn), FlatChannel(40), modulation_b=of_b)
+    a, b = (each.points.detach().numpy() for each in link.constellations)
+    sums = (a[:, None] + np.exp(1j * math.radians(40)) * b).flatten()
+    n0 = link.noise_variance(6)
+    expected = {
+        "XOR-decoding bound": quadrature_rate(sums, [i ^ j for i in range(4) for j in range(4)], n0),
+        "cut-set bound": quadrature_rate(b, range(4), n0),
+    }
+    assert information_rates(link, 6, samples=1 << 18) == pytest.approx(expected, abs=1e-3)
+
+
+class Clipping(FlatChannel):
+    def forward(self, *arguments):
+        heard = super().forward(*arguments)
+        return heard.changed(samples=heard.samples.sgn())
+
+
+class Impulses(FlatChannel):
+    def noise(self, *arguments):
+        return super().noise(*arguments) ** 3
+
+
+class Broken(Channel):
+    def unit_gains(self, frames, symbols, generator):
+        return torch.full((frames, 2, 1), math.nan)
+
+
+def test_what_has_no_bound_is_refused():
+    patched = FlatChannel()
+    patched.unit_gains = LateDropout().unit_gains
+    hooked = FlatChannel()
+    hooked.register_forward_hook(lambda *_: None)
+    refused = [
+        (information_rates, Link(CODE, channel=Clipping()), "no own `forward`"),
+        (information_rates, Link(CODE, channel=Impulses()), "no own `noise`"),
+        (information_rates, Link(CODE, channel=hooked), "a hook"),
+        (information_rates, Link(CODE, channel=Broken()), "must be finite"),
+        (information_rates, CODE, "must be of type Link"),
+        (union_bound, CODE, "must be of type Link"),
+        (union_bound, Link(CODE, Constellation("bpsk", learn=True)), "learned points"),
+        (union_bound, Link(CODE, channel=LateDropout()), "one of your own"),
+        (union_bound, Link(CODE, channel=patched), "parts of your own"),
+        (union_bound, Link(ConvolutionalCode(["5", "7"], 4100)), "limited to 8,192"),
+    ]
+    for function, link, cause in refused:
+        with pytest.raises(InputError, match=cause):
+            function(link, 3)
+    with pytest.raises(InputError, match="samples must be"):
+        information_rates(Link(CODE), 3, samples=1 << 19)

@@ -1,14 +1,14 @@
 import csv
-import math
 from pathlib import Path
 
 import pytest
 from processes import skip_drawing
 from support import experiment, fer, q_function, trial
 
+import torchtwr
 from torchtwr._util.errors import InputError
 from torchtwr.analysis import bounds
-from torchtwr.analysis import parts as analysing
+from torchtwr.analysis import exit as exit_analysis
 from torchtwr.analysis import plots as analysis_plots
 from torchtwr.cli import main
 from torchtwr.experiments.building import build_link
@@ -38,7 +38,7 @@ capacity_bounds = true
 @pytest.fixture
 def command(capsys, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(analysing, "EXIT_POSITIONS", 1 << 11)
+    monkeypatch.setattr(exit_analysis, "POSITIONS", 1 << 11)
     monkeypatch.setattr(analysis_plots, "_DPI", 40)
     skip_drawing(monkeypatch)
     Path("small.toml").write_text(SMALL)
@@ -69,6 +69,29 @@ def test_analyse_writes_every_part_and_a_run_may_follow(command):
     assert [float(row["db"]) for row in rows_of("capacity.csv")[::2]] == [mark.db for mark in stored.marks]
     written = [float(row["fer"]) for row in rows_of("union-bound.csv")]
     assert written == pytest.approx(2 * stored.lines[0].values)
+
+
+def test_python_gives_the_numbers_of_the_command(command):
+    settings = ["--set", "seed=3", "--set", "curves.one.outer_iterations=2"]
+    assert command("analyse", "small.toml", "--curve", "one", "--db", "4,6", *settings)[0] == 0
+    link = torchtwr.Link(torchtwr.ConvolutionalCode(["5", "7"], 10))
+
+    def column(file, name, **where):
+        return [float(row[name]) for row in rows_of(file) if where.items() <= row.items()]
+
+    fer = torchtwr.union_bound(link, column("union-bound.csv", "db"))
+    assert fer == pytest.approx(column("union-bound.csv", "fer"), rel=1e-12)
+    points = column("information-rates.csv", "db", bound="cut-set bound")
+    for name, rates in torchtwr.information_rates(link, points).items():
+        assert rates.round(4).tolist() == column("information-rates.csv", "rate", bound=name)
+    chart = torchtwr.exit_chart(link, torchtwr.Receiver(link, outer_iterations=2), [6, 4], seed=3)
+    found = {
+        ("decoder", ""): chart.decoder.extrinsic,
+        ("detector", "4.0"): chart.detector[4].extrinsic,
+        ("decoder step", "6.0"): chart.trajectory[6][:, 1],
+    }
+    for (part, db), values in found.items():
+        assert values.round(4).tolist() == column("exit.csv", "extrinsic", part=part, db=db)
 
 
 @pytest.mark.parametrize(
@@ -104,9 +127,9 @@ def test_bounds_are_stored_drawn_once_and_not_computed_again(tmp_path, monkeypat
     monkeypatch.setattr(writing, "write_reports", lambda *_: None)
     run_experiment(experiment(SMALL), tmp_path, frames=4)
     first = (tmp_path / "counts.jsonl").read_bytes()
-    monkeypatch.setattr(bounds, "information_rates", None)
+    monkeypatch.setattr(bounds, "rates_of", None)
     with monkeypatch.context() as patch:
-        patch.setattr(bounds, "log_union", None)
+        patch.setattr(bounds, "union_bound", None)
         run_experiment(experiment(SMALL), tmp_path, frames=4)
         assert (tmp_path / "counts.jsonl").read_bytes() == first
         run_experiment(experiment(SMALL), tmp_path, frames=4, curves=["two"])
@@ -137,16 +160,14 @@ def test_marks_that_differ_carry_their_curves():
 
 def test_union_bound_is_on_the_axis_of_the_simulation():
     repetition = trial(SMALL, "users=1", 'code.generators=["1", "1"]', "code.message_bits=1")
-    assert math.exp(bounds.log_union(repetition.link, [3])[0]) == pytest.approx(
-        q_function((2 * 10**0.3) ** 0.5)
-    )
+    assert bounds.union_bound(repetition.link, 3) == pytest.approx(q_function((2 * 10**0.3) ** 0.5))
     pair = trial(SMALL, "channel.powers=[1, 0.5]", "channel.phase_deg=90", curve="two")
-    assert 0.7 < fer(pair, 6, 40_000) / math.exp(bounds.log_union(pair.link, [6])[0]) < 1.1
+    assert 0.7 < fer(pair, 6, 40_000) / bounds.union_bound(pair.link, 6) < 1.1
 
 
 @pytest.mark.parametrize(("preset", "expected"), [("chen-fig3", [8.84, 5.11]), ("chen-fig4", [14.32, 6.95])])
 def test_bounds_of_16qam_agree_with_an_independent_computation(preset, expected):
     """That one took the rate as 2 bits, without the tail."""
     link = build_link(experiment(preset, "code.terminate=false"), "msew")
-    marks = bounds.capacity_marks(link, bounds.information_rates(link))
+    marks = bounds.capacity_marks(link, bounds.rates_of(link))
     assert [mark.db for mark in marks] == pytest.approx(expected, abs=0.03)

@@ -1,12 +1,11 @@
-"""The pictures of `torchtwr analyse`, each as the content of a PNG file."""
+"""The pictures of the analysis. Each function draws on axes, and gives the entries of the legend."""
 
-import functools
 import io
 import math
 import textwrap
 from collections.abc import Callable, Mapping, Sequence
-from itertools import cycle
-from typing import Any, Concatenate, NamedTuple, ParamSpec
+from itertools import cycle, islice
+from typing import NamedTuple
 
 import matplotlib.style
 import numpy as np
@@ -16,11 +15,10 @@ from matplotlib.lines import Line2D
 
 from torchtwr._util.figures import AXIS_LABELS, STYLE, add_legend
 from torchtwr._util.palette import COLOURS, MARKERS
-from torchtwr.analysis.exit import Transfer
 from torchtwr.analysis.superposition import SumPoint
 
 Legend = list[tuple[str, Line2D]]
-Data = ParamSpec("Data")
+Curve = Sequence[np.ndarray]  # the information into a part, and out of it
 _MAX_ANNOTATED = 64
 _DPI = 200
 
@@ -32,33 +30,22 @@ class RateCurve(NamedTuple):
     reached_db: float | None
 
 
-class ExitPoint(NamedTuple):
-    detector: list[Transfer]
-    trajectory: list[float]
+def render(title: str, draw: Callable[..., Legend], *data: object) -> bytes:
+    """The PNG file of what one of the functions below draws."""
+    content = io.BytesIO()
+    with matplotlib.style.context(["default", STYLE]):
+        figure = Figure(layout="constrained")
+        axes = figure.add_subplot(axisbelow=True)
+        axes.grid(color="0.88", linewidth=0.6)
+        axes.set_title(textwrap.fill(title, 72), fontsize=10, parse_math=False)
+        add_legend(figure, draw(axes, *data))
+        if axes.get_aspect() == 1:
+            figure.set_figheight(figure.get_figheight() + 2.2)
+        figure.savefig(content, format="png", dpi=_DPI)
+    return content.getvalue()
 
 
-def _picture(draw: Callable[Concatenate[Axes, Data], Legend]) -> Callable[Concatenate[str, Data], bytes]:
-    """Turns a function that draws on axes into one that takes a title and gives the file."""
-
-    @functools.wraps(draw)
-    def render(title: str, /, *arguments: Data.args, **options: Data.kwargs) -> bytes:
-        content = io.BytesIO()
-        with matplotlib.style.context(["default", STYLE]):
-            figure = Figure(layout="constrained")
-            axes = figure.add_subplot(axisbelow=True)
-            axes.grid(color="0.88", linewidth=0.6)
-            axes.set_title(textwrap.fill(title, 72), fontsize=10, parse_math=False)
-            add_legend(figure, draw(axes, *arguments, **options))
-            if axes.get_aspect() == 1:
-                figure.set_figheight(figure.get_figheight() + 2.2)
-            figure.savefig(content, format="png", dpi=_DPI)
-        return content.getvalue()
-
-    return render
-
-
-@_picture
-def spectrum_picture(axes: Axes, spectra: Mapping[str, np.ndarray]) -> Legend:
+def draw_spectrum(axes: Axes, spectra: Mapping[str, np.ndarray]) -> Legend:
     """spectra: log10 t(d)."""
     axes.set(xlabel="Weight $d$", ylabel=r"$\log_{10}$ of the number of codewords")
     return [
@@ -67,8 +54,7 @@ def spectrum_picture(axes: Axes, spectra: Mapping[str, np.ndarray]) -> Legend:
     ]
 
 
-@_picture
-def union_picture(axes: Axes, axis: str, bounds: Mapping[str, tuple[Sequence[float], np.ndarray]]) -> Legend:
+def draw_union(axes: Axes, axis: str, bounds: Mapping[str, tuple[Sequence[float], np.ndarray]]) -> Legend:
     """bounds: the points, and log10 of the bound."""
     lowest = min(values.min() for _, values in bounds.values())
     axes.set(xlabel=AXIS_LABELS[axis], ylabel="Union bound on the FER", yscale="log")
@@ -79,8 +65,7 @@ def union_picture(axes: Axes, axis: str, bounds: Mapping[str, tuple[Sequence[flo
     ]
 
 
-@_picture
-def rate_picture(axes: Axes, axis: str, curves: Mapping[str, RateCurve]) -> Legend:
+def draw_rate(axes: Axes, axis: str, curves: Mapping[str, RateCurve]) -> Legend:
     axes.set(xlabel=AXIS_LABELS[axis], ylabel="Information rate (bits per symbol)")
     legend = []
     # Equal curves show through each other's dashes.
@@ -95,32 +80,31 @@ def rate_picture(axes: Axes, axis: str, curves: Mapping[str, RateCurve]) -> Lege
     return [*legend, ("the link's rate", needed)]
 
 
-@_picture
-def exit_picture(axes: Axes, decoder: list[Transfer], points: Mapping[float, ExitPoint]) -> Legend:
+def draw_exit(
+    axes: Axes, decoder: Curve, detector: Mapping[float, Curve], trajectory: Mapping[float, np.ndarray]
+) -> Legend:
     axes.set(xlim=(0, 1.01), ylim=(0, 1.01), aspect=1)
     axes.set_xlabel("Into the detector, out of the decoder (bits per coded bit)")
     axes.set_ylabel("Out of the detector, into the decoder (bits per coded bit)")
-    priors, extrinsics = zip(*decoder, strict=True)
-    legend = [("decoder", axes.plot(extrinsics, priors, color="black")[0])]
-    for (db, point), colour, marker in zip(points.items(), cycle(COLOURS), cycle(MARKERS.values())):
-        look: dict[str, Any] = {
-            "color": colour,
-            "marker": marker,
-            "markerfacecolor": "none",
-            "markevery": 0.1,
-        }
-        curve = axes.plot(*zip(*point.detector, strict=True), **look)[0]
-        x, y = np.repeat([0, *point.trajectory[1::2]], 2)[1:-1], np.repeat(point.trajectory[::2], 2)
-        steps = axes.plot(x, y, color=colour, linestyle="--", linewidth=0.9, marker=".")[0]
+    taken = sum(str(line.get_label()).startswith("detector") for line in axes.lines)  # by an earlier chart
+    looks = islice(zip(cycle(COLOURS), cycle(MARKERS.values())), taken, None)
+    legend = [("decoder", axes.plot(decoder[1], decoder[0], color="black")[0])]
+    for db, (colour, marker) in zip(detector, looks, strict=False):
+        (curve,) = axes.plot(
+            *detector[db], color=colour, marker=marker, markerfacecolor="none", markevery=0.1
+        )
+        x = np.repeat([0, *trajectory[db][:, 1]], 2)[1:-1]
+        y = np.repeat(trajectory[db][:, 0], 2)
+        (steps,) = axes.plot(x, y, color=colour, linestyle="--", linewidth=0.9, marker=".")
         legend += [(f"detector, {db:g} dB", curve), (f"trajectory, {db:g} dB", steps)]
     return legend
 
 
-@_picture
-def constellation_picture(axes: Axes, points: Sequence[SumPoint]) -> Legend:
+def draw_constellation(axes: Axes, points: Sequence[SumPoint]) -> Legend:
     reach = 1.25 * max(max(abs(each.point.real), abs(each.point.imag)) for each in points)
     axes.set(xlabel="In phase", ylabel="Quadrature", xlim=(-reach, reach), ylim=(-reach, reach), aspect=1)
-    legend, is_sparse = [], len(points) <= _MAX_ANNOTATED
+    legend = []
+    is_sparse = len(points) <= _MAX_ANNOTATED
     for ambiguous, name, marker in ((False, "one XOR label", "o"), (True, "ambiguous", "X")):
         chosen = np.array([each.point for each in points if each.is_ambiguous == ambiguous], complex)
         size = (5 if is_sparse else 2.5) + 3 * ambiguous

@@ -10,20 +10,30 @@ from torch import Tensor
 
 from torchtwr._util.errors import InputError
 from torchtwr._util.labels import label_bits, members_of, xor_of_users
+from torchtwr._util.modules import evaluating, is_ours
 from torchtwr.channels.base import Channel
 from torchtwr.channels.memoryless import FlatChannel, OFDMChannel, RayleighChannel
 from torchtwr.ops.demapping import pair_likelihoods
 
-SAMPLES, ROUGH_SAMPLES = 1 << 18, 1 << 13
+SAMPLES = 1 << 18
+ROUGH_SAMPLES = 1 << 13
 # The search ends where the weaker user is this far above the noise.
 HIGHEST_SNR_DB = 60.0
 _CHUNK_VALUES = 1 << 22
+_BATCHES = 16
+_KNOWN_FADING = (FlatChannel, RayleighChannel, OFDMChannel)
 
 
 def require_memoryless(channel: Channel) -> None:
-    # A subclass may add memory, so the type must be the very one.
-    if type(channel) not in (FlatChannel, RayleighChannel, OFDMChannel):
+    if is_ours(type(channel)) and type(channel) not in _KNOWN_FADING:
         raise InputError("Information rates are computed for flat, Rayleigh and OFDM channels only.")
+    for name in ("forward", "noise", "normal"):
+        if getattr(getattr(channel, name), "__func__", None) is not getattr(Channel, name):
+            raise InputError(f"Information rates need Gaussian noise and no memory, so no own `{name}`.")
+
+
+def has_known_fading(channel: Channel) -> bool:
+    return type(channel) in _KNOWN_FADING and is_ours(channel.unit_gains) and is_ours(channel.gains)
 
 
 class InformationRate:
@@ -31,29 +41,38 @@ class InformationRate:
 
     points: each user's, complex, by label. The mean over labels, gains and noise runs over scrambled Sobol
     points, the same at every SNR. It is the ergodic rate, however slowly the gains change.
+    symbols: of a frame, over which a user's own channel draws its gains.
     """
 
-    def __init__(self, points: Sequence[Tensor], channel: Channel, alone: int | None = None) -> None:
-        require_memoryless(channel)
-        points, size = [each.cpu() for each in points], len(points[0])
-        self.bits, self.weakest = label_bits(size), float(channel.amplitudes.min()) ** 2
+    def __init__(
+        self, points: Sequence[Tensor], channel: Channel, alone: int | None = None, symbols: int = 1
+    ) -> None:
+        points = [each.detach().to("cpu", torch.complex64) for each in points]
+        size = len(points[0])
+        self.bits = label_bits(size)
+        self.weakest = float(channel.amplitudes.min()) ** 2
         draws = torch.quasirandom.SobolEngine(7, scramble=True, seed=0).draw(SAMPLES, dtype=torch.float64)
         draws = draws.clamp(1e-12, 1 - 1e-12)
         self.noise = torch.view_as_complex(torch.special.ndtri(draws[:, 2:4]).float().contiguous()) / 2**0.5
-        self.gains = _gains(channel, draws[:, 4:])
+        if has_known_fading(channel):
+            self.gains = _gains(channel, draws[:, 4:])
+        else:
+            self.gains = _drawn_gains(channel, symbols)
         if alone is None:
             self.points = (points[0], points[1])
             self.members = members_of(xor_of_users(torch.arange(size * size), self.bits))
         else:  # the other user is a single point at the origin
             self.points = (points[alone], points[0].new_zeros(1))
-            self.gains, self.members = self.gains[[alone, alone]], torch.arange(size)[:, None]
+            self.gains = self.gains[[alone, alone]]
+            self.members = torch.arange(size)[:, None]
         sent = [each[(draws[:, user] * len(each)).long()] for user, each in enumerate(self.points)]
         self.signal = (self.gains * torch.stack(sent)).sum(0)
 
     def __call__(self, noise_variance: float, samples: int = SAMPLES) -> float:
         heard = (self.signal[:samples] + math.sqrt(noise_variance) * self.noise[:samples])[None]
         variances = torch.full((self.members.numel(),), noise_variance)
-        chunk, entropy = _CHUNK_VALUES // len(variances), 0.0
+        chunk = _CHUNK_VALUES // len(variances)
+        entropy = 0.0
         for some, gains in zip(heard.split(chunk, 1), self.gains[:, :samples].split(chunk, 1), strict=True):
             beliefs = pair_likelihoods(some, gains[None].contiguous(), self.points, variances, self.members)
             # The posterior is exact, so its entropy has the mean of −log p(true label), and less spread.
@@ -89,6 +108,17 @@ class InformationRate:
         return self.weakest / 10 ** (db / 10)
 
 
+class LowestRate(InformationRate):
+    """At each SNR, the lowest of several rates on one channel."""
+
+    def __init__(self, rates: Sequence[InformationRate]) -> None:
+        self.rates = rates
+        self.weakest = rates[0].weakest
+
+    def __call__(self, noise_variance: float, samples: int = SAMPLES) -> float:
+        return min(rate(noise_variance, samples) for rate in self.rates)
+
+
 def _gains(channel: Channel, uniform: Tensor) -> Tensor:
     """Complex [users, samples] from numbers in (0, 1), [samples, 3]. Only B's phase against A matters."""
     magnitudes, phases = (-uniform[:, :2].T.log()).sqrt(), (0.0, 2 * math.pi)
@@ -98,4 +128,21 @@ def _gains(channel: Channel, uniform: Tensor) -> Tensor:
         phases = (0.0, 0.0)
     angles = torch.tensor([[0], [1]]) * (phases[0] + (phases[1] - phases[0]) * uniform[:, 2])
     gains = torch.polar(magnitudes.contiguous(), angles).to(torch.complex64)
-    return gains[: channel.users] * channel.amplitudes.cpu()[:, None]
+    return gains[: channel.users] * channel.amplitudes.cpu().float()[:, None]
+
+
+def _drawn_gains(channel: Channel, symbols: int) -> Tensor:
+    """Complex [users, samples], from as many frames as is cheap, since those of a frame may be alike."""
+    generator = torch.Generator(channel.amplitudes.device).manual_seed(0)
+    count = SAMPLES // _BATCHES
+    batches = []
+    with torch.no_grad(), evaluating(channel):
+        width = channel.gains(1, symbols, generator).shape[2]
+        frames = min(count, math.ceil(_CHUNK_VALUES / 4 / width))
+        for _ in range(_BATCHES):
+            places = torch.randint(width, (count,), generator=generator, device=generator.device)
+            batches.append(channel.gains(frames, symbols, generator)[torch.arange(count) % frames, :, places])
+    gains = torch.stack(batches, 1).flatten(0, 1).T.to("cpu", torch.complex64)
+    if not gains.isfinite().all():
+        raise InputError(f"{type(channel).__name__}.unit_gains must be finite.")
+    return gains

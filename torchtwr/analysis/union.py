@@ -17,18 +17,11 @@ import torch
 from scipy.special import log_ndtr, logsumexp
 from torch import Tensor
 
-from torchtwr._util.errors import InputError
-
 MAX_BITS = 8192
 # What is left out at one node of the integral is provably below this share of the bound.
 _LOG_TOLERANCE = math.log(1e-6)
 _STEP = 0.4
 _ROWS = 64
-
-
-def require_union_bound(n: int, users: int) -> None:
-    if users == 2 and n > MAX_BITS:
-        raise InputError(f"The union bound of two users is limited to {MAX_BITS:,} coded bits, not {n:,}.")
 
 
 def log_union_bound(
@@ -38,7 +31,6 @@ def log_union_bound(
     phase: float = 0.0,
 ) -> np.ndarray:
     """ln of the bound, capped at ln 1, for each N0. spectra: ln t(d) of each user. phase: B's, in radians."""
-    require_union_bound(len(spectra[0]) - 1, len(spectra))
     if len(spectra) == 1:
         counts = np.array([_without_zero_word(spectra[0][0]), *spectra[0][1:]])
         distances = 2 * powers[0] * np.arange(len(counts)) / np.array(noise_variances)[:, None]

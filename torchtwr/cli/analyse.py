@@ -1,7 +1,6 @@
 """`torchtwr analyse`."""
 
 import functools
-import itertools
 from pathlib import Path
 from typing import Annotated
 
@@ -47,25 +46,21 @@ def analyse(
     if folder.exists() and not folder.is_dir():
         raise InputError(f"{folder} is a file, not a folder. Choose another with --out.")
     links = {name: build_link(experiment, name) for name in experiment.curves}
-    receiver_of = functools.partial(build_receiver, experiment)
+    receiver_of = functools.cache(lambda name: build_receiver(experiment, name, links[name]))
     analysis = Analysis(experiment, links, receiver_of, exit_at_every_point=db is not None)
+    chosen = {part: analysis.curves_of(part) for part in PARTS if not only or part in only}
+    if not any(names for names, _ in chosen.values()):
+        raise InputError("\n".join(reason for _, reasons in chosen.values() for reason in reasons))
     console = make_console()
-    refusals = {part: analysis.refusals(part) for part in PARTS if not only or part in only}
-    reasons = {
-        part: [f"{part} does not apply to {', '.join(names)}: {reason}" for reason, names in found.items()]
-        for part, found in refusals.items()
-    }
-    if not any(map(analysis.curves_of, refusals)):
-        raise InputError("\n".join(itertools.chain(*reasons.values())))
     folder.mkdir(parents=True, exist_ok=True)
     console.print(experiment.title or experiment.name, style="bold")
-    for part, lines in reasons.items():
+    for part, (names, reasons) in chosen.items():
         console.print()
-        for line in lines:
+        for line in reasons:
             console.print(line)
-        if analysis.curves_of(part):
+        if names:
             with slow_step(f"Computing {part}"):
-                report = analysis.report(part)
+                report = getattr(analysis, part.replace("-", "_"))(names)
             console.print(report.heading, style="bold")
             for name, content in report.files.items():
                 write_atomically(folder / name, content)

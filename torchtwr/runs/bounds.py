@@ -61,11 +61,11 @@ def _lines(link: Link, points: list[float], known: Sequence[PlannedCurve]) -> li
 
     db = bounds.line_points(points)
     found = [line for curve in known for line in curve.lines if line.db == db]
-    return found[:1] or [Line("union bound", "fer", db, np.exp(bounds.log_union(link, db)).tolist())]
+    return found[:1] or [Line("union bound", "fer", db, bounds.union_bound(link, db).tolist())]
 
 
 def _marks(link: Link, known: Sequence[PlannedCurve]) -> list[Mark]:
     from torchtwr.analysis import bounds
 
     found = next((curve.marks for curve in known if curve.marks), None)
-    return found or bounds.capacity_marks(link, bounds.information_rates(link))
+    return found or bounds.capacity_marks(link, bounds.rates_of(link))
