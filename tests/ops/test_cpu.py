@@ -32,7 +32,7 @@ TRELLIS = {
 def good_arguments():
     return {
         "affine": {"rows": zeros(3, 5, 2), "maps": zeros(3, 4, 3), "result": zeros(3, 5, 4)},
-        "closeness": {"samples": zeros(3, 5, 2), "means": zeros(3, 4, 2), "result": zeros(3, 5, 4)},
+        "gaussian_metric": {"samples": zeros(3, 5, 2), "means": zeros(3, 4, 2), "result": zeros(3, 5, 4)},
         "correlate": {
             "signals": zeros(3, 5, 2),
             "weights": zeros(3, 4, 2),
@@ -72,7 +72,7 @@ def good_arguments():
             "xor_llr": None,
             "iterations_run": zeros(3, dtype=np.int32),
             "converged": zeros(3, dtype=bool),
-            "unsuited": zeros(3, dtype=bool),
+            "needs_log_domain": zeros(3, dtype=bool),
         },
         "pair_likelihoods": {
             "samples": zeros(3, 5, 2),
@@ -85,7 +85,7 @@ def good_arguments():
             "exact": True,
             "result": zeros(3, 5, 2),
         },
-        "fold": {
+        "marginalise": {
             "beliefs": zeros(3, 4),
             "members": np.array([[0, 3], [1, 2]]),
             "exact": True,

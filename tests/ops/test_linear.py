@@ -19,7 +19,7 @@ def test_affine(backend, frames, rows, depth, columns):
 
 
 @pytest.mark.parametrize(("samples", "means"), [(1, 4), (37, 64), (16, 5)])
-def test_closeness_keeps_its_precision_at_high_snr(backend, samples, means):
+def test_the_gaussian_metric_keeps_its_precision_at_high_snr(backend, samples, means):
     points = randn(3, means, dtype=torch.complex64)
     heard = points[:, :1] + 1e-3 * randn(3, 2 * samples, seed=1, dtype=torch.complex64)[:, ::2]
     expected = -(heard.cdouble()[:, :, None] - points.cdouble()[:, None]).abs().square() / 1e-6

@@ -220,7 +220,9 @@ def test_frames_that_the_floor_spoils_are_decoded_again_as_on_torch(q, early_sto
     state[4, 0, 0] = 100
     arguments = graph, channel, Settings(2, early_stop)
     ours, theirs = both(tanner.pass_messages, *arguments, state=state, return_state=True, launches=2)
-    assert ours.unsuited.tolist() == theirs.unsuited.tolist() == [False, True, True, True, True]
+    assert (
+        ours.needs_log_domain.tolist() == theirs.needs_log_domain.tolist() == [False, True, True, True, True]
+    )
     assert_same_marginals(ours, theirs)
     assert_close(ours.posterior[1:], theirs.posterior[1:], atol=1e-4, rtol=1e-5)
 

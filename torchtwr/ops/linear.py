@@ -24,7 +24,7 @@ def gaussian_metric(samples: Tensor, means: Tensor, variance: float, backend: st
     [frames, means]."""
     if kernels := native.select(backend, samples, means):
         result = native.empty(*samples.shape, means.shape[1])
-        native.call(kernels.closeness, samples * variance**-0.5, means * variance**-0.5, result)
+        native.call(kernels.gaussian_metric, samples * variance**-0.5, means * variance**-0.5, result)
         return result
     # As one matrix product, in float64 since its terms cancel.
     heard, points = (torch.view_as_real(each).double() for each in (samples, means))

@@ -9,9 +9,9 @@ from torch import Tensor
 
 from torchtwr.ops import native
 
-# A walk with such steps stands still, and divides by no zero.
+# The least variance of a step: in effect zero, but safe to divide by.
 _MIN_STEP = 1e-14
-# Across such a step a neighbour says nothing, and its square still fits float32.
+# A step's variance that cuts the link to a neighbour. Its square still fits float32.
 _FAR = 1e12
 
 

@@ -5,7 +5,7 @@ from torch import Tensor, nn
 
 from torchtwr.specs.receivers import Learn
 
-# A weight of zero or less would turn an infinite belief into NaN. This is as certain in effect.
+# Beliefs are clamped to this before they are weighted, since 0 × inf is NaN.
 WEIGHTED_LIMIT = 1e9
 
 

@@ -30,7 +30,7 @@ def marginalise(beliefs: Tensor, members: Tensor, *, exact: bool = True, backend
         if torch.equal(members, torch.arange(beliefs.shape[-1])[:, None]):
             return beliefs
         result = native.empty(*beliefs.shape[:-1], len(members))
-        native.call(kernels.fold, beliefs.flatten(0, -2), members, exact, result.flatten(0, -2))
+        native.call(kernels.marginalise, beliefs.flatten(0, -2), members, exact, result.flatten(0, -2))
         return result
     gathered = beliefs.clamp(min=LOG_ZERO).index_select(-1, members.flatten()).unflatten(-1, members.shape)
     if exact and members.shape[1] == 2:  # one kernel, where logsumexp is nine

@@ -7,7 +7,7 @@
 
 namespace twr {
 
-// These equal their namesakes in ops/sum_product/rules.py and tanner_range.py, which say why.
+// These equal their namesakes in ops/sum_product/rules.py and ranges.py, which say why.
 constexpr float FLOOR = 1e-7f;
 constexpr float LOG_FLOOR = -16.11809565f;
 constexpr float MAJORITY = 0.501f;
@@ -68,7 +68,7 @@ struct Bits {
 
     static INLINE Belief linear(Belief llr) { return {exp(min(llr.part[0], splat(88)))}; }
     static INLINE Belief bounded(Belief ratio) { return {min(ratio.part[0], splat(1e30f))}; }
-    static INLINE Belief shifted(Belief llr) { return llr; }
+    static INLINE Belief max_normalised(Belief llr) { return llr; }
     static INLINE Belief normalised(Belief llr) { return llr; }
     static INLINE Belief within(Belief llr, float limit) { return {clamp(llr.part[0], -limit, limit)}; }
     static INLINE Vec largest(Belief belief) { return belief.part[0]; }
@@ -96,7 +96,7 @@ struct Bits {
         return {log_ratio(max(1 + t, floor), max(1 - t, floor))};
     }
 
-    static INLINE Vec chance_of_zero(Belief spectrum) { return (1 + spectrum.part[0]) * 0.5f; }
+    static INLINE Vec probability_of_zero(Belief spectrum) { return (1 + spectrum.part[0]) * 0.5f; }
 
     static INLINE Ints likeliest(Belief llr, bool) {
         return llr.part[0] > 0 ? Ints{} : llr.part[0] < 0 ? splat_int(1) : splat_int(UNDECIDED);
@@ -168,17 +168,17 @@ struct Labels {
         return across_lanes(value, [](Vec a, Vec b) { return max(a, b); });
     }
 
-    static INLINE Belief shifted(const Belief& log_belief) {
+    static INLINE Belief max_normalised(const Belief& log_belief) {
         const Vec top = largest(log_belief);
         return BY_PARTS(r, log_belief.part[r] - top);
     }
-    // Of a shifted belief.
+    // Of a max-normalised belief.
     static INLINE Belief linear(const Belief& log_belief) {
         return BY_PARTS(r, exp<90>(log_belief.part[r]));
     }
     static INLINE Belief bounded(const Belief& belief) { return belief; }
     static APART Belief normalised(const Belief& log_belief) {
-        Belief low = shifted(log_belief);
+        Belief low = max_normalised(log_belief);
         const Vec log_total = log(sum(BY_PARTS(r, exp(low.part[r]))));
         // However slight its lead, the likeliest label keeps it.
         const Vec below = log_total * -(1 + FLT_EPSILON);
@@ -195,7 +195,7 @@ struct Labels {
         return sum(BY_PARTS(r, channel.part[r] < -LARGE ? Vec{} : splat(1))) == 1;
     }
     static APART Ints overrules(const Belief& channel, const Belief& extrinsic) {
-        Belief wish = shifted(extrinsic), total = shifted(channel + wish);
+        Belief wish = max_normalised(extrinsic), total = max_normalised(channel + wish);
         Belief against = BY_PARTS(r, ((wish.part[r] == 0) & (total.part[r] < 0)) ? -channel.part[r] : Vec{});
         return largest(against) > -LOG_FLOOR;
     }
@@ -232,11 +232,11 @@ struct Labels {
     }
 
     static INLINE Belief spectrum_of_log(const Belief& log_belief) {
-        return walsh_hadamard(shifted(log_belief).map([](Vec x) { return bounded_exp(x); }));
+        return walsh_hadamard(max_normalised(log_belief).map([](Vec x) { return bounded_exp(x); }));
     }
     static INLINE Belief log_from_spectrum(const Belief& spectrum) { return from_spectrum(spectrum).logarithm(); }
 
-    static INLINE Vec chance_of_zero(const Belief& spectrum) { return sum(spectrum); }
+    static INLINE Vec probability_of_zero(const Belief& spectrum) { return sum(spectrum); }
 
     static INLINE Ints labels_of(int part) { return (LANES & (RUN - 1)) + part * RUN; }
     static INLINE Belief certain_zero() {
@@ -267,28 +267,28 @@ struct Labels {
         return convolve(a, b, Belief::all(-MESSAGE_LIMIT), keep_best);
     }
     static APART Belief max_log_sum_apart(const Belief& a, const Belief& b) { return max_log_sum(a, b); }
-    static APART Belief exact_sum(const Belief& a, const Belief& b, Vec unit) {
+    static APART Belief exact_sum(const Belief& a, const Belief& b, Vec frame_scale) {
         // Products of probabilities resolve a label down to e^-110. Only below that does each term need an exp.
         constexpr float ONE = 0x1p112f, RESOLVED = 0x1p-46f;
-        auto scaled = [&](Vec x) { return exp<56>(x * unit); };
+        auto scaled = [&](Vec x) { return exp<56>(x * frame_scale); };
         auto add_product = [](Belief& sum, Vec x, const Belief& y) INLINED {
             FOR_PARTS(s, sum.part[s] += x * y.part[s]);
         };
         Belief products = convolve(a.map(scaled), b.map(scaled), Belief::all(0), add_product);
-        Belief near = BY_PARTS(r, divide(log_ratio(products.part[r], splat(ONE)), unit));
+        Belief near = BY_PARTS(r, divide(log_ratio(products.part[r], splat(ONE)), frame_scale));
         const Ints is_far = largest(products * -1.f) > -RESOLVED;
-        if (!any(is_far)) return shifted(near);
+        if (!any(is_far)) return max_normalised(near);
 
         Belief best = Q <= 4 ? max_log_sum(a, b) : max_log_sum_apart(a, b);
         auto add_terms = [&](Belief& sum, Vec x, const Belief& y) INLINED {
-            FOR_PARTS(s, sum.part[s] += bounded_exp((x + y.part[s] - best.part[s]) * unit));
+            FOR_PARTS(s, sum.part[s] += bounded_exp((x + y.part[s] - best.part[s]) * frame_scale));
         };
         Belief sums = convolve(a, b, Belief::all(0), [&](Belief& sum, Vec x, const Belief& y) INLINED {
             if constexpr (RUN <= 4) add_terms(sum, x, y);
             else apart(add_terms, sum, x, y);
         });
-        Belief far = best + BY_PARTS(r, divide(log(max(sums.part[r], splat(1))), unit));
-        return shifted(far.where(is_far, near));
+        Belief far = best + BY_PARTS(r, divide(log(max(sums.part[r], splat(1))), frame_scale));
+        return max_normalised(far.where(is_far, near));
     }
 
     static constexpr int HALF = log2_of(Q) / 2, XORS = 1 << HALF;
@@ -308,12 +308,12 @@ struct Labels {
         }
         return result;
     }
-    static INLINE Vec chance_of_xor(const Belief& belief, int value) {
+    static INLINE Vec probability_of_xor(const Belief& belief, int value) {
         return by_xor_bit(belief, value, 0, [](const Belief& some) INLINED { return sum(some); });
     }
-    static APART Vec log_chance_of_xor(const Belief& log_belief, int value) {
+    static APART Vec log_probability_of_xor(const Belief& log_belief, int value) {
         return by_xor_bit(within(log_belief, -LOG_ZERO), value, -ENDLESS, [](const Belief& some) INLINED {
-            return largest(some) + log(sum(shifted(some).map([](Vec x) { return bounded_exp(x); })));
+            return largest(some) + log(sum(max_normalised(some).map([](Vec x) { return bounded_exp(x); })));
         });
     }
 

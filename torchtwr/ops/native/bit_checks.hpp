@@ -11,9 +11,9 @@ protected:
     using Form = Bits;
     using Belief = Form::Belief;
     using Base = TannerState<Form, IS_LINEAR>;
-    using Base::Base, Base::IN_PLACE, Base::job, Base::graph, Base::totals, Base::messages, Base::unit;
-    using Base::extrinsics, Base::incoming, Base::from_left, Base::least_chance;
-    using Base::is_in_units, Base::pass_on, Base::refresh_totals, Base::update, Base::vectors;
+    using Base::Base, Base::IN_PLACE, Base::job, Base::graph, Base::totals, Base::messages, Base::frame_scale;
+    using Base::extrinsics, Base::incoming, Base::from_left, Base::min_check_probability;
+    using Base::is_scaled, Base::pass_on, Base::refresh_totals, Base::update, Base::vectors;
 
     APART void update_checks(int iteration, Ints active) {
         if constexpr (!IS_LINEAR) {
@@ -23,7 +23,7 @@ protected:
         const int32_t* start = graph.check_start.data();
         for (Index check = 0, checks = graph.checks; check < checks; ++check) {
             const int begin = start[check], degree = start[check + 1] - begin;
-            if (!is_in_units()) {
+            if (!is_scaled()) {
                 refresh_totals(begin, begin + degree);
                 with_degree(degree, [&](auto known) INLINED {
                     update_by_tanh<known>(begin, degree, iteration, active);
@@ -66,7 +66,7 @@ private:
         });
         Belief running = Belief::all(1);
         for_edges<DEGREE>(degree, [&](int j) INLINED { left[j] = running, running = running * in[j]; });
-        least_chance = min(least_chance, Form::chance_of_zero(running));
+        min_check_probability = min(min_check_probability, Form::probability_of_zero(running));
         running = Belief::all(1);
         // With the degree compiled in, all stores come last, so that no load has to wait for one.
         Belief fresh[DEGREE + 1];
@@ -109,7 +109,7 @@ private:
     APART Index min_sum_from(Index check, float weight, Ints active) {
         const int32_t *start = graph.check_start.data(), *variable = graph.edge_variable.data() + start[check];
         const int degree = DEGREE ? DEGREE : start[check + 1] - start[check];
-        const Vec offset = divide(splat(job.offset), unit);
+        const Vec offset = divide(splat(job.offset), frame_scale);
         Vec *total = vectors(totals), *message = vectors(messages) + start[check];
         const bool is_layered = job.layered;
         auto put = [&](Vec& target, Vec value) INLINED {
@@ -165,7 +165,7 @@ private:
         const Vec least = minima.least, second = minima.second;
         // Each edge's odds, over those of the second weakest. On a tie all edges count as the others do.
         auto is_weakest = [&](int j) { return abs(in[j]) < second; };
-        auto ratio = [&](Vec gap) { return bounded_exp(clamp(gap * unit, -NEGLIGIBLE, 0)); };
+        auto ratio = [&](Vec gap) { return bounded_exp(clamp(gap * frame_scale, -NEGLIGIBLE, 0)); };
         auto odds = [&](int j) { return ratio(second - abs(in[j])); };
         const Vec step = ratio(least - second), both_wrong = ratio(-2 * least), both_of_rest = ratio(-2 * second);
         auto either = [](Vec a, Vec b, Vec both) { return divide(a + b, 1 + a * b * both); };
@@ -177,13 +177,13 @@ private:
             without_weakest = either(without_weakest, is_weakest(j) ? Vec{} : own, both_of_rest);
         }
         const Mixer mixed(job, iteration, begin);
-        const Vec offset = divide(splat(job.offset), unit);
+        const Vec offset = divide(splat(job.offset), frame_scale);
         running = Vec{};
         for (int j = degree - 1; j >= 0; --j) {
             Vec loss = offset;
             if constexpr (EXACT) {
                 const Vec others = is_weakest(j) ? without_weakest : either(left[j], running, both_wrong);
-                loss = divide(log(max(others, splat(1))), unit);
+                loss = divide(log(max(others, splat(1))), frame_scale);
                 running = either(running, is_weakest(j) ? splat(1) : odds(j) * step, both_wrong);
             }
             const Vec size = max((is_weakest(j) ? second : least) - loss, Vec{});

@@ -1,4 +1,4 @@
-// Likelihoods of pairs of points, and their marginals. One symbol per lane; mirrors ops/demapping/__init__.py.
+// Likelihoods of pairs of points, and their marginals. One symbol per lane; mirrors ops/demapping/.
 #include "beliefs.hpp"
 #include "semirings.hpp"
 
@@ -110,12 +110,12 @@ struct PairWorker {
 };
 
 template <bool EXACT>
-struct FoldWorker {
+struct MarginalisingWorker {
     using Frames = Tile<>;
-    const FoldJob& job;
+    const MarginalisingJob& job;
     Scratch<Vec> beliefs{job.labels}, classes{job.classes};
 
-    explicit FoldWorker(const FoldJob& job) : job(job) {}
+    explicit MarginalisingWorker(const MarginalisingJob& job) : job(job) {}
 
     void operator()(Frames tile) {
         tile.load(job.beliefs, job.labels, beliefs.data());
@@ -217,9 +217,9 @@ void run(const LikelihoodJob& job, Index symbols, int threads) {
     else run_tiles<LikelihoodWorker<false>>(job, symbols, threads);
 }
 
-void run(const FoldJob& job, Index rows, int threads) {
-    if (job.exact) run_tiles<FoldWorker<true>>(job, rows, threads);
-    else run_tiles<FoldWorker<false>>(job, rows, threads);
+void run(const MarginalisingJob& job, Index rows, int threads) {
+    if (job.exact) run_tiles<MarginalisingWorker<true>>(job, rows, threads);
+    else run_tiles<MarginalisingWorker<false>>(job, rows, threads);
 }
 
 void run(const NormalisingJob& job, Index rows, int threads) { run_tiles<NormalisingWorker>(job, rows, threads); }

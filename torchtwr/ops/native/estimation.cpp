@@ -54,9 +54,9 @@ struct ExpectationWorker {
             const Vec largest = largest_of(logits.data(), job.pairs);
             Vec total{}, mean[STATISTICS] = {};
             for (Index pair = 0; pair < job.pairs; ++pair) {
-                const Vec chance = bounded_exp(logits[pair] - largest);
-                total += chance;
-                UNROLL for (int i = 0; i < STATISTICS; ++i) mean[i] += chance * job.table[i * job.pairs + pair];
+                const Vec probability = bounded_exp(logits[pair] - largest);
+                total += probability;
+                UNROLL for (int i = 0; i < STATISTICS; ++i) mean[i] += probability * job.table[i * job.pairs + pair];
             }
             const auto [sent_a, sent_b] = known;
             const Vec of_known[STATISTICS] = {sent_a, {}, sent_b, {}, sent_a * sent_b, {},

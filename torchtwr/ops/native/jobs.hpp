@@ -53,9 +53,9 @@ struct TannerJob {
     float* xor_llr;                            // [frames, bits, reported]; unless null, it stands for the posterior
     int32_t* iterations_run;
     bool* converged;
-    // [frames], for the rules with a floor: those that it does not suit, which keep their old state and get no
-    // valid result. The caller marks those that it knows of.
-    bool* unsuited;
+    // [frames], for the rules with a floor: those that need the log domain. They keep their old state and get
+    // no valid result. The caller marks those that it knows of.
+    bool* needs_log_domain;
 };
 
 // Edges with the same input and outputs are of one kind, and share a branch metric. A step's features
@@ -130,7 +130,7 @@ struct LikelihoodJob {
     bool exact;
 };
 
-struct FoldJob {
+struct MarginalisingJob {
     Index labels, classes, size;
     std::vector<int32_t> members;
     const float* beliefs;
@@ -186,7 +186,7 @@ void run(const BcjrJob& job, Index frames, int threads);
 void run(const ViterbiJob& job, Index frames, int threads);
 void run(const ListJob& job, Index frames, int threads);
 void run(const LikelihoodJob& job, Index symbols, int threads);
-void run(const FoldJob& job, Index rows, int threads);
+void run(const MarginalisingJob& job, Index rows, int threads);
 void run(const NormalisingJob& job, Index rows, int threads);
 void run(const DigitJob& job, Index rows, int threads);
 void run(const PairingJob& job, Index frames, int threads);

@@ -10,13 +10,13 @@ class LabelChecks : public TannerState<Form, IS_LINEAR> {
 protected:
     using Belief = typename Form::Belief;
     using Base = TannerState<Form, IS_LINEAR>;
-    using Base::Base, Base::job, Base::graph, Base::totals, Base::messages, Base::unit;
-    using Base::extrinsics, Base::incoming, Base::from_left, Base::least_chance;
-    using Base::is_in_units, Base::pass_on, Base::prefetch, Base::refresh_totals, Base::starts_from_spectra;
+    using Base::Base, Base::job, Base::graph, Base::totals, Base::messages, Base::frame_scale;
+    using Base::extrinsics, Base::incoming, Base::from_left, Base::min_check_probability;
+    using Base::is_scaled, Base::pass_on, Base::prefetch, Base::refresh_totals, Base::starts_from_spectra;
     using Base::update;
 
     APART void update_checks(int iteration, Ints active) {
-        if (!is_in_units()) {
+        if (!is_scaled()) {
             for (Index b = 0, bundles = graph.bundle_start.size() - 1; b < bundles; ++b) {
                 update_by_spectra(graph.bundle_start[b], graph.bundle_start[b + 1], iteration, active);
             }
@@ -82,7 +82,9 @@ private:
             in[j] = spectrum, others[j] = running, running = running * spectrum;
         }
         Belief last = Form::unit_spectrum(in[degree - 1]);
-        if (is_last_iteration) least_chance = min(least_chance, Form::chance_of_zero(running * last));
+        if (is_last_iteration) {
+            min_check_probability = min(min_check_probability, Form::probability_of_zero(running * last));
+        }
         others[degree - 1] = running, running = last;
         for (int j = degree - 2; j > 0; --j) others[j] = others[j] * running, running = running * in[j];
         if (degree > 1) others[0] = running * Form::SPECTRUM_SCALE;
@@ -111,20 +113,20 @@ private:
         // Beside an empty side, which is a certain zero, there is nothing to sum.
         auto sum = [&](bool is_empty, const Belief& side, const Belief& other) INLINED {
             if (is_empty) return Form::within(other, MESSAGE_LIMIT);
-            if constexpr (EXACT) return Form::exact_sum(side, other, unit);
+            if constexpr (EXACT) return Form::exact_sum(side, other, frame_scale);
             else if constexpr (Form::VALUES <= 16) return Form::max_log_sum(side, other);
             else return Form::max_log_sum_apart(side, other);
         };
         Belief *message = messages.data() + begin, running = Form::certain_zero();
         for (int j = 0; j < degree; ++j) {
             from_left[j] = running;
-            Belief heard = totals[graph.edge_variable[begin + j]] - message[j], low = Form::shifted(heard);
+            Belief heard = totals[graph.edge_variable[begin + j]] - message[j], low = Form::max_normalised(heard);
             if (job.layered) extrinsics[j] = heard;
             incoming[j] = low;
             if (j + 1 < degree) running = sum(j == 0, running, low);
         }
         const Mixer mixed(job, iteration, begin);
-        const Vec offset = divide(splat(job.offset), unit);
+        const Vec offset = divide(splat(job.offset), frame_scale);
         running = Form::certain_zero();
         for (int j = degree - 1; j >= 0; --j) {
             Belief fresh = j == 0 ? running : sum(j == degree - 1, running, from_left[j]);

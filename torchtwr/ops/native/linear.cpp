@@ -14,7 +14,7 @@ struct Affine {
     }
 };
 
-struct Closeness {
+struct GaussianMetric {
     static INLINE Vec of(const Vec* row, const float* column, Index) {
         const Vec x = row[0] - column[0], y = row[1] - column[1];
         return -(x * x + y * y);
@@ -80,7 +80,7 @@ struct CorrelationWorker {
 
 void run(const PairingJob& job, Index frames, int threads) {
     if (job.is_affine) run_tiles<PairingWorker<Affine>>(job, frames, threads);
-    else run_tiles<PairingWorker<Closeness>>(job, frames, threads);
+    else run_tiles<PairingWorker<GaussianMetric>>(job, frames, threads);
 }
 
 void run(const CorrelationJob& job, Index frames, int threads) { run_tiles<CorrelationWorker>(job, frames, threads); }

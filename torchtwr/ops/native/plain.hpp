@@ -142,7 +142,7 @@ private:
 
     static APART void from_logs(Vec* vectors, Belief* __restrict logs, Index count) {
         Belief* belief = reinterpret_cast<Belief*>(vectors);
-        for (Index i = 0; i < count; ++i) logs[i] = Form::shifted(belief[i]);
+        for (Index i = 0; i < count; ++i) logs[i] = Form::max_normalised(belief[i]);
         const Vec* given = reinterpret_cast<const Vec*>(logs);
         for (Index i = 0; i < count * PARTS; ++i) vectors[i] = Number::packed_from_log(given[i]);
     }
@@ -163,7 +163,7 @@ private:
                 const Vec share = posterior.part[r] - total;
                 found.least_share = min(found.least_share, share < LOG_ZERO / 2 ? Vec{} : share);
             });
-            extrinsic[i] = Form::shifted(extrinsic[i]);
+            extrinsic[i] = Form::max_normalised(extrinsic[i]);
         }
         so_far = found;
     }

@@ -153,7 +153,7 @@ constexpr Ints LANES = lane_numbers(std::make_integer_sequence<int, WIDTH>{});
 
 constexpr float ENDLESS = __builtin_inff();
 constexpr float LN2 = 0.69314718056f;
-constexpr float LOG_ZERO = -1e30f;     // as in labels.py
+constexpr float LOG_ZERO = -1e30f;     // as in _util/labels.py
 constexpr float ROUNDER = 12582912.f;  // 1.5 * 2^23: in a sum with it, the low bits hold the nearest integer
 
 using Unsigned = uint32_t __attribute__((vector_size(4 * WIDTH)));

@@ -5,7 +5,7 @@ namespace {
 
 template <class Form>
 void run_in_domain(const TannerJob& job, Index frames, int threads) {
-    if (job.unsuited && !job.is_weighted) run_tiles<TannerWorker<Form, true>>(job, frames, threads);
+    if (job.needs_log_domain && !job.is_weighted) run_tiles<TannerWorker<Form, true>>(job, frames, threads);
     else run_tiles<TannerWorker<Form, false>>(job, frames, threads);
 }
 

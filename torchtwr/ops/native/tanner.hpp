@@ -20,29 +20,29 @@ public:
     explicit TannerWorker(const TannerJob& job) : Base(job), decisions(graph.variables) {}
 
     void operator()(Frames tile) {
-        Ints unsuited = start(tile), active = ~unsuited, unsettled = active, iterations_run{};
+        Ints needs_log_domain = start(tile), active = ~needs_log_domain, unsettled = active, iterations_run{};
         for (int iteration = 0; iteration < job.iterations && any(active); ++iteration) {
-            least_chance = splat(1);
+            min_check_probability = splat(1);
             update_checks(iteration, active);
             update_variables(iteration + 1, active);
             iterations_run -= active;
             if (job.early_stop || iteration + 1 == job.iterations) unsettled = breaks_a_check(active);
             if (job.early_stop) active &= unsettled;
         }
-        if (has_floor) unsuited |= floor_matters(active);
+        if (has_floor) needs_log_domain |= clipping_mattered(active);
         for (int f = 0; f < tile.frames; ++f) {
-            if (has_floor) job.unsuited[tile.first + f] = unsuited[f * Form::RUN];
+            if (has_floor) job.needs_log_domain[tile.first + f] = needs_log_domain[f * Form::RUN];
             job.iterations_run[tile.first + f] = iterations_run[f * Form::RUN];
             job.converged[tile.first + f] = !unsettled[f * Form::RUN];
         }
-        finish(tile, unsuited);
+        finish(tile, needs_log_domain);
     }
 
 private:
     using Belief = typename Form::Belief;
     using Base::IS_BIT, Base::job, Base::graph, Base::has_floor, Base::log_channel, Base::channel, Base::totals;
-    using Base::messages, Base::unit, Base::is_wide, Base::least_chance;
-    using Base::is_in_units, Base::linear_total, Base::log_extrinsic, Base::log_extrinsic_apart;
+    using Base::messages, Base::frame_scale, Base::is_wide, Base::min_check_probability;
+    using Base::is_scaled, Base::linear_total, Base::log_extrinsic, Base::log_extrinsic_apart;
     using Base::starts_from_spectra, Base::times_messages, Base::update_checks, Base::update_variables, Base::vectors;
     static constexpr int PARTS = Form::PARTS;
 
@@ -59,20 +59,20 @@ private:
         else return starts_from_spectra() ? Form::walsh_hadamard(own) : own;
     }
 
-    // Gives the frames that are known not to suit the floor.
+    // Gives the frames that are known to need the log domain.
     APART Ints start(Frames tile) {
-        Ints unsuited{};
+        Ints needs_log_domain{};
         for (int lane = 0; has_floor && lane < WIDTH; ++lane) {
-            unsuited[lane] = -job.unsuited[tile.first + std::min(lane / Form::RUN, tile.frames - 1)];
+            needs_log_domain[lane] = -job.needs_log_domain[tile.first + std::min(lane / Form::RUN, tile.frames - 1)];
         }
         tile.load(job.channel, graph.variables * Form::VALUES, vectors(log_channel));
-        if (is_in_units()) convert_channel_to_units();
+        if (is_scaled()) scale_channel();
         // One step at a time, so that the variables' chains overlap.
         auto for_variables = [&](auto&& step) INLINED {
             for (Index v = 0, end = has_floor ? graph.variables : 0; v < end; ++v) step(v);
         };
         Belief *log_own = log_channel.data(), *own = channel.data(), *total = totals.data();
-        for_variables([&](Index v) INLINED { log_own[v] = Form::shifted(log_own[v]); });
+        for_variables([&](Index v) INLINED { log_own[v] = Form::max_normalised(log_own[v]); });
         if constexpr (IS_LINEAR) {
             for_variables([&](Index v) INLINED { own[v] = Form::linear(log_own[v]); });
             for_variables([&](Index v) INLINED { total[v] = first_total(own[v]); });
@@ -80,12 +80,12 @@ private:
             for_variables([&](Index v) INLINED { log_own[v] = BY_PARTS(r, weighable(log_own[v].part[r])); });
         }
         if (!job.state) {
-            const bool are_read = !starts_from_spectra() || any(unsuited);
+            const bool are_read = !starts_from_spectra() || any(needs_log_domain);
             if (are_read) std::fill_n(messages.data(), graph.edges, Belief::all(IS_LINEAR ? 1 : 0));
             for (Index v = 0; !IS_LINEAR && v < graph.variables; ++v) {
                 totals[v] = log_channel[v] * job.channel_weights.at(0, v);
             }
-            return unsuited;
+            return needs_log_domain;
         } else {
             in_state(tile).load(job.state, graph.edges * Form::VALUES, vectors(messages));
             Vec peak{};
@@ -93,15 +93,15 @@ private:
                 Belief& message = messages[e];
                 if (has_floor) FOR_PARTS(r, peak = max(peak, abs(message.part[r])));
                 if constexpr (IS_LINEAR) message = Form::within(message, -LOG_FLOOR).map([](Vec x) { return exp(x); });
-                if (is_in_units()) {
-                    message = Form::within(Form::shifted(message), 0.999f * FLT_MAX);  // room for `divide`
-                    message = Form::within(BY_PARTS(r, divide(message.part[r], unit)), MESSAGE_LIMIT);
+                if (is_scaled()) {
+                    message = Form::within(Form::max_normalised(message), 0.999f * FLT_MAX);  // room for `divide`
+                    message = Form::within(BY_PARTS(r, divide(message.part[r], frame_scale)), MESSAGE_LIMIT);
                 }
             }
-            unsuited |= of_frame(peak) > LARGE;
+            needs_log_domain |= of_frame(peak) > LARGE;
         }
         update_variables(0, splat_int(-1));
-        return unsuited;
+        return needs_log_domain;
     }
 
     // The largest in each frame's lanes.
@@ -114,11 +114,12 @@ private:
 
     static INLINE Vec weighable(Vec x) { return finite(x, clamp(x, -INPUT_LIMIT, INPUT_LIMIT)); }
 
-    // As in_units in ops/sum_product/ranges.py.
-    APART void convert_channel_to_units() {
+    // As `scaled` in ops/sum_product/ranges.py.
+    APART void scale_channel() {
         Vec peak{}, least = splat(FLT_MAX), top{};
         for (Index v = 0; v < graph.variables; ++v) {
-            log_channel[v] = Form::shifted(log_channel[v] * 0.5f);  // the difference of two halves cannot overflow
+            // The difference of two halves cannot overflow.
+            log_channel[v] = Form::max_normalised(log_channel[v] * 0.5f);
             FOR_PARTS(r, {
                 const Vec x = log_channel[v].part[r];
                 peak = max(peak, abs(x) > FLT_MAX ? Vec{} : abs(x));
@@ -130,22 +131,22 @@ private:
         least = -of_frame(-least);
         is_wide = of_frame(top) > least * 0x1p20f;
         const Vec excess = max(peak * (1 / INPUT_LIMIT), splat(1));
-        unit = (least == FLT_MAX ? splat(1) : mantissa_of(least)) * (excess / mantissa_of(excess));
-        const Vec half = unit * 0.5f;
+        frame_scale = (least == FLT_MAX ? splat(1) : mantissa_of(least)) * (excess / mantissa_of(excess));
+        const Vec half = frame_scale * 0.5f;
         for (Index v = 0; v < graph.variables; ++v) {
             log_channel[v] = log_channel[v].map([&](Vec x) { return finite(x, divide(x, half)); });
         }
     }
 
-    INLINE Belief from_units(const Belief& belief) const {
+    INLINE Belief unscaled(const Belief& belief) const {
         if constexpr (IS_LINEAR) return belief;
-        Belief low = Form::shifted(belief);
-        return has_floor ? low : Form::within(BY_PARTS(r, low.part[r] * unit), FLT_MAX);
+        Belief low = Form::max_normalised(belief);
+        return has_floor ? low : Form::within(BY_PARTS(r, low.part[r] * frame_scale), FLT_MAX);
     }
 
     // Of the frames that did not stop early, those that must be decoded again.
-    APART Ints floor_matters(Ints running) const {
-        const Ints contradicted = running & (least_chance < CONTRADICTED);
+    APART Ints clipping_mattered(Ints running) const {
+        const Ints contradicted = running & (min_check_probability < CONTRADICTED);
         Ints overruled{}, weak{};
         for (Index v = 0, end = any(contradicted) ? graph.variables : 0; v < end; ++v) {
             Belief own = log_channel[v] * job.channel_weights.at(job.iterations, v);
@@ -159,7 +160,7 @@ private:
     }
 
     // The results take the place of the channel's beliefs, which are not needed any more.
-    APART void finish(Frames tile, Ints unsuited) {
+    APART void finish(Frames tile, Ints needs_log_domain) {
         if constexpr (Form::HAS_XOR) {
             if (job.xor_llr) write_xor_llrs(tile);
         }
@@ -171,17 +172,17 @@ private:
             }
             Belief extrinsic = IS_BIT ? log_extrinsic(v) : log_extrinsic_apart(v);
             if (place >= 0) channel[place] = Form::normalised(IS_LINEAR ? log_channel[v] + extrinsic : posterior(v));
-            if (job.extrinsic) log_channel[v] = Form::normalised(from_units(extrinsic));
+            if (job.extrinsic) log_channel[v] = Form::normalised(unscaled(extrinsic));
         }
         if (!job.xor_llr) tile.store(vectors(channel), job.posterior, job.reported * Form::VALUES);
         if (job.extrinsic) tile.store(vectors(log_channel), job.extrinsic, graph.variables * Form::VALUES);
         if (!job.new_state) return;
         for (Index e = 0; converts_state() && e < graph.edges; ++e) messages[e] = messages[e].logarithm();
-        for (Index e = 0; is_in_units() && e < graph.edges; ++e) messages[e] = from_units(messages[e]);
-        if (job.new_state == job.state && any(unsuited)) {
+        for (Index e = 0; is_scaled() && e < graph.edges; ++e) messages[e] = unscaled(messages[e]);
+        if (job.new_state == job.state && any(needs_log_domain)) {
             Scratch<Belief> old(graph.edges);
             in_state(tile).load(job.state, graph.edges * Form::VALUES, vectors(old));
-            for (Index e = 0; e < graph.edges; ++e) messages[e] = old[e].where(unsuited, messages[e]);
+            for (Index e = 0; e < graph.edges; ++e) messages[e] = old[e].where(needs_log_domain, messages[e]);
         }
         in_state(tile).store(vectors(messages), job.new_state, graph.edges * Form::VALUES);
     }
@@ -195,12 +196,13 @@ private:
             Ints needs_logs = splat_int(-1);
             if constexpr (IS_LINEAR) {
                 Belief total = job.layered ? linear_total(v) : totals[v];
-                const Vec zero = Form::chance_of_xor(total, 0), one = Form::chance_of_xor(total, 1);
+                const Vec zero = Form::probability_of_xor(total, 0), one = Form::probability_of_xor(total, 1);
                 llr = log_ratio(zero, one), needs_logs = min(zero, one) < RESOLVED;
             }
             if (any(needs_logs)) {
-                Belief total = IS_LINEAR ? Form::shifted(log_channel[v] + log_extrinsic_apart(v)) : posterior(v);
-                llr = needs_logs ? Form::log_chance_of_xor(total, 0) - Form::log_chance_of_xor(total, 1) : llr;
+                Belief total = IS_LINEAR ? Form::max_normalised(log_channel[v] + log_extrinsic_apart(v)) : posterior(v);
+                llr = needs_logs ? Form::log_probability_of_xor(total, 0) - Form::log_probability_of_xor(total, 1)
+                                 : llr;
             }
             float* target = job.xor_llr + tile.first * Form::HALF * job.reported + job.place_of[v];
             for (int f = 0; f < tile.frames; ++f) {
@@ -211,7 +213,7 @@ private:
 
     // What was certain is infinite again.
     INLINE Belief posterior(Index v) const {
-        Belief total = from_units(totals[v]), &own = log_channel[v];
+        Belief total = unscaled(totals[v]), &own = log_channel[v];
         return BY_PARTS(r, abs(own.part[r]) == CERTAIN ? own.part[r] * ENDLESS : total.part[r]);
     }
 
@@ -229,7 +231,7 @@ private:
 
     INLINE Ints decide(const Belief& total) const {
         if (!IS_LINEAR && job.max_log) return Form::likeliest(total, job.xor_only);
-        return Form::decide(IS_LINEAR ? total : Form::linear(from_units(total)), job.xor_only);
+        return Form::decide(IS_LINEAR ? total : Form::linear(unscaled(total)), job.xor_only);
     }
 
     // True in the active lanes whose decisions are missing or are no codeword.

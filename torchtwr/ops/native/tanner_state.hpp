@@ -6,7 +6,7 @@
 namespace twr {
 
 // The linear domain has sum-product with a floor, and no exp or log inside the iterations. The log domain has the
-// same with weights, and min-sum or sum-product without a floor, in a unit of each frame's own.
+// same with weights, and min-sum or sum-product without a floor, divided by a scale of each frame's own.
 template <class Form, bool IS_LINEAR>
 class TannerState {
 protected:
@@ -19,12 +19,12 @@ protected:
 
     const TannerJob& job;
     const Graph& graph;
-    const bool has_floor = job.unsuited != nullptr;
+    const bool has_floor = job.needs_log_domain != nullptr;
     Scratch<Belief> log_channel, channel, totals, messages;
     Scratch<Belief> extrinsics, incoming, from_left;  // work space for the edges of a bundle of checks
-    Vec unit;          // without a floor, what a log belief of one stands for
-    Ints is_wide;      // and whether the frame's beliefs are so unlike in size that one is lost beside another
-    Vec least_chance;  // with a floor, that the messages into a check of this iteration satisfy it
+    Vec frame_scale;  // without a floor, what a log belief of one stands for
+    Ints is_wide;     // and whether the frame's beliefs are so unlike in size that one is lost beside another
+    Vec min_check_probability;  // with a floor, the least probability that a check holds in this iteration
 
 public:
     explicit TannerState(const TannerJob& job)
@@ -40,7 +40,7 @@ protected:
         if (sizeof(Belief) > sizeof(Vec)) twr::prefetch(belief);
     }
 
-    bool is_in_units() const { return !IS_LINEAR && !has_floor; }
+    bool is_scaled() const { return !IS_LINEAR && !has_floor; }
 
     static INLINE void update(Belief& belief, Ints active, const Belief& fresh, bool is_all = false) {
         // A tile of one frame stops with it.
@@ -94,7 +94,7 @@ protected:
     int degree_of(Index v) const { return graph.variable_start[v + 1] - graph.variable_start[v]; }
 
     APART Belief total_by_logs(Index v) const {
-        if constexpr (!IS_BIT) return Form::linear(Form::shifted(log_channel[v] + log_extrinsic_apart(v)));
+        if constexpr (!IS_BIT) return Form::linear(Form::max_normalised(log_channel[v] + log_extrinsic_apart(v)));
         // For a bit the whole octaves are enough of a logarithm.
         const int end = graph.variable_start[v + 1];
         Vec llr = log_channel[v].part[0], mantissa = splat(1);

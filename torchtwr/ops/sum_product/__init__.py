@@ -50,9 +50,9 @@ def pass_messages(
     run = functools.partial(on_backend, graph, settings, weights, return_state, reported)
 
     result = run(channel, state, settings.exact and settings.check_rule is None)
-    if result.unsuited is None or channel.is_meta or not result.unsuited.any():
+    if result.needs_log_domain is None or channel.is_meta or not result.needs_log_domain.any():
         return result
-    frames = result.unsuited.nonzero()[:, 0]
+    frames = result.needs_log_domain.nonzero()[:, 0]
     if isinstance(result.state, KernelState):
         state = _without_floor(result.state.index_select(0, frames), state is None, weights is None)
     elif isinstance(state, KernelState):
@@ -103,7 +103,7 @@ def _on_kernels(
     is_raw = isinstance(state, KernelState) or (state is None and settings.kernel_state)
     old, rows = (state.messages, state.rows) if isinstance(state, KernelState) else (state, None)
     unfloored = state.unfloored if isinstance(state, KernelState) else torch.zeros(frames, dtype=torch.bool)
-    unsuited = None if not floored else unfloored.clone() if rows is None else unfloored[rows]
+    needs_log_domain = None if not floored else unfloored.clone() if rows is None else unfloored[rows]
     new = None
     if return_state:
         new = old if isinstance(state, KernelState) else native.empty(frames, graph.edges, q)
@@ -128,11 +128,11 @@ def _on_kernels(
             xor_llr,
             iterations,
             converged,
-            unsuited,
+            needs_log_domain,
         ),
     )
     new_state = KernelState(new, unfloored, rows) if is_raw and new is not None else new
-    return Marginals(posterior, extrinsic, new_state, iterations, converged, None, unsuited, xor_llr)
+    return Marginals(posterior, extrinsic, new_state, iterations, converged, None, needs_log_domain, xor_llr)
 
 
 def _on_torch(

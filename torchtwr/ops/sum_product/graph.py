@@ -58,7 +58,7 @@ class Marginals(NamedTuple):
     iterations: Tensor  # int32 [frames]
     converged: Tensor  # bool [frames]
     trace: Tensor | None = None  # the posterior after each iteration, [frames, iterations, variables, q]
-    unsuited: Tensor | None = None  # bool [frames]: those whose result the floor has spoilt, if there was one
+    needs_log_domain: Tensor | None = None  # bool [frames], after the floored rule: to be decoded again
     xor_llr: Tensor | None = None  # [frames, bits, reported variables], of the XOR of the label's halves
 
 

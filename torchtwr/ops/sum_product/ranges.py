@@ -12,12 +12,12 @@ from torchtwr._util.labels import max_normalised
 from torchtwr.ops.sum_product.graph import Weights
 from torchtwr.ops.sum_product.rules import LOG_FLOOR, MESSAGE_LIMIT
 
-# The floor lets a check be broken with its probability. That shows once it is this unlikely to hold.
+# With a floor, a check may be violated at the floor's probability. That matters for a check below this.
 CONTRADICTED = 1e-5
-# No channel that needs a code gives most positions such a lead.
+# LLRs above 32 at most positions mean hard or mismatched input.
 LARGE = -2 * LOG_FLOOR
 
-# In a frame's unit: messages can outgrow any finite input, and their sums never reach what is certain.
+# Limits after scaling: messages can outgrow any finite input, and their sums never reach CERTAIN.
 INPUT_LIMIT = MESSAGE_LIMIT / 2**24
 CERTAIN = MESSAGE_LIMIT * 2**16
 
@@ -35,41 +35,45 @@ def finite(given: Tensor, values: Tensor) -> Tensor:
     return torch.where(given.isinf(), within(given.detach(), CERTAIN), values)
 
 
-def in_units(channel: Tensor) -> tuple[Tensor, Tensor]:
-    """The beliefs [variables, q, frames] in a unit of each frame's own, and those units [frames].
+def scaled(channel: Tensor) -> tuple[Tensor, Tensor]:
+    """The beliefs [variables, q, frames] divided by a scale of each frame's own, and the scales [frames].
 
-    The unit's power of two prevents overflow. Its mantissa is that of the smallest belief, so that hard and
+    The scale's power of two prevents overflow. Its mantissa is that of the smallest belief, so that hard and
     quantised inputs add without rounding, and tie alike, at any scale.
     """
     halves = centred(channel / 2)  # their differences cannot overflow
     sizes = halves.detach().abs().nan_to_num(posinf=0).flatten(0, 1)
     least = sizes.masked_fill(sizes == 0, 2.0 ** (127 if sizes.dtype == torch.float32 else 1023)).amin(0)
     excess = (sizes.amax(0) / INPUT_LIMIT).clamp(min=1)
-    unit = least.frexp().mantissa * (excess / excess.frexp().mantissa)
-    return finite(halves, halves / (unit / 2)), unit
+    frame_scale = least.frexp().mantissa * (excess / excess.frexp().mantissa)
+    return finite(halves, halves / (frame_scale / 2)), frame_scale
 
 
 def for_rule(channel: Tensor, floored: bool, is_weighted: bool) -> tuple[Tensor, Tensor | None]:
-    """The input as the built-in rules take it, and its units, which the rule with a floor has none of."""
+    """The input as the built-in rules take it, and the frames' scales. The rule with a floor has none."""
     if not floored:
-        return in_units(channel)
+        return scaled(channel)
     channel = centred(channel)
     return finite(channel, within(channel, INPUT_LIMIT)) if is_weighted else channel, None
 
 
-def messages_in_units(messages: Tensor, unit: Tensor) -> Tensor:
-    return within(centred(messages) / unit, MESSAGE_LIMIT)
+def scaled_messages(messages: Tensor, frame_scale: Tensor) -> Tensor:
+    return within(centred(messages) / frame_scale, MESSAGE_LIMIT)
 
 
-def from_units(beliefs: Tensor, unit: Tensor | None) -> Tensor:
-    return beliefs if unit is None else within(centred(beliefs) * unit, torch.finfo(beliefs.dtype).max)
+def unscaled(beliefs: Tensor, frame_scale: Tensor | None) -> Tensor:
+    return (
+        beliefs
+        if frame_scale is None
+        else within(centred(beliefs) * frame_scale, torch.finfo(beliefs.dtype).max)
+    )
 
 
-def posterior(totals: Tensor, channel: Tensor, unit: Tensor | None, is_weighted: bool) -> Tensor:
+def posterior(totals: Tensor, channel: Tensor, frame_scale: Tensor | None, is_weighted: bool) -> Tensor:
     """Undoes `for_rule`: what was certain is infinite again."""
-    if unit is None and not is_weighted:
+    if frame_scale is None and not is_weighted:
         return totals
-    return torch.where(channel.abs() == CERTAIN, channel.detach() * math.inf, from_units(totals, unit))
+    return torch.where(channel.abs() == CERTAIN, channel.detach() * math.inf, unscaled(totals, frame_scale))
 
 
 def normalised(beliefs: Tensor) -> Tensor:
@@ -81,22 +85,25 @@ def normalised(beliefs: Tensor) -> Tensor:
     return result + is_lost * (top * torch.finfo(top.dtype).eps)
 
 
-def chance_to_hold(incoming: Tensor, outgoing: Tensor) -> Tensor:
-    """The least among the checks, [frames], from both messages on one edge of each: [checks, q, frames]."""
+def min_check_probability(incoming: Tensor, outgoing: Tensor) -> Tensor:
+    """The least probability that a check holds, [frames].
+
+    It takes both messages on one edge of each check: [checks, q, frames].
+    """
     if incoming.shape[-2] == 1:
         return ((1 + torch.tanh(incoming / 2) * torch.tanh(outgoing / 2)) / 2).amin((0, 1))
     return (incoming.softmax(-2) * outgoing.exp()).sum(-2).amin(0)
 
 
-def spoilt_by_floor(
-    channel: Tensor, weights: Weights | None, extrinsic: Tensor, active: Tensor, chance: Tensor
+def clipping_mattered(
+    channel: Tensor, weights: Weights | None, extrinsic: Tensor, active: Tensor, check_probability: Tensor
 ) -> Tensor:
     """Which of the frames that did not stop early must be decoded again: bool [frames]."""
-    spoilt, contradicted = is_mostly_large(channel), active & (chance < CONTRADICTED)
+    mattered, contradicted = is_mostly_large(channel), active & (check_probability < CONTRADICTED)
     if not channel.is_meta and contradicted.any():
         last = channel if weights is None else channel * weights.channel[-1, :, None, None]
-        spoilt |= contradicted & overrules(last, extrinsic)
-    return active & spoilt
+        mattered |= contradicted & overrules(last, extrinsic)
+    return active & mattered
 
 
 def overrules(channel: Tensor, extrinsic: Tensor) -> Tensor:

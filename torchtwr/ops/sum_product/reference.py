@@ -31,7 +31,7 @@ class _Progress(NamedTuple):
     messages: Tensor  # without edges unless the state was asked for
     iterations: Tensor
     converged: Tensor
-    chance: Tensor  # of the least likely check to hold; 1 but in the floored rule's last iteration
+    check_probability: Tensor  # the least that a check holds; 1 but in the floored rule's last iteration
 
 
 def pass_messages(
@@ -43,40 +43,44 @@ def pass_messages(
     return_state: bool,
     floored: bool,
 ) -> Marginals:
-    """floored: run the fast rule, and say which frames it did not suit."""
+    """floored: run the fast rule, and say which frames need the log domain instead."""
     frames, _, q = channel.shape
     channel = _frames_last(channel)
     messages = (
         channel.new_zeros(graph.edges, q, frames) if state is None else _frames_last(state)[graph.order]
     )
-    unit, unsuited = None, torch.zeros(frames, dtype=torch.bool, device=channel.device)
+    frame_scale, needs_log_domain = None, torch.zeros(frames, dtype=torch.bool, device=channel.device)
     if settings.check_rule is not None:
         channel = ranges.centred(channel if weights is None else ranges.within(channel, WEIGHTED_LIMIT))
     else:
-        channel, unit = ranges.for_rule(channel, floored, weights is not None)
-    if unit is not None and state is not None:
-        messages = ranges.messages_in_units(messages, unit)
+        channel, frame_scale = ranges.for_rule(channel, floored, weights is not None)
+    if frame_scale is not None and state is not None:
+        messages = ranges.scaled_messages(messages, frame_scale)
     if floored and state is not None and graph.edges:
-        unsuited = messages.detach().abs().amax((0, 1)) > ranges.LARGE
-        messages = messages.masked_fill(unsuited, 0)
+        needs_log_domain = messages.detach().abs().amax((0, 1)) > ranges.LARGE
+        messages = messages.masked_fill(needs_log_domain, 0)
     totals = _weighted(channel, weights, 0)
     totals = totals if state is None else totals + _sum_at_variables(graph, messages)
-    steps = _iterations(graph, settings, weights, channel, unit, totals, messages, return_state, floored)
-    totals, extrinsic, messages, iterations, converged, chance = steps[-1]
+    steps = _iterations(
+        graph, settings, weights, channel, frame_scale, totals, messages, return_state, floored
+    )
+    totals, extrinsic, messages, iterations, converged, check_probability = steps[-1]
 
     def posterior(totals: Tensor) -> Tensor:
-        return ranges.posterior(totals, channel, unit, weights is not None)
+        return ranges.posterior(totals, channel, frame_scale, weights is not None)
 
     trace = [_frames_first(posterior(step.totals)) for step in steps] if settings.trace else []
     active = ~converged if settings.early_stop else torch.ones_like(converged)
     if floored and not channel.is_meta and active.any():
-        unsuited = unsuited | ranges.spoilt_by_floor(channel, weights, extrinsic, active, chance)
-    totals, extrinsic = posterior(totals), ranges.from_units(extrinsic, unit)
+        needs_log_domain = needs_log_domain | ranges.clipping_mattered(
+            channel, weights, extrinsic, active, check_probability
+        )
+    totals, extrinsic = posterior(totals), ranges.unscaled(extrinsic, frame_scale)
     if q > 1:
         totals = totals.log_softmax(1) if settings.exact else ranges.normalised(totals)
         extrinsic = extrinsic.log_softmax(1)
     new_state = (
-        _frames_first(ranges.from_units(messages, unit)[graph.order.argsort()]) if return_state else None
+        _frames_first(ranges.unscaled(messages, frame_scale)[graph.order.argsort()]) if return_state else None
     )
     return Marginals(
         _frames_first(totals),
@@ -85,7 +89,7 @@ def pass_messages(
         iterations,
         converged,
         torch.stack(trace, 1) if trace else None,
-        unsuited if floored else None,
+        needs_log_domain if floored else None,
     )
 
 
@@ -94,7 +98,7 @@ def _iterations(
     settings: Settings,
     weights: Weights | None,
     channel: Tensor,
-    unit: Tensor | None,
+    frame_scale: Tensor | None,
     totals: Tensor,
     messages: Tensor,
     return_state: bool,
@@ -102,16 +106,18 @@ def _iterations(
 ) -> list[_Progress]:
     """After each iteration for a trace, or else after the last. Frames that converge leave the loop."""
     results, steps = EarlyStop(settings.trace, axis=-1), []
-    chances: list[Tensor] = []
+    check_probabilities: list[Tensor] = []
     active = slice(None)  # without the padding
 
     def rule(incoming: Tensor) -> Tensor:
-        if unit is not None:
-            offset = settings.offset / unit if settings.offset else None
-            return unfloored_messages(incoming, unit if settings.exact else None, offset)
+        if frame_scale is not None:
+            offset = settings.offset / frame_scale if settings.offset else None
+            return unfloored_messages(incoming, frame_scale if settings.exact else None, offset)
         outgoing = (settings.check_rule or floored_messages)(incoming)
         if floored and is_last:
-            chances.append(ranges.chance_to_hold(incoming[0].detach(), outgoing[0].detach()))
+            check_probabilities.append(
+                ranges.min_check_probability(incoming[0].detach(), outgoing[0].detach())
+            )
         return outgoing
 
     for iteration in range(settings.iterations):
@@ -122,9 +128,9 @@ def _iterations(
         totals = _weighted(channel, weights, iteration + 1) + extrinsic
         if not (settings.early_stop or is_last):
             converged = torch.zeros_like(totals[0, 0], dtype=torch.bool)
-        elif unit is None or settings.exact:
+        elif frame_scale is None or settings.exact:
             converged = _is_codeword(
-                graph, decide(ranges.from_units(totals.detach(), unit), settings.xor_only)
+                graph, decide(ranges.unscaled(totals.detach(), frame_scale), settings.xor_only)
             )
         else:
             converged = _is_codeword(graph, likeliest(totals.detach(), settings.xor_only))
@@ -132,9 +138,11 @@ def _iterations(
         if not (is_last or settings.trace or (may_stop and converged[active].any())):
             continue
         count = torch.full_like(converged, iteration + 1, dtype=torch.int32)
-        chance = torch.stack([channel.new_ones(len(count)), *chances]).amin(0)
+        check_probability = torch.stack([channel.new_ones(len(count)), *check_probabilities]).amin(0)
         kept = messages if return_state else messages[:0]
-        values = [each[..., active] for each in (totals, extrinsic, kept, count, converged, chance)]
+        values = [
+            each[..., active] for each in (totals, extrinsic, kept, count, converged, check_probability)
+        ]
         results.update(values, converged[active] if may_stop else None)
         steps += [results.values] if settings.trace else []
         if (remaining := results.remaining()) is not None:
@@ -142,7 +150,7 @@ def _iterations(
                 break
             active, remaining = slice(len(remaining)), pad(remaining, (0, -len(remaining) % LANES))
             channel, totals, messages = (_of_frames(each, remaining) for each in (channel, totals, messages))
-            unit = None if unit is None else unit[remaining]
+            frame_scale = None if frame_scale is None else frame_scale[remaining]
     steps += [results.values] * (settings.iterations - len(steps) if settings.trace else 1)
     return list(map(_Progress._make, steps))
 

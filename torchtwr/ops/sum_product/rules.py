@@ -18,9 +18,9 @@ from torchtwr.ops.compiling import inner_step
 # below this in any back end or dtype. For a bit it is an LLR of ±16.1.
 FLOOR = 1e-7
 LOG_FLOOR = math.log(FLOOR)
-# The other rules' messages end here, in a frame's unit: they grow with every iteration.
+# The other rules' messages are clamped here, after scaling, since they grow with every iteration.
 MESSAGE_LIMIT = 2.0**104
-# Beside 1, e to the minus this is lost. Exponentials that underflow are slow.
+# exp(-60) vanishes beside 1. Exponents are clamped there, since underflow is slow.
 NEGLIGIBLE = 60
 
 # A position is decided when one label has this probability. Above one half, every marginal that a
@@ -42,16 +42,16 @@ def floored_messages(incoming: Tensor) -> Tensor:
 
 
 @inner_step
-def unfloored_messages(incoming: Tensor, unit: Tensor | None, offset: Tensor | None) -> Tensor:
-    """The same in the log domain: exact for beliefs in this unit [frames], or without one max-log."""
+def unfloored_messages(incoming: Tensor, frame_scale: Tensor | None, offset: Tensor | None) -> Tensor:
+    """The same in the log domain: exact on beliefs divided by `frame_scale` [frames], or else max-log."""
     if incoming.shape[-2] == 1:
-        combine = _min_sum if unit is None else functools.partial(_box_plus, unit=unit)
+        combine = _min_sum if frame_scale is None else functools.partial(_box_plus, frame_scale=frame_scale)
         terms = incoming.clamp(-MESSAGE_LIMIT, MESSAGE_LIMIT)
         others = _all_but_one(terms, combine, incoming.new_full((), MESSAGE_LIMIT))
         return others if offset is None else others - others.clamp(-offset, offset)
     is_zero = torch.arange(incoming.shape[-2], device=incoming.device)[:, None] == 0
     certain_zero = torch.where(is_zero, 0, incoming.new_full((), -MESSAGE_LIMIT))
-    combine = _max_log_sum if unit is None else functools.partial(_log_sum, unit=unit)
+    combine = _max_log_sum if frame_scale is None else functools.partial(_log_sum, frame_scale=frame_scale)
     others = _all_but_one(max_normalised(incoming, -2).clamp(min=-MESSAGE_LIMIT), combine, certain_zero)
     return others if offset is None else (others + offset).clamp(max=0)
 
@@ -82,19 +82,19 @@ def _min_sum(a: Tensor, b: Tensor) -> Tensor:
     return torch.maximum(torch.minimum(a, b), -torch.maximum(a, b))
 
 
-def _box_plus(a: Tensor, b: Tensor, unit: Tensor) -> Tensor:
-    like, unlike = (((x.abs() * -unit).clamp(min=-NEGLIGIBLE)).exp().log1p() for x in (a + b, a - b))
-    return _min_sum(a, b) + (like - unlike) / unit
+def _box_plus(a: Tensor, b: Tensor, frame_scale: Tensor) -> Tensor:
+    like, unlike = (((x.abs() * -frame_scale).clamp(min=-NEGLIGIBLE)).exp().log1p() for x in (a + b, a - b))
+    return _min_sum(a, b) + (like - unlike) / frame_scale
 
 
-def _log_sum(a: Tensor, b: Tensor, unit: Tensor) -> Tensor:
+def _log_sum(a: Tensor, b: Tensor, frame_scale: Tensor) -> Tensor:
     labels = torch.arange(a.shape[-2], device=a.device)
     best = _max_log_sum(a.detach(), b.detach())
     sums = torch.zeros_like(best)
     for label in range(a.shape[-2]):
         gaps = a[..., label : label + 1, :] + b.index_select(-2, labels ^ label) - best
-        sums = sums + (gaps * unit).clamp(min=-NEGLIGIBLE).exp()
-    return max_normalised(best + sums.log() / unit, -2)
+        sums = sums + (gaps * frame_scale).clamp(min=-NEGLIGIBLE).exp()
+    return max_normalised(best + sums.log() / frame_scale, -2)
 
 
 def _max_log_sum(a: Tensor, b: Tensor) -> Tensor:

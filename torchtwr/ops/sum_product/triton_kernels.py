@@ -1,4 +1,4 @@
-"""Sum-product, as in `tanner_torch` and `tanner_rules`. A program takes one frame through all its iterations.
+"""Sum-product, as in reference.py and rules.py. A program takes one frame through all its iterations.
 
 A tile of checks is [CHECKS, DEGREE, Q], and one of variables [CHECKS * DEGREE, Q]. Q = 1 stands for LLRs.
 A frame's threads hand beliefs to each other through memory, so a barrier stands between writing and reading.
@@ -21,7 +21,7 @@ DECIDED_LLR = tl.constexpr(math.log(rules.MAJORITY / (1 - rules.MAJORITY)))
 
 @kernel
 def pass_messages(
-    channel, messages, totals, extrinsic, decisions, units, iterations, converged, chances,
+    channel, messages, totals, extrinsic, decisions, frame_scales, iterations, converged, check_probabilities,
     channel_weights, new_weights, old_weights, check_edges, check_variables, variable_start, variable_edges,
     offset, variables, edges, tiles, most_iterations, is_weighted, is_layered, early_stop, xor_only,
     Q: tl.constexpr, DEGREE: tl.constexpr, CHECKS: tl.constexpr, RULE: tl.constexpr,
@@ -32,18 +32,18 @@ def pass_messages(
     extrinsic += frame * variables * Q
     messages += frame * edges * Q
     decisions += frame * variables
-    unit = 1.0 if RULE == FLOORED else tl.load(units + frame)
+    frame_scale = 1.0 if RULE == FLOORED else tl.load(frame_scales + frame)
     place = tl.arange(0, CHECKS)[:, None, None] * DEGREE + tl.arange(0, DEGREE)[None, :, None]
     label = tl.arange(0, Q)[None, None, :]
 
     iteration = 0
-    chance = 1.0
+    check_probability = 1.0
     is_codeword = False
     goes_on = True
     while goes_on:
         is_decided = _update_variables(
             channel, messages, totals, extrinsic, decisions, variable_start, variable_edges,
-            channel_weights + iteration * variables, variables, is_weighted, xor_only, unit,
+            channel_weights + iteration * variables, variables, is_weighted, xor_only, frame_scale,
             CHECKS * DEGREE, Q, RULE,
         )  # fmt: skip
         tl.debug_barrier()
@@ -61,9 +61,11 @@ def pass_messages(
                     new = _floored_messages(incoming, is_edge)
                     if iteration == most_iterations - 1:
                         is_first = is_edge & (place % DEGREE == 0)
-                        chance = tl.minimum(chance, _chance_to_hold(incoming, new, is_first))
+                        check_probability = tl.minimum(
+                            check_probability, _min_check_probability(incoming, new, is_first)
+                        )
                 else:
-                    new = _unfloored_messages(incoming, is_edge, unit, offset / unit, RULE)
+                    new = _unfloored_messages(incoming, is_edge, frame_scale, offset / frame_scale, RULE)
                 if is_weighted:
                     at = iteration.to(tl.int64) * edges + edge
                     new *= tl.load(new_weights + at, is_edge, 0.0)
@@ -75,13 +77,14 @@ def pass_messages(
             iteration += 1
     tl.store(iterations + frame, iteration)
     tl.store(converged + frame, is_codeword)
-    tl.store(chances + frame, chance)
+    tl.store(check_probabilities + frame, check_probability)
 
 
 @triton.jit
 def _update_variables(
     channel, messages, totals, extrinsic, decisions, variable_start, variable_edges,
-    weights, variables, is_weighted, xor_only, unit, ROWS: tl.constexpr, Q: tl.constexpr, RULE: tl.constexpr,
+    weights, variables, is_weighted, xor_only, frame_scale,
+    ROWS: tl.constexpr, Q: tl.constexpr, RULE: tl.constexpr,
 ):  # fmt: skip
     """Writes the extrinsics, totals and decisions, and says whether every variable has one."""
     label = tl.arange(0, Q)[None, :]
@@ -99,25 +102,25 @@ def _update_variables(
         total = weight * tl.load(channel + variable * Q + label, is_variable, 0.0) + sums
         tl.store(extrinsic + variable * Q + label, sums, is_variable)
         tl.store(totals + variable * Q + label, total, is_variable)
-        decision, is_decided = _decide(total, xor_only, unit, RULE)
+        decision, is_decided = _decide(total, xor_only, frame_scale, RULE)
         tl.store(decisions + variable, decision.to(tl.int16), is_variable)
         is_undecided |= (is_variable & ~is_decided).to(tl.int32)
     return tl.max(is_undecided) == 0
 
 
 @triton.jit
-def _decide(total, xor_only, unit, RULE: tl.constexpr):
+def _decide(total, xor_only, frame_scale, RULE: tl.constexpr):
     Q: tl.constexpr = total.shape[1]
     HALF: tl.constexpr = log2(Q) // 2
     if Q == 1:
         decision = (total < 0).to(tl.int32)
-        is_decided = total != 0 if RULE == MAX_LOG else tl.abs(total * unit) > DECIDED_LLR
+        is_decided = total != 0 if RULE == MAX_LOG else tl.abs(total * frame_scale) > DECIDED_LLR
     else:
         label = tl.broadcast_to(tl.arange(0, Q)[None, :], total.shape)
         if RULE == MAX_LOG:
             is_top = max_normalised(total, 1) == 0
         else:
-            mass = _softmax(max_normalised(total, 1) * unit, 1)
+            mass = _softmax(max_normalised(total, 1) * frame_scale, 1)
             if xor_only:
                 for bit in tl.static_range(HALF):  # flipped at both users, it leaves their XOR
                     mass += tl.gather(mass, label ^ (((1 << HALF) + 1) << bit), 1)
@@ -155,27 +158,29 @@ def _floored_messages(incoming, is_edge):
 
 
 @triton.jit
-def _unfloored_messages(incoming, is_edge, unit, offset, RULE: tl.constexpr):
+def _unfloored_messages(incoming, is_edge, frame_scale, offset, RULE: tl.constexpr):
     Q: tl.constexpr = incoming.shape[2]
     if Q == 1:
-        others = _all_but_one(tl.where(is_edge, _within(incoming, MESSAGE_LIMIT), MESSAGE_LIMIT), unit, RULE)
+        others = _all_but_one(
+            tl.where(is_edge, _within(incoming, MESSAGE_LIMIT), MESSAGE_LIMIT), frame_scale, RULE
+        )
         new = others - _within(others, offset)
     else:
         certain_zero = tl.where(tl.arange(0, Q)[None, None, :] == 0, 0.0, -MESSAGE_LIMIT)
         terms = tl.where(is_edge, tl.maximum(max_normalised(incoming, 2), -MESSAGE_LIMIT), certain_zero)
-        new = tl.minimum(_all_but_one(terms, unit, RULE) + offset, 0.0)
+        new = tl.minimum(_all_but_one(terms, frame_scale, RULE) + offset, 0.0)
     return new
 
 
 @triton.jit
-def _all_but_one(terms, unit, RULE: tl.constexpr):
+def _all_but_one(terms, frame_scale, RULE: tl.constexpr):
     """In blocks that double: each slot knows its whole block, and its block without itself."""
     others = _swapped(terms, 1)
     neighbour = others
     for stage in range(1, log2(terms.shape[1])):
-        terms = _combine(terms, neighbour, unit, RULE)
+        terms = _combine(terms, neighbour, frame_scale, RULE)
         neighbour = _swapped(terms, 1 << stage)
-        others = _combine(others, neighbour, unit, RULE)
+        others = _combine(others, neighbour, frame_scale, RULE)
     return others
 
 
@@ -193,7 +198,7 @@ def _swapped(terms, span):
 
 
 @triton.jit
-def _combine(a, b, unit, RULE: tl.constexpr):
+def _combine(a, b, frame_scale, RULE: tl.constexpr):
     """The belief about the XOR of two labels. With a floor the beliefs are spectra."""
     Q: tl.constexpr = a.shape[2]
     if RULE == FLOORED:
@@ -201,8 +206,8 @@ def _combine(a, b, unit, RULE: tl.constexpr):
     elif Q == 1:
         result = tl.maximum(tl.minimum(a, b), -tl.maximum(a, b))
         if RULE == EXACT:
-            like, unlike = tl.exp(tl.abs(a + b) * -unit), tl.exp(tl.abs(a - b) * -unit)
-            result += (tl.log(1 + like) - tl.log(1 + unlike)) / unit
+            like, unlike = tl.exp(tl.abs(a + b) * -frame_scale), tl.exp(tl.abs(a - b) * -frame_scale)
+            result += (tl.log(1 + like) - tl.log(1 + unlike)) / frame_scale
     else:
         label = tl.broadcast_to(tl.arange(0, Q)[None, None, :], a.shape)
         result = _term(a, b, label, 0)
@@ -211,8 +216,8 @@ def _combine(a, b, unit, RULE: tl.constexpr):
         if RULE == EXACT:
             sums = tl.zeros_like(a)
             for shift in range(Q):
-                sums += tl.exp((_term(a, b, label, shift) - result) * unit)
-            result = max_normalised(result + tl.log(sums) / unit, 2)
+                sums += tl.exp((_term(a, b, label, shift) - result) * frame_scale)
+            result = max_normalised(result + tl.log(sums) / frame_scale, 2)
     return result
 
 
@@ -232,12 +237,12 @@ def _walsh_hadamard(values):
 
 
 @triton.jit
-def _chance_to_hold(incoming, outgoing, is_first):
+def _min_check_probability(incoming, outgoing, is_first):
     if incoming.shape[2] == 1:
-        chance = (1 + _tanh_of_half(incoming) * _tanh_of_half(outgoing)) / 2
+        check_probability = (1 + _tanh_of_half(incoming) * _tanh_of_half(outgoing)) / 2
     else:
-        chance = tl.sum(_softmax(incoming, 2) * tl.exp(outgoing), 2, keep_dims=True)
-    return tl.min(tl.where(is_first, chance, 1.0))
+        check_probability = tl.sum(_softmax(incoming, 2) * tl.exp(outgoing), 2, keep_dims=True)
+    return tl.min(tl.where(is_first, check_probability, 1.0))
 
 
 @triton.jit

@@ -92,38 +92,38 @@ def _pass_messages(
     state: Tensor | None,
     floored: bool,
 ) -> Marginals:
-    """As `tanner_torch.pass_messages`, with the loop in the kernel. Frames are last in views alone."""
+    """As `reference.pass_messages`, with the loop in the kernel. Frames are last in views alone."""
     frames, _, q = channel.shape
-    unsuited = channel.new_zeros(frames, dtype=torch.bool)
-    channel, unit = ranges.for_rule(_frames_last(channel), floored, weights is not None)
+    needs_log_domain = channel.new_zeros(frames, dtype=torch.bool)
+    channel, frame_scale = ranges.for_rule(_frames_last(channel), floored, weights is not None)
     if state is None:
         messages = channel.new_zeros(frames, graph.edges, q)
-    elif unit is None:
-        unsuited = torch.linalg.vector_norm(state, math.inf, (1, 2)) > ranges.LARGE
-        messages = torch.where(unsuited[:, None, None], 0, state).contiguous()
+    elif frame_scale is None:
+        needs_log_domain = torch.linalg.vector_norm(state, math.inf, (1, 2)) > ranges.LARGE
+        messages = torch.where(needs_log_domain[:, None, None], 0, state).contiguous()
     else:
-        messages = _frames_first(ranges.messages_in_units(_frames_last(state), unit)).contiguous()
+        messages = _frames_first(ranges.scaled_messages(_frames_last(state), frame_scale)).contiguous()
 
-    totals, extrinsic, iterations, converged, chance = _iterate(
-        variant, graph, settings, weights, _frames_first(channel), messages, unit
+    totals, extrinsic, iterations, converged, check_probability = _iterate(
+        variant, graph, settings, weights, _frames_first(channel), messages, frame_scale
     )
     totals, extrinsic, messages = map(_frames_last, (totals, extrinsic, messages))
 
     if floored:
         active = ~converged if settings.early_stop else torch.ones_like(converged)
-        unsuited |= ranges.spoilt_by_floor(channel, weights, extrinsic, active, chance)
-    totals = ranges.posterior(totals, channel, unit, weights is not None)
+        needs_log_domain |= ranges.clipping_mattered(channel, weights, extrinsic, active, check_probability)
+    totals = ranges.posterior(totals, channel, frame_scale, weights is not None)
     if q > 1 and not settings.exact:
         totals = ranges.normalised(totals)
     posterior = _frames_first(totals) if reported is None else take(_frames_first(totals), reported)
-    extrinsic = _frames_first(ranges.from_units(extrinsic, unit))
+    extrinsic = _frames_first(ranges.unscaled(extrinsic, frame_scale))
     return Marginals(
         posterior.log_softmax(2) if q > 1 and settings.exact else posterior,
         extrinsic.log_softmax(2) if q > 1 else extrinsic,
-        _frames_first(ranges.from_units(messages, unit)) if return_state else None,
+        _frames_first(ranges.unscaled(messages, frame_scale)) if return_state else None,
         iterations,
         converged,
-        unsuited=unsuited if floored else None,
+        needs_log_domain=needs_log_domain if floored else None,
     )
 
 
@@ -134,9 +134,9 @@ def _iterate(
     weights: Weights | None,
     channel: Tensor,
     messages: Tensor,
-    unit: Tensor | None,
+    frame_scale: Tensor | None,
 ) -> tuple[Tensor, ...]:
-    """Overwrites the messages. Gives totals, extrinsics, iterations, converged and the least chance."""
+    """Overwrites the messages. Gives totals, extrinsics, iterations, converged, least check probabilities."""
     (frames, variables, q), edges, most = channel.shape, graph.edges, settings.iterations
     tables = _tables(graph, variant["CHECKS"], variant["DEGREE"])
     results = {
@@ -144,7 +144,7 @@ def _iterate(
         "extrinsic": channel.new_empty(channel.shape),
         "iterations": channel.new_empty(frames, dtype=torch.int32),
         "converged": channel.new_empty(frames, dtype=torch.bool),
-        "chances": channel.new_empty(frames),
+        "check_probabilities": channel.new_empty(frames),
     }
     on_channel = on_new = on_old = unused = channel.new_empty(1)
     if weights is not None:
@@ -160,11 +160,12 @@ def _iterate(
         "sum_product.pass_messages",
         frames,
         warps_for(variant["DEGREE"] * q, VALUES_PER_WARP),
-        frames * ((most + 1) * at_variables + most * at_checks + syndromes + 9 + 4 * (unit is not None)),
+        frames
+        * ((most + 1) * at_variables + most * at_checks + syndromes + 9 + 4 * (frame_scale is not None)),
         channel=channel,
         messages=messages,
         decisions=channel.new_empty(frames, variables, dtype=torch.int16),
-        units=unused if unit is None else unit,
+        frame_scales=unused if frame_scale is None else frame_scale,
         channel_weights=on_channel,
         new_weights=on_new,
         old_weights=on_old,

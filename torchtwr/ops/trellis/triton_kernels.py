@@ -1,4 +1,4 @@
-"""BCJR and Viterbi, as in `trellis_torch`. A program takes a few frames through all their steps.
+"""BCJR and Viterbi, as in reference.py. A program takes a few frames through all their steps.
 
 Metrics are [FRAMES, STATES], and edges [FRAMES, STATES * INPUTS]. Q = 1 stands for LLRs.
 """

@@ -1,6 +1,6 @@
 """Decides when a Triton kernel runs, and on a GPU first compares it with the torch back end.
 
-Only `kernels/` imports Triton, so the launches can be counted without it.
+Only the `*_kernels.py` files import Triton, so the launches can be counted without it.
 """
 
 import functools

@@ -17,7 +17,7 @@ REGISTERS_PER_THREAD, REGISTERS_PER_PROGRAM = 255, 1 << 16
 
 
 class Launch(NamedTuple):
-    name: str  # module.function in kernels/
+    name: str  # folder.function, of that folder's triton_kernels.py
     programs: int
     warps: int
     moved: int  # bytes that it loads and stores if no frame stops early; an address once in each instruction

@@ -26,11 +26,11 @@ void pair_likelihoods(In<float, 3> samples, In<float, 4> gains, In<float, 2> poi
     run_without_gil(job, frames * symbols, threads);
 }
 
-void fold(In<float, 2> beliefs, In<int64_t, 2> members, bool exact, Out<float, 2> result, int threads) {
+void marginalise(In<float, 2> beliefs, In<int64_t, 2> members, bool exact, Out<float, 2> result, int threads) {
     const Index rows = beliefs.shape(0), labels = beliefs.shape(1), classes = members.shape(0), size = members.shape(1);
     require(size > 0, "members has empty classes");
     require_shape(result, {rows, classes}, "result");
-    const FoldJob job{
+    const MarginalisingJob job{
         labels, classes, size, indices_below(members, labels, "members"), beliefs.data(), result.data(), exact};
     run_without_gil(job, rows, threads);
 }
@@ -62,7 +62,8 @@ void bind_demapping(nb::module_& module) {
     using nb::arg;
     module.def("pair_likelihoods", pair_likelihoods, arg("samples"), arg("gains"), arg("points_a"), arg("points_b"),
                arg("precision"), arg("offset"), arg("members"), arg("exact"), output("result"), arg("threads"));
-    module.def("fold", fold, arg("beliefs"), arg("members"), arg("exact"), output("result"), arg("threads"));
+    module.def("marginalise", marginalise, arg("beliefs"), arg("members"), arg("exact"), output("result"),
+               arg("threads"));
     module.def("normalise", normalise, arg("beliefs"), output("result"), arg("threads"));
     module.def("digit_extrinsics", digit_extrinsics, arg("beliefs"), arg("priors").none(), arg("exact"),
                output("result"), arg("threads"));

@@ -17,7 +17,7 @@ void affine(In<float, 3> rows, In<float, 3> maps, Out<float, 3> result, int thre
     pair_rows(true, rows, maps, rows.shape(2), rows.shape(2) + 1, result, threads);
 }
 
-void closeness(In<float, 3> samples, In<float, 3> means, Out<float, 3> result, int threads) {
+void gaussian_metric(In<float, 3> samples, In<float, 3> means, Out<float, 3> result, int threads) {
     pair_rows(false, samples, means, 2, 2, result, threads);
 }
 
@@ -37,7 +37,7 @@ void correlate(In<float, 3> signals, In<float, 3> weights, Index lead, Out<float
 void bind_linear(nb::module_& module) {
     using nb::arg;
     module.def("affine", affine, arg("rows"), arg("maps"), output("result"), arg("threads"));
-    module.def("closeness", closeness, arg("samples"), arg("means"), output("result"), arg("threads"));
+    module.def("gaussian_metric", gaussian_metric, arg("samples"), arg("means"), output("result"), arg("threads"));
     module.def("correlate", correlate, arg("signals"), arg("weights"), arg("lead"), output("result"), arg("threads"));
 }
 

@@ -69,7 +69,7 @@ std::vector<int32_t> places_in(const In<int64_t, 1>& reported, Index variables) 
 
 // channel is [frames, variables, q], where q = 1 stands for LLRs. The posterior is that of the reported variables.
 // With `xor_llr` it has no variables, and the LLRs of their XOR bits are written there instead.
-// With `unsuited` the messages have a floor.
+// With `needs_log_domain` the messages have a floor.
 void pass_messages(In<int64_t, 1> check_start, In<int64_t, 1> edge_variable, In<float, 3> channel,
                    std::optional<In<float, 3>> state, std::optional<In<int64_t, 1>> state_rows, int iterations,
                    bool layered, bool early_stop, bool xor_only, bool raw_state, bool max_log, float offset,
@@ -77,7 +77,7 @@ void pass_messages(In<int64_t, 1> check_start, In<int64_t, 1> edge_variable, In<
                    std::optional<In<float, 2>> damping, In<int64_t, 1> reported, Out<float, 3> posterior,
                    std::optional<Out<float, 3>> extrinsic, std::optional<Out<float, 3>> new_state,
                    std::optional<Out<float, 3>> xor_llr, Out<int32_t, 1> iterations_run, Out<bool, 1> converged,
-                   std::optional<Out<bool, 1>> unsuited, int threads) {
+                   std::optional<Out<bool, 1>> needs_log_domain, int threads) {
     static const float ONE = 1, ZERO = 0;
     const Index frames = channel.shape(0), variables = channel.shape(1), q = channel.shape(2);
     const Index edges = edge_variable.size(), rows = state && state_rows ? state->shape(0) : frames;
@@ -89,9 +89,9 @@ void pass_messages(In<int64_t, 1> check_start, In<int64_t, 1> edge_variable, In<
     if (xor_llr) require_shape(*xor_llr, {frames, log2_of(q) / 2, Index(reported.size())}, "xor_llr");
     require_shape(iterations_run, {frames}, "iterations_run");
     require_shape(converged, {frames}, "converged");
-    require(!(max_log && unsuited), "max-log has no floor");
+    require(!(max_log && needs_log_domain), "max-log has no floor");
     require(offset == 0 || (max_log && offset > 0), "an offset must be positive, and needs max-log");
-    if (unsuited) require_shape(*unsuited, {frames}, "unsuited");
+    if (needs_log_domain) require_shape(*needs_log_domain, {frames}, "needs_log_domain");
     if (extrinsic) require_shape(*extrinsic, {frames, variables, q}, "extrinsic");
     if (state) require_shape(*state, {rows, edges, q}, "state");
     if (state_rows) require_shape(*state_rows, {frames}, "state_rows");
@@ -122,7 +122,7 @@ void pass_messages(In<int64_t, 1> check_start, In<int64_t, 1> edge_variable, In<
                         data_of(xor_llr),
                         iterations_run.data(),
                         converged.data(),
-                        data_of(unsuited)};
+                        data_of(needs_log_domain)};
     run_without_gil(job, frames, threads);
 }
 
@@ -135,7 +135,7 @@ void bind_tanner(nb::module_& module) {
                arg("xor_only"), arg("raw_state"), arg("max_log"), arg("offset"), arg("edge_weights").none(),
                arg("channel_weights").none(), arg("damping").none(), arg("reported"), output("posterior"),
                output("extrinsic").none(), output("new_state").none(), output("xor_llr").none(),
-               output("iterations_run"), output("converged"), output("unsuited").none(), arg("threads"));
+               output("iterations_run"), output("converged"), output("needs_log_domain").none(), arg("threads"));
 }
 
 }  // namespace twr
