@@ -152,9 +152,8 @@ def test_ordinary_frames_that_fail_are_decoded_only_once(monkeypatch, backend, q
     beliefs[:, :9] = -LOG_ZERO * hard(labels[:, :9], q)
     if q > 1:
         beliefs -= 100 * torch.eye(q)[labels ^ 1]
-    calls, name = [], "_on_torch" if backend == "torch" else "_on_kernels"
-    run = getattr(tanner, name)
-    monkeypatch.setattr(tanner, name, lambda *arguments: calls.append(1) or run(*arguments))
+    calls, run = [], tanner.SUM_PRODUCT
+    monkeypatch.setattr(tanner, "SUM_PRODUCT", lambda *arguments: calls.append(1) or run(*arguments))
     assert not decoder_for(q, CODE, 2, backend=backend)(beliefs).converged.all() and len(calls) == 1
 
 

@@ -182,7 +182,7 @@ def test_any_batch_shape(backend, batch):
 
 
 def test_long_frames_agree_across_back_ends_and_chunks(kernels, monkeypatch):
-    monkeypatch.setitem(trellis.CHUNK_VALUES, "cpu", 100_000)
+    monkeypatch.setitem(trellis.reference.CHUNK_VALUES, "cpu", 100_000)
     code = ConvolutionalCode(["23", "35"], 500)
     llr = 2 * (1 - 2 * code.encode(random_bits(21, 500))) + 2 * randn(21, code.n)
     assert_close(

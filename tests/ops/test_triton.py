@@ -20,7 +20,7 @@ from torchtwr.benchmark import gpu
 from torchtwr.benchmark.counting import CURVES, TorchCounter, cost_of_block
 from torchtwr.cli import main
 from torchtwr.ops import native, triton
-from torchtwr.ops.sum_product.triton_launch import EXACT, FLOORED
+from torchtwr.ops.sum_product.rules import EXACT, FLOORED
 from torchtwr.ops.triton.launching import Launch, recorded
 
 needs_triton = pytest.mark.skipif(sys.platform != "linux", reason="Triton is for Linux")
@@ -114,7 +114,7 @@ def on_gpu(monkeypatch):
     """CPU tensors count as a GPU's, on which no kernel has been checked yet."""
     monkeypatch.setattr(triton, "is_on_gpu", lambda tensor: True)
     monkeypatch.setattr(triton, "checks", {})
-    monkeypatch.setattr(native, "select", lambda *_, **__: None)
+    monkeypatch.setattr(native.Kernel, "takes", lambda *_: False)
 
 
 @needs_triton

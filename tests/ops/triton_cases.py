@@ -15,7 +15,7 @@ from triton.runtime import interpreter
 
 import torchtwr
 from torchtwr.codes.trellis import explore, product, shift_register, with_memory
-from torchtwr.ops import demapping, trellis, triton
+from torchtwr.ops import demapping, native, trellis, triton
 from torchtwr.ops import sum_product as tanner
 from torchtwr.ops.sum_product import triton_launch as fused_tanner
 from torchtwr.ops.sum_product.graph import Settings, TannerGraph, Weights
@@ -318,7 +318,7 @@ def gpu(monkeypatch):
     """CPU tensors count as a GPU's, on which no kernel has been checked yet."""
     monkeypatch.setattr(triton, "is_on_gpu", lambda tensor: True)
     monkeypatch.setattr(triton, "checks", {})
-    monkeypatch.setattr(torchtwr.ops.native, "select", lambda *_, **__: None)
+    monkeypatch.setattr(native.Kernel, "takes", lambda *_: False)
 
 
 TWO_STATES = TrellisTables(shift_register(2, 1)), randn(3, 2, 1, 4)
@@ -364,7 +364,7 @@ def test_running_out_of_memory_is_no_failed_check(gpu, monkeypatch):
     def run(*arguments):
         raise torch.OutOfMemoryError
 
-    monkeypatch.setattr(trellis, "BCJR", replace(trellis.BCJR, run=run))
+    monkeypatch.setattr(trellis.BCJR, "implementations", [replace(fused_trellis.BCJR, run=run)])
     with pytest.raises(torch.OutOfMemoryError):
         trellis.bcjr(*TWO_STATES)
     assert not triton.checks

@@ -1,1 +1,1 @@
-"""The algorithms, as functions of tensors. Each has a torch and a native back end."""
+"""The algorithms, as functions of tensors. Each that has several back ends is an `Op`: see op.py."""

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torchtwr.ops import native
 from torchtwr.ops.demapping import squared_magnitude
+from torchtwr.ops.op import Op
 
 
 class Alphabet(NamedTuple):
@@ -28,6 +29,14 @@ class Expected(NamedTuple):
     residual: Tensor  # |y - s - s'|², [frames]
 
 
+class ExpectCall(NamedTuple):
+    samples: Tensor
+    gains: Tensor
+    variances: Tensor
+    prior: Tensor | None
+    alphabet: Alphabet
+
+
 def expect(
     samples: Tensor, gains: Tensor, variances: Tensor, prior: Tensor | None, alphabet: Alphabet, backend: str
 ) -> Expected:
@@ -37,13 +46,21 @@ def expect(
     A pair's log-likelihood is linear in eight statistics of its points. So one product with their table gives
     the likelihoods of all pairs, and a second the expected statistics.
     """
-    table, frames = _statistics(*alphabet.pairs), len(samples)
-    if kernels := native.select(backend, samples, gains, variances, prior, table):
-        slopes, means = native.empty(frames, 2, samples.shape[1]), native.empty(frames, 7)
-        given = samples, gains, variances, alphabet.turns, prior, alphabet.prior_rows, table, alphabet.known
-        native.call(kernels.expect, *given, slopes, means)
-        return Expected(slopes, torch.complex(means[:, 0:4:2], means[:, 1:4:2]), means[:, 4:6], means[:, 6])
+    return EXPECT(ExpectCall(samples, gains, variances, prior, alphabet), backend)
 
+
+def _native(call: ExpectCall) -> Expected:
+    samples, gains, variances, prior, alphabet = call
+    slopes = native.empty(len(samples), 2, samples.shape[1])
+    means = native.empty(len(samples), 7)
+    tables = alphabet.prior_rows, _statistics(*alphabet.pairs), alphabet.known
+    native.launch("expect", samples, gains, variances, alphabet.turns, prior, *tables, slopes, means)
+    return Expected(slopes, torch.complex(means[:, 0:4:2], means[:, 1:4:2]), means[:, 4:6], means[:, 6])
+
+
+def _reference(call: ExpectCall) -> Expected:
+    samples, gains, variances, prior, alphabet = call
+    table = _statistics(*alphabet.pairs)
     a, b = torch.broadcast_tensors(gains[:, 0], gains[:, 1] * alphabet.turns)
     factors = torch.stack([a * samples.conj(), b * samples.conj(), -a * b.conj()], 1)
     powers, scale = squared_magnitude(torch.stack([a, b], 1)), 2 / variances[:, None]
@@ -63,3 +80,6 @@ def expect(
 def _statistics(a: Tensor, b: Tensor) -> Tensor:
     parts = [part for each in (a, b, a * b.conj()) for part in (each.real, each.imag)]
     return torch.stack([*parts, squared_magnitude(a), squared_magnitude(b)])
+
+
+EXPECT = Op(_reference, native.Kernel(_native))

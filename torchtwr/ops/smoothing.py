@@ -4,10 +4,13 @@ Observations come as Gaussian messages: a precision, and the information, which 
 observed value. A precision of zero means that there is none.
 """
 
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 
 from torchtwr.ops import native
+from torchtwr.ops.op import Op
 
 # The least variance of a step: in effect zero, but safe to divide by.
 _MIN_STEP = 1e-14
@@ -24,6 +27,13 @@ def smooth_walk(precision: Tensor, informations: list[Tensor], steps: Tensor) ->
     return means, variance
 
 
+class SmoothCall(NamedTuple):
+    precision: Tensor
+    information: Tensor
+    step: float
+    drift_variance: float
+
+
 def smooth_drifting_walk(
     precision: Tensor, information: Tensor, step: float, drift_variance: float, backend: str = "auto"
 ) -> tuple[Tensor, Tensor]:
@@ -32,12 +42,20 @@ def smooth_drifting_walk(
     All are [..., times]. x[t + 1] = x[t] + drift + noise of variance `step`, and the drift is
     Gaussian about zero.
     """
+    return SMOOTH(SmoothCall(precision, information, step, drift_variance), backend)
+
+
+def _native(call: SmoothCall) -> tuple[Tensor, Tensor]:
+    shape = call.precision.shape
+    mean, variance = native.empty(*shape), native.empty(*shape)
+    rows = [each.reshape(-1, shape[-1]) for each in (call.precision, call.information, mean, variance)]
+    native.launch("smooth", *rows[:2], call.step, call.drift_variance, *rows[2:])
+    return mean, variance
+
+
+def _reference(call: SmoothCall) -> tuple[Tensor, Tensor]:
+    precision, information, step, drift_variance = call
     shape, dtype = precision.shape, precision.dtype
-    if kernels := native.select(backend, precision, information):
-        mean, variance = native.empty(*shape), native.empty(*shape)
-        rows = [each.reshape(-1, shape[-1]) for each in (precision, information, mean, variance)]
-        native.call(kernels.smooth, *rows[:2], step, drift_variance, *rows[2:])
-        return mean, variance
     # In float64, since the lever is a difference.
     precision, information = (each.movedim(-1, 0).double().contiguous() for each in (precision, information))
     times = torch.arange(shape[-1], dtype=precision.dtype, device=precision.device)
@@ -102,3 +120,6 @@ def _interleaved(even: Tensor, odd: Tensor) -> Tensor:
     result = even.new_empty(len(even) + len(odd), *even.shape[1:])
     result[0::2], result[1::2] = even, odd
     return result
+
+
+SMOOTH = Op(_reference, native.Kernel(_native))

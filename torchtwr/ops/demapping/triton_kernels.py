@@ -1,4 +1,4 @@
-"""The demappers, as in `ops.demapping`. A program takes ROWS symbols."""
+"""The demappers, as in reference.py. A program takes ROWS symbols."""
 
 import triton.language as tl
 

@@ -1,38 +1,36 @@
-"""Launches the demappers, in place of their torch functions in `ops.demapping`."""
+"""The demappers in the Triton kernels: their variants, their launches, and the bytes that they move."""
 
 from collections.abc import Callable
-from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchtwr._util.labels import label_bits
+from torchtwr.ops.demapping.reference import DigitsCall, PairsCall
 from torchtwr.ops.triton import Kernel, Variant
 from torchtwr.ops.triton.launching import LARGEST_TILE, launch, padded, warps_for
 
 TILE, VALUES_PER_WARP = 1024, 256
 
 
-def _pairs_variant(members: Tensor, exact: bool, *_: Tensor) -> Variant | None:
-    (classes, size), pairs = members.shape, members.numel()
+def _pairs_limit(call: PairsCall) -> str | None:
+    pairs = call.members.numel()
     if padded(pairs) != pairs or pairs > LARGEST_TILE:
-        return None
-    return {"ROWS": max(1, TILE // pairs), "CLASSES": classes, "SIZE": size, "EXACT": exact}
+        return f"takes a power of two of pairs up to {LARGEST_TILE}, but got {pairs}"
+    return None
 
 
-def _pair_likelihoods(
-    variant: Variant,
-    members: Tensor,
-    exact: bool,
-    samples: Tensor,
-    gains: Tensor,
-    points_a: Tensor,
-    points_b: Tensor,
-    precision: Tensor,
-    offset: Tensor,
-) -> Tensor:
-    (frames, symbols), rows, pairs = samples.shape, samples.numel(), members.numel()
-    result, programs = precision.new_empty(frames, symbols, len(members)), -(-rows // variant["ROWS"])
+def _pairs_variant(call: PairsCall) -> Variant:
+    classes, size = call.members.shape
+    return {"ROWS": max(1, TILE // (classes * size)), "CLASSES": classes, "SIZE": size, "EXACT": call.exact}
+
+
+def _pair_likelihoods(call: PairsCall) -> Tensor:
+    samples, gains, points_a, points_b, precision, offset, members, _ = call
+    variant = _pairs_variant(call)
+    frames, symbols = samples.shape
+    rows, pairs = samples.numel(), members.numel()
+    result = precision.new_empty(frames, symbols, len(members))
+    programs = -(-rows // variant["ROWS"])
     read_gains = rows if gains.shape[2] > 1 else min(rows, frames + programs - 1)
     tables = 16 * pairs + 8 * (len(points_a) + len(points_b))
     launch(
@@ -57,26 +55,29 @@ def _pair_likelihoods(
     return result
 
 
-def _pairs_sample(
-    draw: Callable[..., Tensor], members: Tensor, exact: bool, samples: Tensor, gains: Tensor, *rest: Tensor
-) -> tuple[Any, ...]:
-    symbols, pairs = TILE // members.numel() + 2, members.numel()
-    shapes = (3, symbols), (3, 2, symbols if gains.shape[2] > 1 else 1), rest[0].shape, rest[1].shape
+def _pairs_sample(draw: Callable[..., Tensor], call: PairsCall) -> PairsCall:
+    pairs = call.members.numel()
+    symbols = TILE // pairs + 2
+    gain_symbols = symbols if call.gains.shape[2] > 1 else 1
+    shapes = (3, symbols), (3, 2, gain_symbols), call.points_a.shape, call.points_b.shape
     drawn = [draw(*shape, dtype=torch.complex64) for shape in shapes]
-    return members, exact, *drawn, 1 + draw(pairs).sigmoid(), draw(pairs)
+    return PairsCall._make([*drawn, 1 + draw(pairs).sigmoid(), draw(pairs), call.members, call.exact])
 
 
-def _digits_variant(beliefs: Tensor, priors: Tensor | None, q: int, exact: bool) -> Variant | None:
-    if (labels := beliefs.shape[-1]) > LARGEST_TILE:
-        return None
-    sizes = {"ROWS": max(1, TILE // labels), "DIGITS": label_bits(labels) // label_bits(max(q, 2)), "Q": q}
-    return sizes | {"EXACT": exact, "has_priors": priors is not None}
+def _digits_limit(call: DigitsCall) -> str | None:
+    return f"takes at most {LARGEST_TILE} labels" if call.beliefs.shape[-1] > LARGEST_TILE else None
 
 
-def _digit_extrinsics(
-    variant: Variant, beliefs: Tensor, priors: Tensor | None, q: int, exact: bool
-) -> Tensor:
-    result, rows = beliefs.new_empty(*beliefs.shape[:-1], variant["DIGITS"], q), beliefs.shape[:-1].numel()
+def _digits_variant(call: DigitsCall) -> Variant:
+    sizes = {"ROWS": max(1, TILE // call.beliefs.shape[-1]), "DIGITS": call.digits, "Q": call.q}
+    return sizes | {"EXACT": call.exact, "has_priors": call.priors is not None}
+
+
+def _digit_extrinsics(call: DigitsCall) -> Tensor:
+    beliefs, priors, digits, q, _ = call
+    variant = _digits_variant(call)
+    result = beliefs.new_empty(*beliefs.shape[:-1], digits, q)
+    rows = beliefs.shape[:-1].numel()
     launch(
         "demapping.digit_extrinsics",
         -(-rows // variant["ROWS"]),
@@ -91,13 +92,16 @@ def _digit_extrinsics(
     return result
 
 
-def _digits_sample(
-    draw: Callable[..., Tensor], beliefs: Tensor, priors: Tensor | None, *options: Any
-) -> tuple[Any, ...]:
-    rows = TILE // beliefs.shape[-1] + 3
-    priors = None if priors is None else draw(rows, *priors.shape[-2:])
-    return 3 * draw(rows, beliefs.shape[-1]), priors, *options
+def _digits_sample(draw: Callable[..., Tensor], call: DigitsCall) -> DigitsCall:
+    labels = call.beliefs.shape[-1]
+    rows = TILE // labels + 3
+    priors = None if call.priors is None else draw(rows, *call.priors.shape[-2:])
+    return call._replace(beliefs=3 * draw(rows, labels), priors=priors)
 
 
-PAIR_LIKELIHOODS = Kernel("pair-likelihoods", _pairs_variant, _pair_likelihoods, _pairs_sample)
-DIGIT_EXTRINSICS = Kernel("digit-extrinsics", _digits_variant, _digit_extrinsics, _digits_sample)
+PAIRS = Kernel(
+    _pair_likelihoods, _pairs_limit, name="pair-likelihoods", variant=_pairs_variant, sample=_pairs_sample
+)
+DIGITS = Kernel(
+    _digit_extrinsics, _digits_limit, name="digit-extrinsics", variant=_digits_variant, sample=_digits_sample
+)

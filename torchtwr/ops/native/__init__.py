@@ -3,15 +3,17 @@
 import functools
 import os
 import warnings
-from collections.abc import Callable
+from collections.abc import Sequence
 from importlib import import_module
 from types import ModuleType
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torchtwr._util.errors import InputError, require_choice
+from torchtwr.ops.op import Implementation
 
 BACKENDS = ("auto", "native", "triton", "torch")
 INSTRUCTION_SETS = ("baseline", "avx2", "avx512")
@@ -46,34 +48,38 @@ def _say_missing() -> None:
     )
 
 
-def _obstacle(tensors: list[Tensor]) -> str | None:
-    for tensor in tensors:
-        if tensor.device.type != "cpu":
-            return f"runs on the CPU, but got a tensor on {tensor.device}"
-        if tensor.dtype not in (torch.float32, torch.complex64):
-            return f"computes in float32, but got {tensor.dtype}"
-        if tensor.requires_grad and torch.is_grad_enabled():
-            return "has no gradients, but a tensor or weight requires one (use torch.no_grad())"
-    return None
+class Kernel(Implementation):
+    """An operation in C++. Backend "native" refuses a call that it cannot take, and "auto" passes it on."""
+
+    def takes(self, call: Any, backend: str, reference: object = None) -> bool:
+        if backend in ("triton", "torch"):
+            return False
+        obstacle = self.obstacle(call)
+        if obstacle is None and kernels() is not None:
+            return True
+        if backend == "native":
+            raise InputError(
+                f"The native back end {obstacle or 'is not built'}. Use backend 'auto' or 'torch'."
+            )
+        if obstacle is None:
+            _say_missing()
+        return False
+
+    def unfit(self, values: Sequence[Tensor]) -> str | None:
+        for tensor in values:
+            if not tensor.is_cpu:
+                return f"runs on the CPU, but got a tensor on {tensor.device}"
+        return super().unfit(values)
 
 
-def select(backend: str, *tensors: Tensor | None, limit: str | None = None) -> ModuleType | None:
-    """The kernels to run on these tensors, or None. `limit` names what they cannot do here."""
-    if backend in ("triton", "torch"):
-        return None
-    obstacle = limit or _obstacle([tensor for tensor in tensors if tensor is not None])
-    if obstacle is None and kernels() is not None:
-        return kernels()
-    if backend == "native":
-        raise InputError(f"The native back end {obstacle or 'is not built'}. Use backend 'auto' or 'torch'.")
-    if obstacle is None:
-        _say_missing()
-    return None
+def select(backend: str, like: Tensor) -> ModuleType | None:
+    """The kernels, if under this back end they would take such a tensor."""
+    return kernels() if Kernel(lambda call: call).takes((like,), backend) else None
 
 
-def call(kernel: Callable[..., None], *arguments: object) -> None:
+def launch(name: str, *arguments: object) -> None:
     """Runs a kernel on torch's number of threads. It writes into the arguments that `empty` made."""
-    kernel(*map(_buffer, arguments), torch.get_num_threads())
+    getattr(kernels(), name)(*map(_buffer, arguments), torch.get_num_threads())
 
 
 def _buffer(argument: object) -> object:

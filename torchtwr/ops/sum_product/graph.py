@@ -108,6 +108,17 @@ class TannerGraph(nn.Module):
             self.register_buffer(name, torch.from_numpy(table), persistent=False)
 
 
+class SumProductCall(NamedTuple):
+    graph: TannerGraph
+    channel: Tensor  # [frames, variables, q]
+    settings: Settings
+    state: Tensor | KernelState | None
+    weights: Weights | None
+    return_state: bool
+    reported: Tensor | None  # the variables whose posterior is needed, if not all
+    floored: bool  # run the fast rule, and say which frames need the log domain instead
+
+
 def _layers(check_start: np.ndarray, edge_variable: np.ndarray, variables: int) -> np.ndarray:
     """The earliest layer for each check such that the result equals updating them one by one."""
     free_from = np.zeros(variables, np.int64)

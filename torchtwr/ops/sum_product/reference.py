@@ -7,9 +7,17 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchtwr._util.labels import take
 from torchtwr.ops.stopping import EarlyStop
 from torchtwr.ops.sum_product import ranges
-from torchtwr.ops.sum_product.graph import CheckRule, Marginals, Settings, TannerGraph, Weights
+from torchtwr.ops.sum_product.graph import (
+    CheckRule,
+    KernelState,
+    Marginals,
+    SumProductCall,
+    TannerGraph,
+    Weights,
+)
 from torchtwr.ops.sum_product.rules import (
     UNDECIDED,
     decide,
@@ -21,6 +29,8 @@ from torchtwr.ops.weighting import WEIGHTED_LIMIT
 
 # A CPU is slower on 15 frames than on 16, so those that go on are padded to whole vectors.
 LANES = 16
+# A CPU is several times faster on slices whose messages stay in the cache.
+CPU_SLICE_VALUES = 1 << 18
 
 
 class _Progress(NamedTuple):
@@ -34,16 +44,26 @@ class _Progress(NamedTuple):
     check_probability: Tensor  # the least that a check holds; 1 but in the floored rule's last iteration
 
 
-def pass_messages(
-    graph: TannerGraph,
-    channel: Tensor,
-    settings: Settings,
-    weights: Weights | None,
-    state: Tensor | None,
-    return_state: bool,
-    floored: bool,
-) -> Marginals:
-    """floored: run the fast rule, and say which frames need the log domain instead."""
+def pass_messages(call: SumProductCall) -> Marginals:
+    assert not isinstance(call.state, KernelState)
+    frames, _, q = call.channel.shape
+    size = max(32, CPU_SLICE_VALUES // max(1, call.graph.edges * q) // 32 * 32)
+    if not call.channel.is_cpu or call.graph.layered or frames <= size:
+        result = _decode(call, call.channel, call.state)
+    else:
+        slices = call.channel.split(size)
+        states = [None] * len(slices) if call.state is None else call.state.split(size)
+        parts = [_decode(call, channel, state) for channel, state in zip(slices, states, strict=True)]
+        fields = zip(*parts, strict=True)
+        result = Marginals._make(None if field[0] is None else torch.cat(field) for field in fields)
+    if call.reported is None:
+        return result
+    return result._replace(posterior=take(result.posterior, call.reported))
+
+
+def _decode(call: SumProductCall, channel: Tensor, state: Tensor | None) -> Marginals:
+    """One slice of the call's frames."""
+    graph, _, settings, _, weights, return_state, _, floored = call
     frames, _, q = channel.shape
     channel = _frames_last(channel)
     messages = (
@@ -61,9 +81,7 @@ def pass_messages(
         messages = messages.masked_fill(needs_log_domain, 0)
     totals = _weighted(channel, weights, 0)
     totals = totals if state is None else totals + _sum_at_variables(graph, messages)
-    steps = _iterations(
-        graph, settings, weights, channel, frame_scale, totals, messages, return_state, floored
-    )
+    steps = _iterations(call, channel, frame_scale, totals, messages)
     totals, extrinsic, messages, iterations, converged, check_probability = steps[-1]
 
     def posterior(totals: Tensor) -> Tensor:
@@ -94,18 +112,12 @@ def pass_messages(
 
 
 def _iterations(
-    graph: TannerGraph,
-    settings: Settings,
-    weights: Weights | None,
-    channel: Tensor,
-    frame_scale: Tensor | None,
-    totals: Tensor,
-    messages: Tensor,
-    return_state: bool,
-    floored: bool,
+    call: SumProductCall, channel: Tensor, frame_scale: Tensor | None, totals: Tensor, messages: Tensor
 ) -> list[_Progress]:
     """After each iteration for a trace, or else after the last. Frames that converge leave the loop."""
-    results, steps = EarlyStop(settings.trace, axis=-1), []
+    graph, _, settings, _, weights, return_state, _, floored = call
+    results = EarlyStop(settings.trace, axis=-1)
+    steps = []
     check_probabilities: list[Tensor] = []
     active = slice(None)  # without the padding
 

@@ -28,6 +28,9 @@ NEGLIGIBLE = 60
 MAJORITY = 0.501
 UNDECIDED = -1
 
+# The rules, as the Triton kernel numbers them.
+FLOORED, EXACT, MAX_LOG = range(3)
+
 
 @inner_step
 def floored_messages(incoming: Tensor) -> Tensor:

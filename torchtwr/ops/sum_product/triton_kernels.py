@@ -9,12 +9,10 @@ import math
 import triton
 import triton.language as tl
 
-from torchtwr.ops.sum_product import rules, triton_launch
+from torchtwr.ops.sum_product import rules
 from torchtwr.ops.triton.shared_kernels import kernel, log2, max_normalised, take
 
-FLOORED, EXACT, MAX_LOG = map(
-    tl.constexpr, (triton_launch.FLOORED, triton_launch.EXACT, triton_launch.MAX_LOG)
-)
+FLOORED, EXACT, MAX_LOG = map(tl.constexpr, (rules.FLOORED, rules.EXACT, rules.MAX_LOG))
 FLOOR, MESSAGE_LIMIT, MAJORITY = map(tl.constexpr, (rules.FLOOR, rules.MESSAGE_LIMIT, rules.MAJORITY))
 DECIDED_LLR = tl.constexpr(math.log(rules.MAJORITY / (1 - rules.MAJORITY)))
 

@@ -1,9 +1,9 @@
-"""Launches sum-product, in place of its torch function in `ops.sum_product`."""
+"""Sum-product in the Triton kernel: its variants, its launch, and the bytes that it moves."""
 
 import math
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -12,11 +12,11 @@ from torch import Tensor
 
 from torchtwr._util.labels import take
 from torchtwr.ops.sum_product import ranges
-from torchtwr.ops.sum_product.graph import Marginals, Settings, TannerGraph, Weights
+from torchtwr.ops.sum_product.graph import KernelState, Marginals, SumProductCall, TannerGraph, Weights
+from torchtwr.ops.sum_product.rules import EXACT, FLOORED, MAX_LOG
 from torchtwr.ops.triton import Kernel, Variant
 from torchtwr.ops.triton.launching import LARGEST_TILE, launch, padded, warps_for
 
-FLOORED, EXACT, MAX_LOG = range(3)
 # One warp exchanges values without shared memory, so a frame gets more only where a check needs them.
 VALUES_PER_WARP, MAX_LABELS = 128, 64
 
@@ -54,45 +54,40 @@ def _tables(graph: TannerGraph, checks: int, degree: int) -> _Tables:
     return known[device, checks]
 
 
-def _variant(
-    graph: TannerGraph,
-    settings: Settings,
-    weights: Weights | None,
-    return_state: bool,
-    reported: Tensor | None,
-    channel: Tensor,
-    state: Tensor | None,
-    floored: bool,
-) -> Variant | None:
-    q = channel.shape[2]
-    degree = padded(max([2, *(group.degree for layer in graph.layers for group in layer)]))
-    fits = graph.edges and q <= MAX_LABELS and degree * q <= LARGEST_TILE
-    if settings.trace or settings.check_rule is not None or not fits:
-        return None
+def _degree(graph: TannerGraph) -> int:
+    """Every check is padded to it."""
+    return padded(max([2, *(group.degree for layer in graph.layers for group in layer)]))
+
+
+def _limit(call: SumProductCall) -> str | None:
+    if call.settings.trace or call.settings.check_rule is not None:
+        return "keeps no trace, and cannot run a check_rule"
+    q = call.channel.shape[2]
+    if not call.graph.edges or q > MAX_LABELS or _degree(call.graph) * q > LARGEST_TILE:
+        return f"takes at most {MAX_LABELS} labels, and checks of 1 to {LARGEST_TILE} values"
+    return None
+
+
+def _variant(call: SumProductCall) -> Variant:
+    q = call.channel.shape[2]
+    degree = _degree(call.graph)
+    log_domain_rule = EXACT if call.settings.exact else MAX_LOG
     return {
         "Q": q,
         "DEGREE": degree,
         "CHECKS": max(1, VALUES_PER_WARP // (degree * q)),
-        "RULE": FLOORED if floored else EXACT if settings.exact else MAX_LOG,
-        "is_weighted": weights is not None,
-        "is_layered": graph.layered,
-        "early_stop": settings.early_stop,
-        "xor_only": settings.xor_only,
+        "RULE": FLOORED if call.floored else log_domain_rule,
+        "is_weighted": call.weights is not None,
+        "is_layered": call.graph.layered,
+        "early_stop": call.settings.early_stop,
+        "xor_only": call.settings.xor_only,
     }
 
 
-def _pass_messages(
-    variant: Variant,
-    graph: TannerGraph,
-    settings: Settings,
-    weights: Weights | None,
-    return_state: bool,
-    reported: Tensor | None,
-    channel: Tensor,
-    state: Tensor | None,
-    floored: bool,
-) -> Marginals:
-    """As `reference.pass_messages`, with the loop in the kernel. Frames are last in views alone."""
+def _pass_messages(call: SumProductCall) -> Marginals:
+    """As the reference, with the loop in the kernel. Frames are last in views alone."""
+    graph, channel, settings, state, weights, return_state, reported, floored = call
+    assert not isinstance(state, KernelState)
     frames, _, q = channel.shape
     needs_log_domain = channel.new_zeros(frames, dtype=torch.bool)
     channel, frame_scale = ranges.for_rule(_frames_last(channel), floored, weights is not None)
@@ -105,7 +100,7 @@ def _pass_messages(
         messages = _frames_first(ranges.scaled_messages(_frames_last(state), frame_scale)).contiguous()
 
     totals, extrinsic, iterations, converged, check_probability = _iterate(
-        variant, graph, settings, weights, _frames_first(channel), messages, frame_scale
+        call, _frames_first(channel), messages, frame_scale
     )
     totals, extrinsic, messages = map(_frames_last, (totals, extrinsic, messages))
 
@@ -128,16 +123,13 @@ def _pass_messages(
 
 
 def _iterate(
-    variant: Variant,
-    graph: TannerGraph,
-    settings: Settings,
-    weights: Weights | None,
-    channel: Tensor,
-    messages: Tensor,
-    frame_scale: Tensor | None,
+    call: SumProductCall, channel: Tensor, messages: Tensor, frame_scale: Tensor | None
 ) -> tuple[Tensor, ...]:
     """Overwrites the messages. Gives totals, extrinsics, iterations, converged, least check probabilities."""
-    (frames, variables, q), edges, most = channel.shape, graph.edges, settings.iterations
+    graph, _, settings, _, weights, *_ = call
+    frames, variables, q = channel.shape
+    edges, most = graph.edges, settings.iterations
+    variant = _variant(call)
     tables = _tables(graph, variant["CHECKS"], variant["DEGREE"])
     results = {
         "totals": channel.new_empty(channel.shape),
@@ -189,26 +181,19 @@ def _frames_first(beliefs: Tensor) -> Tensor:
     return beliefs.permute(2, 0, 1)
 
 
-def _sample(
-    draw: Callable[..., Tensor],
-    graph: TannerGraph,
-    settings: Settings,
-    weights: Weights | None,
-    return_state: bool,
-    reported: Tensor | None,
-    channel: Tensor,
-    state: Tensor | None,
-    floored: bool,
-) -> tuple[Any, ...]:
+def _sample(draw: Callable[..., Tensor], call: SumProductCall) -> SumProductCall:
     """Frames from pure noise to a clear word of zeros, for too few iterations to amplify rounding."""
-    q, most = channel.shape[2], 3
+    graph, channel, settings, _, weights, *_ = call
+    q = channel.shape[2]
+    most = 3
     beliefs = draw(5, graph.variables, q)
     beliefs[:, :, 0] += 2 * torch.arange(5, device=beliefs.device)[:, None]
     if weights is not None:
         on_edges, on_channel = draw(2, most, graph.edges).sigmoid(), draw(most + 1, graph.variables).sigmoid()
         weights = Weights(0.6 + on_edges[0] / 2, 0.6 + on_channel / 2, on_edges[1] / 4)
     settings = replace(settings, iterations=most, extrinsic=True, offset=0.0 if settings.exact else 0.1)
-    return graph, settings, weights, True, None, beliefs, draw(5, graph.edges, q) / 4, floored
+    state = draw(5, graph.edges, q) / 4
+    return SumProductCall(graph, beliefs, settings, state, weights, True, None, call.floored)
 
 
-SUM_PRODUCT = Kernel("sum-product", _variant, _pass_messages, _sample)
+SUM_PRODUCT = Kernel(_pass_messages, _limit, name="sum-product", variant=_variant, sample=_sample)

@@ -1,20 +1,65 @@
 """Recursions on a trellis in torch. This back end defines the right answer.
 
-Frames are the last axis here. `streams` holds log-probabilities [steps, labels, frames] of the input
-and then of each output.
+Within the recursions frames are the last axis. `streams` holds log-probabilities [steps, labels, frames]
+of the input and then of each output.
 """
 
 import math
+from collections.abc import Iterator
 
 import torch
 from torch import Tensor
 
-from torchtwr._util.labels import LOG_ZERO, log_sum, max_normalised
+from torchtwr._util.labels import LOG_ZERO, from_llr, log_sum, max_normalised, to_llr
 from torchtwr.ops.compiling import inner_step
-from torchtwr.ops.trellis.tables import TrellisTables
+from torchtwr.ops.memory import values_that_fit
+from torchtwr.ops.trellis.tables import Extrinsics, ListCall, Paths, TrellisCall, TrellisTables
+
+# So many edge metrics are taken at a time, or on a GPU what fits: about twelve tensors of that size are held.
+CHUNK_VALUES = {"cpu": 1 << 23}
+BYTES_PER_METRIC = 64
 
 
-def bcjr(
+def bcjr(call: TrellisCall) -> Extrinsics:
+    wanted = 1 + call.tables.outputs if call.outputs else 1
+    chunks = [
+        _forward_backward(call.tables, each, call.exact, call.survivors, wanted) for each in _chunks(call)
+    ]
+    found = [torch.cat(stream, -1).permute(2, 0, 1) for stream in zip(*chunks, strict=True)]
+    if call.beliefs.shape[-1] == 1:
+        found = [to_llr(stream).unsqueeze(-1) for stream in found]
+    return Extrinsics(found[0], torch.stack(found[1:], 2) if call.outputs else None)
+
+
+def viterbi(call: TrellisCall) -> Paths:
+    found = [_list_viterbi(call.tables, each, call.size, call.survivors) for each in _chunks(call)]
+    return Paths._make(map(torch.cat, zip(*found, strict=True)))
+
+
+def list_sums(call: ListCall) -> Tensor:
+    sums = call.weights.new_zeros(call.shape)
+    labels = call.edge_labels[call.edges].unsqueeze(-1)
+    for rank, weight in enumerate(call.weights.unbind(1)):  # at once, CUDA would add them in no fixed order
+        sums.scatter_add_(3, labels[:, rank], weight[:, None, None, None].expand(*call.shape[:3], 1))
+    return sums
+
+
+def _chunks(call: TrellisCall) -> Iterator[list[Tensor]]:
+    """The streams of a few frames at a time."""
+    tables, beliefs, priors, *_ = call
+    frames, steps, _, q = beliefs.shape
+    if priors is None:
+        priors = beliefs.new_zeros(frames, steps, 1 if q == 1 else tables.inputs)
+    budget = CHUNK_VALUES.get(beliefs.device.type) or values_that_fit(beliefs.device, BYTES_PER_METRIC)
+    size = max(1, budget // (steps * tables.edges * math.ceil(call.size / 8)))
+    for some_priors, some_beliefs in zip(priors.split(size), beliefs.split(size), strict=True):
+        streams = [some_priors, *some_beliefs.unbind(2)]
+        if q == 1:
+            streams = [from_llr(stream[..., 0]) for stream in streams]
+        yield [stream.permute(1, 2, 0).contiguous() for stream in streams]
+
+
+def _forward_backward(
     tables: TrellisTables, streams: list[Tensor], exact: bool, survivors: int, wanted: int
 ) -> list[Tensor]:
     """The extrinsics of the first `wanted` streams, each shaped as its stream."""
@@ -61,7 +106,7 @@ def advance(metrics: Tensor, branches: Tensor, inputs: int, exact: bool) -> Tens
     return terms.squeeze(0) if len(terms) == 1 else log_sum(terms, 0, exact)
 
 
-def list_viterbi(
+def _list_viterbi(
     tables: TrellisTables, streams: list[Tensor], size: int, survivors: int
 ) -> tuple[Tensor, Tensor]:
     """Parallel list Viterbi: the edges [frames, size, steps] and scores [frames, size] of the best paths."""

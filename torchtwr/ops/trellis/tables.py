@@ -1,4 +1,6 @@
-"""A trellis as the index tables that the recursions need."""
+"""A trellis as index tables, and the calls and results of the recursions on it."""
+
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -46,6 +48,35 @@ class TrellisTables(nn.Module):
             self.register_buffer(
                 name, torch.from_numpy(np.ascontiguousarray(table, np.int64)), persistent=False
             )
+
+
+class TrellisCall(NamedTuple):
+    tables: TrellisTables
+    beliefs: Tensor
+    priors: Tensor | None
+    survivors: int
+    exact: bool = True  # for BCJR
+    outputs: bool = True  # for BCJR: whether their extrinsics are needed
+    size: int = 1  # for Viterbi: that of the list
+
+
+class Extrinsics(NamedTuple):
+    inputs: Tensor  # shaped as the priors
+    outputs: Tensor | None  # shaped as the beliefs
+
+
+class Paths(NamedTuple):
+    """Best first. Where there are too few paths, the best one fills the list, with the score -inf."""
+
+    edges: Tensor  # int32 [frames, size, steps]
+    scores: Tensor  # [frames, size], log-probabilities relative to the best
+
+
+class ListCall(NamedTuple):
+    edges: Tensor  # of the paths
+    weights: Tensor  # their probabilities, [frames, size]
+    edge_labels: Tensor  # [edges, streams]
+    shape: tuple[int, int, int, int]  # of the sums: frames, steps, streams, labels
 
 
 def _steps_to_end(trellis: Trellis) -> np.ndarray:

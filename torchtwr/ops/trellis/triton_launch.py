@@ -1,4 +1,4 @@
-"""Launches BCJR and Viterbi, in place of their torch functions in `ops.trellis`."""
+"""BCJR and Viterbi in the Triton kernels: their variants, their launches, and the bytes that they move."""
 
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchtwr.ops.memory import values_that_fit
-from torchtwr.ops.trellis.tables import TrellisTables
+from torchtwr.ops.trellis.tables import Extrinsics, Paths, TrellisCall
 from torchtwr.ops.triton import Kernel, Variant
 from torchtwr.ops.triton.launching import LARGEST_TILE, launch, padded, warps_for
 
@@ -17,29 +17,32 @@ SMALLEST_TILE, EDGES_PER_WARP = 64, 64
 BYTES_PER_METRIC = 16
 
 
-def _section(tables: TrellisTables, beliefs: Tensor, priors: Tensor | None, survivors: int) -> Variant | None:
-    states, inputs, q = max(2, padded(tables.states)), tables.inputs, beliefs.shape[-1]
-    if survivors < tables.states or padded(inputs * q) != inputs * q or states * inputs > LARGEST_TILE:
-        return None
-    sizes = {"STATES": states, "INPUTS": inputs, "OUTPUTS": tables.outputs, "Q": q}
-    frames = max(1, SMALLEST_TILE // (states * inputs))
+def _limit(call: TrellisCall) -> str | None:
+    if call.survivors < call.tables.states or call.size > 1:
+        return "keeps all states, and one path to each"
+    labels = call.tables.inputs * call.beliefs.shape[-1]
+    if padded(labels) != labels or _section(call)["STATES"] * call.tables.inputs > LARGEST_TILE:
+        return f"takes at most {LARGEST_TILE} edges, with a power of two of inputs and of labels"
+    return None
+
+
+def _bcjr_limit(call: TrellisCall) -> str | None:
+    if _bcjr_variant(call)["MEMBERS"] * call.tables.q > LARGEST_TILE:
+        return f"takes at most {LARGEST_TILE} edges, once those of each label are padded"
+    return _limit(call)
+
+
+def _section(call: TrellisCall) -> Variant:
+    tables, beliefs, priors, *_ = call
+    states = max(2, padded(tables.states))
+    sizes = {"STATES": states, "INPUTS": tables.inputs, "OUTPUTS": tables.outputs, "Q": beliefs.shape[-1]}
+    frames = max(1, SMALLEST_TILE // (states * tables.inputs))
     return sizes | {"FRAMES": frames, "has_priors": priors is not None, "is_circular": tables.is_circular}
 
 
-def _bcjr_variant(
-    tables: TrellisTables, beliefs: Tensor, priors: Tensor | None, survivors: int, exact: bool, outputs: bool
-) -> Variant | None:
-    variant = _section(tables, beliefs, priors, survivors)
-    members = padded(tables.output_members.shape[2]) if outputs else 0
-    if variant is None or members * tables.q > LARGEST_TILE:
-        return None
-    return variant | {"MEMBERS": members, "EXACT": exact}
-
-
-def _viterbi_variant(
-    tables: TrellisTables, beliefs: Tensor, priors: Tensor | None, survivors: int, size: int
-) -> Variant | None:
-    return _section(tables, beliefs, priors, survivors) if size == 1 else None
+def _bcjr_variant(call: TrellisCall) -> Variant:
+    members = padded(call.tables.output_members.shape[2]) if call.outputs else 0
+    return _section(call) | {"MEMBERS": members, "EXACT": call.exact}
 
 
 def _chunks(variant: Variant, beliefs: Tensor) -> Iterator[slice]:
@@ -50,9 +53,8 @@ def _chunks(variant: Variant, beliefs: Tensor) -> Iterator[slice]:
 def _launch(
     name: str,
     variant: Variant,
-    tables: TrellisTables,
-    beliefs: Tensor,
-    priors: Tensor | None,
+    call: TrellisCall,
+    chunk: slice,
     *,
     recursions: int,
     step_bytes: int,
@@ -60,6 +62,9 @@ def _launch(
     **arguments: Any,
 ) -> None:
     """step_bytes and table_values: what a frame's step and a program move, besides what all recursions do."""
+    tables = call.tables
+    beliefs = call.beliefs[chunk]
+    priors = None if call.priors is None else call.priors[chunk]
     frames, steps, outputs, q = beliefs.shape
     programs = -(-frames // variant["FRAMES"])
     # Log-probabilities are read twice: for their maximum, and by edge.
@@ -83,9 +88,9 @@ def _launch(
     )
 
 
-def _bcjr(
-    variant: Variant, tables: TrellisTables, beliefs: Tensor, priors: Tensor | None, *_: Any
-) -> tuple[Tensor, Tensor | None]:
+def _bcjr(call: TrellisCall) -> Extrinsics:
+    tables, beliefs, *_ = call
+    variant = _bcjr_variant(call)
     frames, steps, outputs, q = beliefs.shape
     of_inputs = beliefs.new_empty(frames, steps, 1 if q == 1 else tables.inputs)
     of_outputs = beliefs.new_empty(beliefs.shape) if variant["MEMBERS"] else None
@@ -94,9 +99,8 @@ def _bcjr(
         _launch(
             "bcjr",
             variant,
-            tables,
-            beliefs[chunk],
-            None if priors is None else priors[chunk],
+            call,
+            chunk,
             recursions=2,
             step_bytes=4 * (2 * tables.states + results),
             table_values=tables.edges + (0 if of_outputs is None else tables.output_members.numel()),
@@ -107,38 +111,35 @@ def _bcjr(
             of_inputs=of_inputs[chunk],
             of_outputs=(of_inputs if of_outputs is None else of_outputs)[chunk],
         )
-    return of_inputs, of_outputs
+    return Extrinsics(of_inputs, of_outputs)
 
 
-def _viterbi(
-    variant: Variant, tables: TrellisTables, beliefs: Tensor, priors: Tensor | None, *_: Any
-) -> tuple[Tensor, Tensor]:
+def _viterbi(call: TrellisCall) -> Paths:
+    tables, beliefs, *_ = call
+    variant = _section(call)
     frames, steps = beliefs.shape[:2]
     path = beliefs.new_empty(frames, 1, steps, dtype=torch.int32)
     for chunk in _chunks(variant, beliefs):
         _launch(
             "viterbi",
             variant,
-            tables,
-            beliefs[chunk],
-            None if priors is None else priors[chunk],
+            call,
+            chunk,
             recursions=1,
             step_bytes=2 * tables.states + 2 + 8 + 4,
             table_values=0,
             choices=beliefs.new_empty(len(beliefs[chunk]), steps, tables.states, dtype=torch.int16),
             path=path[chunk],
         )
-    return path, beliefs.new_zeros(frames, 1)
+    return Paths(path, beliefs.new_zeros(frames, 1))
 
 
-def _sample(
-    draw: Callable[..., Tensor], tables: TrellisTables, beliefs: Tensor, priors: Tensor | None, *options: Any
-) -> tuple[Any, ...]:
+def _sample(draw: Callable[..., Tensor], call: TrellisCall) -> TrellisCall:
     """More than one program, the last not full, and steps enough to reach every state and leave it."""
-    size = SMALLEST_TILE // tables.edges + 3, 2 * tables.states.bit_length() + 4
-    priors = None if priors is None else draw(*size, priors.shape[2])
-    return tables, draw(*size, *beliefs.shape[2:]), priors, *options
+    size = SMALLEST_TILE // call.tables.edges + 3, 2 * call.tables.states.bit_length() + 4
+    priors = None if call.priors is None else draw(*size, call.priors.shape[2])
+    return call._replace(beliefs=draw(*size, *call.beliefs.shape[2:]), priors=priors)
 
 
-BCJR = Kernel("bcjr", _bcjr_variant, _bcjr, _sample)
-VITERBI = Kernel("viterbi", _viterbi_variant, _viterbi, _sample)
+BCJR = Kernel(_bcjr, _bcjr_limit, name="bcjr", variant=_bcjr_variant, sample=_sample)
+VITERBI = Kernel(_viterbi, _limit, name="viterbi", variant=_section, sample=_sample)

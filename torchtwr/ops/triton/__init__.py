@@ -6,32 +6,23 @@ Only the `*_kernels.py` files import Triton, so the launches can be counted with
 import functools
 import os
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from importlib.util import find_spec
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
+from torch.utils._pytree import tree_leaves
 
 from torchtwr._util.errors import InputError
+from torchtwr.ops.op import Implementation, floats_in
 
-Result = TypeVar("Result")
 # What selects a kernel's code. Names in capitals are compiled in, and the others are flags.
 Variant = dict[str, int]
 
 # The largest difference in a probability that rounding explains.
 TOLERANCE = 2e-3
-
-
-@dataclass(frozen=True)
-class Kernel:
-    """Each function takes the arguments of the torch function that the kernel stands in for."""
-
-    name: str
-    variant: Callable[..., Variant | None]  # None where the kernel does not cover the arguments
-    run: Callable[..., Any]  # takes the variant first
-    sample: Callable[..., tuple[Any, ...]]  # small random arguments of that variant; takes `draw` first
 
 
 class Check(NamedTuple):
@@ -73,55 +64,54 @@ def is_wanted(backend: str, like: Tensor) -> bool:
     return True
 
 
-def call(backend: str, kernel: Kernel, on_torch: Callable[..., Result], *arguments: Any) -> Result:
-    """Runs the kernel if it is wanted, covers the arguments and has passed its check, and else `on_torch`."""
-    values = [each for each in _tensors(arguments) if each.is_floating_point() or each.is_complex()]
-    if is_wanted(backend, values[0]) and all(map(_suits, values)):
-        variant = kernel.variant(*arguments)
-        if variant and (not is_on_gpu(values[0]) or _passes(kernel, variant, on_torch, arguments, values[0])):
-            return kernel.run(variant, *arguments)
-    return on_torch(*arguments)
+@dataclass(frozen=True, kw_only=True)
+class Kernel(Implementation):
+    """An operation in Triton. A call that it cannot take is passed on, under backend "triton" too.
 
+    variant: that of a call.
+    sample: a small random call of the same variant, from a function that draws tensors and the call.
+    """
 
-def _tensors(values: Any) -> Iterator[Tensor]:
-    if isinstance(values, Tensor):
-        yield values
-    elif isinstance(values, tuple):
-        for each in values:
-            yield from _tensors(each)
+    name: str
+    variant: Callable[[Any], Variant]
+    sample: Callable[[Callable[..., Tensor], Any], Any]
 
+    def takes(self, call: Any, backend: str, reference: Callable[[Any], Any]) -> bool:
+        like = floats_in(call)[0]
+        if not is_wanted(backend, like) or self.obstacle(call):
+            return False
+        return not is_on_gpu(like) or self._passes_check(call, reference, like.device)
 
-def _suits(tensor: Tensor) -> bool:
-    needs_gradient = tensor.requires_grad and torch.is_grad_enabled()
-    return tensor.dtype in (torch.float32, torch.complex64) and tensor.numel() > 0 and not needs_gradient
+    def unfit(self, values: Sequence[Tensor]) -> str | None:
+        if any(tensor.numel() == 0 for tensor in values):
+            return "takes no empty tensors"
+        return super().unfit(values)
 
+    def _passes_check(self, call: Any, reference: Callable[[Any], Any], device: torch.device) -> bool:
+        described = " ".join(f"{name.lower()}={int(value)}" for name, value in self.variant(call).items())
+        key = self.name, described, device
+        if key not in checks:
+            generator = torch.Generator().manual_seed(0)
 
-def _passes(
-    kernel: Kernel, variant: Variant, on_torch: Callable[..., Any], arguments: tuple[Any, ...], like: Tensor
-) -> bool:
-    described = " ".join(f"{name.lower()}={int(value)}" for name, value in variant.items())
-    if (key := (kernel.name, described, like.device)) not in checks:
-        generator = torch.Generator().manual_seed(0)
+            def draw(*shape: int, dtype: torch.dtype = torch.float32) -> Tensor:
+                return torch.randn(shape, generator=generator, dtype=dtype, device="cpu").to(device)
 
-        def draw(*shape: int, dtype: torch.dtype = torch.float32) -> Tensor:
-            return torch.randn(shape, generator=generator, dtype=dtype, device="cpu").to(like.device)
-
-        sample = kernel.sample(draw, *arguments)
-        checks[key] = _compared(functools.partial(kernel.run, variant, *sample), on_torch(*sample))
-        if problem := checks[key].problem:
-            warnings.warn(
-                f"The Triton kernel {kernel.name} ({described}) {problem}. The torch back end runs in its "
-                "place, which is right but slower. Please send us the output of "
-                "`torchtwr bench --device cuda`.",
-                stacklevel=2,
-            )
-    return checks[key].problem is None
+            sample = self.sample(draw, call)
+            checks[key] = _compared(functools.partial(self.run, sample), reference(sample))
+            if problem := checks[key].problem:
+                warnings.warn(
+                    f"The Triton kernel {self.name} ({described}) {problem}. The torch back end runs in its "
+                    "place, which is right but slower. Please send us the output of "
+                    "`torchtwr bench --device cuda`.",
+                    stacklevel=2,
+                )
+        return checks[key].problem is None
 
 
 def _compared(run: Callable[[], Any], expected: Any) -> Check:
     try:
-        pairs = zip(_tensors(run()), _tensors(expected), strict=True)
-        gaps = [(_probabilities(a) - _probabilities(b)).abs().flatten() for a, b in pairs]
+        pairs = zip(tree_leaves(run()), tree_leaves(expected), strict=True)
+        gaps = [(_probabilities(a) - _probabilities(b)).abs().flatten() for a, b in pairs if b is not None]
         difference = float(torch.cat(gaps).max())
     except torch.OutOfMemoryError:
         raise  # the caller tries again with fewer frames
