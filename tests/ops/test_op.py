@@ -127,6 +127,12 @@ def test_a_second_derivative_comes_from_the_reference(toy, ran, weight_of):
     assert gradgradcheck(wave, (x, w))
 
 
+def test_an_output_that_does_not_depend_on_the_weight_gives_it_no_gradient(toy):
+    weight = randn(5).requires_grad_()
+    powers = Op(reference, toy)(call_of(randn(5, seed=1), weight), "auto").powers
+    assert torch.autograd.grad(powers.sum(), weight, create_graph=True, allow_unused=True) == (None,)
+
+
 def test_a_gradient_that_it_cannot_give_is_left_to_the_reference(toy, ran):
     call = call_of(*leaves())
     assert Op(reference, replace(toy, backward=None))(call, "auto").wave.requires_grad

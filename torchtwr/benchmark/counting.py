@@ -3,12 +3,12 @@
 The block runs on the meta device, which has no values, so no frame stops early or is decoded again.
 """
 
-from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves
 
 from torchtwr.experiments.building import build_runner
 from torchtwr.experiments.loading import load_experiment
@@ -87,14 +87,17 @@ class TorchCounter(TorchDispatchMode):
         if (key := (operation, _form(arguments), _form(list(keywords.items())))) in self._known:
             forms, moved = self._known[key]
             fresh = [torch.empty_strided(*form[:2], dtype=form[2], device="meta") for form in forms]
-            result = arguments[0] if name.endswith("_") else fresh[0] if len(fresh) == 1 else tuple(fresh)
+            result = fresh[0] if len(fresh) == 1 else tuple(fresh)
+            if name.endswith("_"):  # in place
+                result = arguments[0]
         else:
             result = operation(*arguments, **keywords)
-            outputs = list(_tensors([result]))
+            outputs = _tensors(result)
             moved = _moved(name, [*map(_bytes, _tensors(arguments))], sum(map(_bytes, outputs)))
             if outputs and all(each.is_meta for each in outputs):
                 self._known[key] = [*map(_form, outputs)], moved
-        self.launches += 0 if not moved else 9 if name == "logsumexp" else 1
+        if moved:
+            self.launches += 9 if name == "logsumexp" else 1
         self.moved += moved
         return result
 
@@ -109,19 +112,14 @@ def _moved(name: str, read: list[int], written: int) -> int:
     return sum(read) + written
 
 
-def _tensors(values: Sequence[Any]) -> Iterator[Tensor]:
-    for value in values:
-        if isinstance(value, list | tuple):
-            yield from _tensors(value)
-        elif isinstance(value, Tensor):
-            yield value
+def _tensors(values: Any) -> list[Tensor]:
+    return [value for value in tree_leaves(values) if isinstance(value, Tensor)]
 
 
 def _bytes(tensor: Tensor) -> int:
     """A broadcast axis counts once."""
-    sizes = [
-        size if stride else min(size, 1) for size, stride in zip(tensor.shape, tensor.stride(), strict=True)
-    ]
+    axes = zip(tensor.shape, tensor.stride(), strict=True)
+    sizes = [size if stride else min(size, 1) for size, stride in axes]
     return torch.Size(sizes).numel() * tensor.element_size()
 
 

@@ -39,11 +39,12 @@ def bench(
         require_count(name, count)
     place, console = checked_device(device), make_console()
     timed = [name for name in only or SUITES if name != COUNTS]
-    wanted, like = "auto" if backend == "all" else backend, torch.empty(0, device=place)
-    kernels, has_triton = native.select(wanted, like), bool(timed) and triton.is_wanted(wanted, like)
-    backends = (
-        ["native"] * bool(kernels) + ["triton"] * has_triton + ["torch"] * (backend in ("all", "torch"))
-    )
+    wanted = "auto" if backend == "all" else backend
+    like = torch.empty(0, device=place)
+    kernels = native.select(wanted, like)
+    has_triton = bool(timed) and triton.is_wanted(wanted, like)
+    usable = {"native": kernels is not None, "triton": has_triton, "torch": backend in ("all", "torch")}
+    backends = [name for name in usable if usable[name]]
     torch.set_num_threads(threads)
     instructions = kernels.__name__.rpartition("_")[2] if kernels else "none"
     console.print(

@@ -42,10 +42,8 @@ class DecoderOutput:
 
     def select(self, frames: Tensor) -> "DecoderOutput":
         """The given indices of the first batch dimension."""
-        fields = {
-            name: value.index_select(0, frames) for name, value in vars(self).items() if value is not None
-        }
-        return DecoderOutput(**fields)
+        present = {name: value for name, value in vars(self).items() if value is not None}
+        return DecoderOutput(**{name: value.index_select(0, frames) for name, value in present.items()})
 
 
 Decoded = DecoderOutput  # its name in 0.2.0

@@ -91,15 +91,17 @@ class TrellisDecoder(Decoder):
         survivors = None if survivors is None else require_count("survivors", survivors)
         section = joint_trellis(codes)
         require_same_puncturing([code.sent_positions for code in codes])
-        self.code, self.q, self.is_merged = own_copy(codes[0]), section.q, channel_memory > 0
-        self.code_fingerprints, self.is_joint = [code.fingerprint for code in codes], len(codes) > 1
+        self.code = own_copy(codes[0])
+        self.code_fingerprints = [code.fingerprint for code in codes]
+        self.q = section.q
+        self.is_joint = len(codes) > 1
+        self.is_merged = channel_memory > 0
         if section.is_circular:
             self.tables = _tail_biting_tables(section, codes[0].k, max(code.memory for code in codes))
         else:
             self.tables = TrellisTables(with_memory(section, channel_memory) if channel_memory else section)
-        self.register_buffer(
-            "by_current_label", torch.arange(self.tables.q).view(-1, self.q).T, persistent=False
-        )
+        by_current_label = torch.arange(self.tables.q).view(-1, self.q).T
+        self.register_buffer("by_current_label", by_current_label, persistent=False)
         self.algorithm, self.survivors, self.backend = algorithm, survivors, backend
         self.list_size = list_size if algorithm == "list" else 1
         self.require_list(self.list_size)
@@ -147,13 +149,9 @@ class TrellisDecoder(Decoder):
         self, channel: Tensor, priors: Tensor | None, needs: RequestedOutputs
     ) -> tuple[Tensor, Tensor, Tensor]:
         options: dict[str, Any] = {"exact": self.algorithm == "exact", "backend": self.backend}
+        outputs = needs.posterior or needs.extrinsic
         of_inputs, of_outputs = trellis.bcjr(
-            self.tables,
-            channel,
-            priors,
-            survivors=self.survivors,
-            outputs=needs.posterior or needs.extrinsic,
-            **options,
+            self.tables, channel, priors, survivors=self.survivors, outputs=outputs, **options
         )
         message = self._output((of_inputs if priors is None else of_inputs + priors)[:, : self.code.k])
         posterior = extrinsic = message[:, :0]
@@ -171,7 +169,8 @@ class TrellisDecoder(Decoder):
 
     def by_step(self, beliefs: Tensor, prior: Tensor | None) -> tuple[Shaper, Tensor, Tensor | None]:
         """The input as the recursions take it: [frames, steps, outputs, q] and [frames, steps, q]."""
-        code, width = self.code, 1 if self.tables.q == 2 else self.tables.q
+        code = self.code
+        width = 1 if self.tables.q == 2 else self.tables.q
         beliefs = checked_beliefs(beliefs, code.n, width)
         require_same_device(beliefs, self.tables.next_state)
         shaper = Shaper(beliefs)
@@ -260,7 +259,8 @@ class ViterbiDecoder(nn.Module):
 
         If the code has fewer words, the first fills the list, with -inf.
         """
-        size, core = require_count("size", size, most=MAX_PATHS), self.core
+        size = require_count("size", size, most=MAX_PATHS)
+        core = self.core
         core.require_list(size)
         shaper, channel, priors = core.by_step(llr, prior)
         paths = trellis.best_paths(

@@ -83,20 +83,25 @@ class _TannerDecoder(Decoder):
             raise InputError(f"offset must be a finite number from 0 up, but got {offset!r:.60}.")
         if offset and (algorithm != "max-log" or check_rule is not None):
             raise InputError("offset needs algorithm='max-log' and no check_rule. scale works with any rule.")
-        self.code, self.code_fingerprints, self.schedule = own_copy(code), [code.fingerprint], schedule
+        self.code = own_copy(code)
+        self.code_fingerprints = [code.fingerprint]
+        self.schedule = schedule
         self.graph = TannerGraph(code.parity_checks, schedule).to(code.message_positions.device)
         self.iterations, self.early_stop = int(iterations), bool(early_stop)
         self.algorithm, self.backend = algorithm, backend
-        self.scale, self.offset, self.check_rule = float(scale), float(offset), check_rule
+        self.check_rule = check_rule
+        self.scale, self.offset = float(scale), float(offset)
         self.damping = float(damping)
         self.channel_scale = float(channel_scale)
         self.reset_weights(Learn(tanner=learn, tie_shifts=bool(tie_shifts)))  # type: ignore[arg-type]
 
+    __init__.__qualname__ = "LDPCDecoder.__init__"  # what Python names when it refuses an argument
+
     def _fresh_weights(self, learn: Learn) -> dict[str, Any]:
+        if learn.tanner is None:
+            return {"weights": None}
         checks = self.code.parity_checks
-        return {
-            "weights": learn.tanner and TannerWeights(checks, self.iterations, learn.tanner, learn.tie_shifts)
-        }
+        return {"weights": TannerWeights(checks, self.iterations, learn.tanner, learn.tie_shifts)}
 
     def _factors(self, like: Tensor) -> Weights | None:
         """The learned weights, together with the constants."""
@@ -131,12 +136,13 @@ class _TannerDecoder(Decoder):
     ) -> DecoderOutput:
         """beliefs: [..., n, q], where q = 1 stands for LLRs."""
         require_same_device(beliefs, self.graph.order)
-        shaper, sent = Shaper(beliefs), self.code.sent_positions
+        shaper = Shaper(beliefs)
+        sent = self.code.sent_positions
         if state is not None and not isinstance(state, KernelState):
             state = checked_beliefs(state, self.graph.edges, beliefs.shape[-1], "state")
             state = shaper.flatten(state, name="state").to(beliefs.dtype)
         of_message = self.code.message_positions
-        reported = None if needs.posterior else of_message if needs.message else of_message[:0]
+        reported = of_message if needs.message else of_message[:0]
         has_xor = self.is_joint and label_bits(beliefs.shape[-1]) % 2 == 0
         wants_xor = needs.message and not (needs.labels or needs.posterior)
         settings = Settings(
@@ -158,7 +164,7 @@ class _TannerDecoder(Decoder):
             weights=self._factors(beliefs),
             state=state,
             return_state=bool(return_state),
-            reported=reported,
+            reported=None if needs.posterior else reported,
             backend=self.backend,
         )
         if self.check_rule is not None and not beliefs.is_meta and result.posterior.isnan().any():
@@ -166,6 +172,7 @@ class _TannerDecoder(Decoder):
                 "check_rule gave NaN, or infinite messages that contradict each other. Clamp them."
             )
         steps = result.trace if sent is None or result.trace is None else result.trace[:, :, sent]
+        xor = result.xor_llr
         return DecoderOutput(
             shaper.restore(result.posterior if needs.posterior else result.posterior[:, :0], sent),
             shaper.restore(result.extrinsic, sent),
@@ -174,7 +181,7 @@ class _TannerDecoder(Decoder):
             result.iterations.reshape(shaper.batch),
             result.converged.reshape(shaper.batch),
             None if steps is None else shaper.restore(steps),
-            None if (xor := result.xor_llr) is None else xor.view(*shaper.batch, *xor.shape[1:]),
+            None if xor is None else xor.view(*shaper.batch, *xor.shape[1:]),
         )
 
 
@@ -251,6 +258,5 @@ class JointLDPCDecoder(_TannerDecoder):
 def default_decoder(request: DecoderRequest) -> Decoder:
     if request.q == 2:
         return LDPCDecoder(request.codes[0], **request.options)
-    return JointLDPCDecoder(
-        request.codes[0], stop_on="xor" if request.xor_suffices else "labels", **request.options
-    )
+    stop_on = "xor" if request.xor_suffices else "labels"
+    return JointLDPCDecoder(request.codes[0], stop_on=stop_on, **request.options)

@@ -26,13 +26,16 @@ class TannerWeights(nn.Module):
         self, parity_checks: sparse.csr_array, iterations: int, sharing: str, tie_shifts: bool
     ) -> None:
         super().__init__()
-        ties = _shift_classes(parity_checks) if tie_shifts and "edge" in sharing else None
-        edges, variables = (parity_checks.nnz, parity_checks.shape[1]) if "edge" in sharing else (1, 1)
-        if ties is not None:
-            edges, variables = int(ties.max()) + 1, 1
-        rows = iterations if "iteration" in sharing else 1
+        ties = None
+        edges = variables = 1
+        if "edge" in sharing and tie_shifts:
+            ties = _shift_classes(parity_checks)
+            edges = int(ties.max()) + 1
+        elif "edge" in sharing:
+            edges, variables = parity_checks.nnz, parity_checks.shape[1]
+        rows, channel_rows = (iterations, iterations + 1) if "iteration" in sharing else (1, 1)
         self.edges = nn.Parameter(torch.ones(rows, edges))
-        self.channel = nn.Parameter(torch.ones(rows + ("iteration" in sharing), variables))
+        self.channel = nn.Parameter(torch.ones(channel_rows, variables))
         self.damping = nn.Parameter(torch.zeros(rows, edges))
         self.register_buffer("tie_of_edge", ties, persistent=False)
 
@@ -45,7 +48,8 @@ class TannerWeights(nn.Module):
 
 def _shift_classes(parity_checks: sparse.csr_array) -> Tensor:
     """For each edge, which edge of the first row it is a shift of."""
-    n, classes = parity_checks.shape[1], []
+    n = parity_checks.shape[1]
+    classes = []
     rows = [parity_checks.indices[begin:end] for begin, end in pairwise(parity_checks.indptr)]
     for number, row in enumerate(rows):
         unshifted = ((row - shift) % n for shift in row - rows[0][:1]) if len(row) == len(rows[0]) else ()

@@ -82,10 +82,8 @@ class TurboDecoder(Decoder):
             )
         require_choice("algorithm", algorithm, ALGORITHMS)
         require_choice("backend", backend, BACKENDS)
-        iterations, list_size = (
-            require_count("iterations", iterations),
-            require_count("list_size", list_size, most=MAX_PATHS),
-        )
+        self.iterations = require_count("iterations", iterations)
+        list_size = require_count("list_size", list_size, most=MAX_PATHS)
         survivors = None if survivors is None else require_count("survivors", survivors)
         self.scale = ReceiverSettings.checked(scale=scale).scale
         section = joint_trellis([each.constituent for each in codes])
@@ -94,9 +92,11 @@ class TurboDecoder(Decoder):
             raise InputError("Joint turbo decoding needs the same interleaver at both users.")
         # The systematic bit is the input, so its belief goes in with the prior.
         self.tables = TrellisTables(replace(section, outputs=section.outputs[..., 1:]))
-        self.code, self.width = own_copy(code), 1 if code_b is None else 4
-        self.code_fingerprints, self.is_joint = [each.fingerprint for each in codes], code_b is not None
-        self.iterations, self.early_stop, self.algorithm = iterations, early_stop, algorithm
+        self.code = own_copy(code)
+        self.code_fingerprints = [each.fingerprint for each in codes]
+        self.is_joint = code_b is not None
+        self.width = 4 if self.is_joint else 1
+        self.early_stop, self.algorithm = early_stop, algorithm
         self.list_size = {"list": list_size, "viterbi": 1}.get(algorithm)
         self.survivors, self.backend = survivors, backend
         self.reset_weights(Learn(turbo=bool(learn_extrinsics), branches=bool(learn_branches)))
@@ -153,21 +153,21 @@ class TurboDecoder(Decoder):
     def _iterate(self, parts: _Parts, from_second: Tensor, trace: bool) -> list[list[Tensor]]:
         """The first decoder's prior, both extrinsics and the iteration's number: after each iteration for a
         trace, or else after each frame's last."""
-        results, steps, k = stopping.EarlyStop(history=trace), [], self.code.k
+        results = stopping.EarlyStop(history=trace)
+        steps = []
         for iteration in range(self.iterations):
             told_first = from_second
-            from_first = self._decode(parts, 0, told_first).inputs[:, :k]
+            from_first = self._decode(parts, 0, told_first).inputs[:, : self.code.k]
             from_first = scaled(weighted(from_first, self.extrinsic_weights, (iteration, 0)), self.scale)
             from_second = take_per_frame(self._decode(parts, 1, from_first).inputs, parts.inverse)
             from_second = scaled(weighted(from_second, self.extrinsic_weights, (iteration, 1)), self.scale)
             count = torch.full((len(from_first),), iteration + 1, dtype=torch.int32, device=from_first.device)
-            converged = (
-                self._is_sure(parts.systematic + from_first + from_second)
-                if self.early_stop and not trace
-                else None
-            )
+            converged = None
+            if self.early_stop and not trace:
+                converged = self._is_sure(parts.systematic + from_first + from_second)
             results.update([told_first, from_first, from_second, count], converged)
-            steps += [results.values] if trace else []
+            if trace:
+                steps.append(results.values)
             if (remaining := results.remaining()) is not None:
                 if len(remaining) == 0:
                     break
@@ -225,25 +225,18 @@ class TurboDecoder(Decoder):
         )
 
     def _sorted(self, channel: Tensor, permutation: Tensor) -> _Parts:
-        part, (frames, _, q) = self.code.constituent, channel.shape
+        part = self.code.constituent
+        frames, _, q = channel.shape
         split = part.k * (2 * part.outputs - 1)
         body = channel[:, :split].unflatten(1, (part.k, -1))
         tails = channel[:, split:].reshape(frames, 2, part.steps - part.k, part.outputs, q)
         parities = torch.cat([body[:, :, 1:].unflatten(2, (2, -1)).transpose(1, 2), tails[..., 1:, :]], 2)
         positions = torch.arange(part.k, device=channel.device).expand(frames, -1)
         inverse = torch.empty_like(positions).scatter(1, permutation, positions)
-        systematic, tail_inputs = (
-            weighted(each, self.branch_weights, 0) for each in (body[:, :, 0], tails[..., 0, :])
-        )
-        parities = weighted(parities, self.branch_weights, slice(1, None))
-        return _Parts(
-            systematic.contiguous(),
-            tail_inputs,
-            parities[:, 0].contiguous(),
-            parities[:, 1].contiguous(),
-            permutation,
-            inverse,
-        )
+        systematic = weighted(body[:, :, 0], self.branch_weights, 0).contiguous()
+        tail_inputs = weighted(tails[..., 0, :], self.branch_weights, 0)
+        first, second = weighted(parities, self.branch_weights, slice(1, None)).unbind(1)
+        return _Parts(systematic, tail_inputs, first.contiguous(), second.contiguous(), permutation, inverse)
 
 
 def default_decoder(request: DecoderRequest) -> Decoder:

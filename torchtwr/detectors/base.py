@@ -40,7 +40,8 @@ class Detector(Weighted):
             )
         require_choice("algorithm", algorithm, ("exact", "max-log"))
         require_choice("backend", backend, BACKENDS)
-        self.constellations = nn.ModuleList(parts := [as_constellation(each) for each in constellations])
+        parts = [as_constellation(each) for each in constellations]
+        self.constellations = nn.ModuleList(parts)
         self.users, self.size = len(parts), parts[0].size
         self.values_per_symbol = self.pairs = math.prod(each.size for each in parts)
         self.algorithm, self.backend = algorithm, backend
@@ -82,7 +83,8 @@ class Detector(Weighted):
         samples, gains = observation.samples, observation.gains
         require_same_device(samples, self.points[0])
         rows, lengths = self.shapes(observation)
-        name, extra = type(self).__name__, self.extra_samples(observation)
+        name = type(self).__name__
+        extra = self.extra_samples(observation)
         if list(samples.shape[1:-1]) != rows or samples.shape[-1] <= extra:
             expected = ", ".join(map(str, ["frames", *rows, f"symbols + {extra}" if extra else "symbols"]))
             raise InputError(
@@ -115,7 +117,8 @@ class Detector(Weighted):
 
     def metrics(self, observation: Observation, variance: float) -> Tensor:
         """-|sample - sum point|² / variance, [frames, symbols, pairs], where a sample depends on one pair."""
-        samples, sums = observation.samples, (observation.gains[..., None] * self.pair_points[:, None]).sum(1)
+        samples = observation.samples
+        sums = (observation.gains[..., None] * self.pair_points[:, None]).sum(1)
         if sums.shape[1] == 1:
             return gaussian_metric(samples, sums[:, 0], variance, self.backend)
         return squared_magnitude(samples[..., None] - sums) / -variance
@@ -124,19 +127,15 @@ class Detector(Weighted):
         """The likelihoods of classes of pairs, where each sample depends on one pair."""
         points, gains = self.points, observation.gains
         if self.users == 1:  # B is a single point at the origin
-            points, gains = [points[0], points[0].new_zeros(1)], gains.expand(-1, 2, -1)
+            points = [points[0], points[0].new_zeros(1)]
+            gains = gains.expand(-1, 2, -1)
         variances = gains.real.new_full((self.pairs,), float(observation.noise_variance))
         if observation.gain_errors:  # a strong point carries more of its gain's error
             errors = variances.new_tensor(observation.gain_errors)[:, None]
             variances = variances + (errors * squared_magnitude(self.pair_points)).sum(0)
+        of_users = points[0], points[1]
         return pair_likelihoods(
-            observation.samples,
-            gains,
-            (points[0], points[1]),
-            variances,
-            members,
-            exact=self.exact,
-            backend=self.backend,
+            observation.samples, gains, of_users, variances, members, exact=self.exact, backend=self.backend
         )
 
 

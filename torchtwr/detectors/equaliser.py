@@ -37,7 +37,8 @@ class WindowDemapper(Detector):
         super().__init__(constellations, **options)
         if taps is not None:
             taps = require_count("taps", taps)
-        self.taps, self.values_per_symbol = taps, self._windows(taps or 1)
+        self.taps = taps
+        self.values_per_symbol = self._windows(taps or 1)
 
     def _windows(self, taps: int) -> int:
         if self.pairs ** min(taps, 64) > MAX_WINDOWS:
@@ -63,18 +64,16 @@ class WindowDemapper(Detector):
 
         def likelihoods(heard: Tensor, first: int, last: int) -> Tensor:
             """Of samples that receive the window's pairs, newest first, through taps first to last - 1."""
-            means = joint_prior(
-                torch.nn.functional.pad(responses[:, first:last], (0, 0, 0, taps - last + first))
-            )
+            reached = torch.nn.functional.pad(responses[:, first:last], (0, 0, 0, taps - last + first))
+            means = joint_prior(reached)
             return gaussian_metric(heard, means, observation.effective_noise_variance, self.backend)
 
         result = likelihoods(samples[:, :symbols], 0, taps)
         for early in range(min(taps - 1, symbols)):  # nothing was sent before the frame
             result[:, early] = likelihoods(samples[:, early, None], 0, early + 1)[:, 0]
         for late in range(1, taps):  # the convolution's tail depends on its last window only
-            result[:, -1] += likelihoods(
-                samples[:, symbols - 1 + late, None], late, min(taps, late + symbols)
-            )[:, 0]
+            heard = samples[:, symbols - 1 + late, None]
+            result[:, -1] += likelihoods(heard, late, min(taps, late + symbols))[:, 0]
         return [result]
 
 
@@ -90,7 +89,8 @@ class TrellisEqualiser(WindowDemapper):
     torch.Size([4, 10, 4])
     """
 
-    has_memory, learnable = True, ("branches",)
+    has_memory = True
+    learnable = ("branches",)
     branch_weights: Tensor | None
 
     def __init__(

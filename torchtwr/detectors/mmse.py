@@ -63,7 +63,8 @@ class MMSEDetector(Detector):
         powers = ChannelSettings.checked(powers=powers).powers or [1.0] * self.users
         if len(powers) != self.users:
             raise InputError(f"powers needs one for each of the {self.users} users, but got {powers}.")
-        self.causal, self.noncausal, self.per_user = reach.mmse_causal, reach.mmse_noncausal, bool(per_user)
+        self.causal, self.noncausal = reach.mmse_causal, reach.mmse_noncausal
+        self.per_user = bool(per_user)
         self.is_real = bool(is_real)
         # On a real channel all interference is in one dimension, and only half of the noise.
         self.variance_factor = 2 if is_real else 1
@@ -101,7 +102,8 @@ class MMSEDetector(Detector):
     ) -> Tensor:
         samples, taps = observation.samples, observation.gains
         memory = taps.shape[2] - 1
-        symbols, centre = samples.shape[1] - memory, self.causal + memory
+        symbols = samples.shape[1] - memory
+        centre = self.causal + memory
         means, covariances = self._moments(prior, symbols)
         noise = observation.effective_noise_variance / self.variance_factor
         filters = self._filters(prepared[0], prepared[1], covariances.mean(-1), noise).conj().to(taps.dtype)
@@ -129,15 +131,12 @@ class MMSEDetector(Detector):
             energies = (points.conj()[:, None] * own[..., None] * points).sum((1, 2)).real
             heard = torch.view_as_real(estimates.mT.contiguous()).flatten(2)
             slopes = 2 * torch.view_as_real(points).transpose(1, 2).flatten(0, 1)
-            pairs = affine(
-                heard, slopes[None] / variance_factor, -energies[:, None] / variance_factor, self.backend
-            )
+            offsets = -energies[:, None] / variance_factor
+            pairs = affine(heard, slopes[None] / variance_factor, offsets, self.backend)
             return marginalise(pairs, members, exact=self.exact, backend=self.backend)
         leak_powers = leaks[:, 0, :, None] * leaks[:, 0, None].conj()
-        variances = (
-            correlate(covariances, leak_powers, centre, symbols, self.backend).sum((1, 2)).real.clamp(min=0)
-        )
-        variances = variances + noise * squared_magnitude(filters).sum(2)
+        leaked = correlate(covariances, leak_powers, centre, symbols, self.backend).sum((1, 2))
+        variances = leaked.real.clamp(min=0) + noise * squared_magnitude(filters).sum(2)
         scale = (variances * variance_factor).clamp(min=1e-30).rsqrt()
         filtered = observation.changed(
             samples=estimates[:, 0] * scale,
@@ -156,17 +155,18 @@ class MMSEDetector(Detector):
         prior = points.real.new_zeros(1, symbols, self.pairs) if prior is None else prior
         products = (points[:, None] * points.conj() + MIN_VARIANCE * identity[0]).flatten(0, 1)
         table = torch.view_as_real(torch.cat([points, products]).T.contiguous()).flatten(1)[None]
-        parts = affine(
-            normalised(prior, self.backend).exp(), table, torch.zeros_like(table[:, :1]), self.backend
-        )
+        probabilities = normalised(prior, self.backend).exp()
+        parts = affine(probabilities, table, torch.zeros_like(table[:, :1]), self.backend)
         moments = torch.view_as_complex(parts.unflatten(2, (-1, 2))).mT.contiguous()
-        means, products = moments[:, : self.users], moments[:, self.users :].unflatten(1, (self.users, -1))
+        means = moments[:, : self.users]
+        products = moments[:, self.users :].unflatten(1, (self.users, -1))
         return means, products - means[:, :, None] * means[:, None].conj()
 
     def _filters(self, own: Tensor, correlations: Tensor, covariance: Tensor, noise: float) -> Tensor:
         """[frames, filters, length]. By the paper's eq. 21 the samples' covariance is a Toeplitz matrix. The
         present symbol's own prior is taken out of it."""
-        length, covariance = own.shape[1], covariance.to(own.dtype)
+        length = own.shape[1]
+        covariance = covariance.to(own.dtype)
         by_lag = (covariance[..., None] * correlations).sum((1, 2))
         by_lag = by_lag + noise * (torch.arange(2 * length - 1, device=own.device) == length - 1).double()
         total = by_lag.unfold(1, length, 1).flip(2)

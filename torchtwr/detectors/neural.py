@@ -43,11 +43,8 @@ class NeuralDetector(Detector):
             nn.init.zeros_(values)
 
     def prepare(self, observation: Observation, members: Tensor) -> list[Tensor]:
-        samples, gains, variance = (
-            observation.samples,
-            observation.gains,
-            observation.effective_noise_variance,
-        )
+        samples, gains = observation.samples, observation.gains
+        variance = observation.effective_noise_variance
         # Relative to the signal's power, so that the unit of the samples does not matter.
         power = (gains.real.square() + gains.imag.square()).sum(1).mean(1, keepdim=True) + variance
         nearest = self.metrics(observation, variance).amax(-1).neg().relu()

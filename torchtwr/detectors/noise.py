@@ -53,7 +53,8 @@ class BurstDetector(Detector):
 
     def __init__(self, constellations: Sequence[Constellation | str], bursts: Bursts, **options: Any) -> None:
         super().__init__(constellations, **options)
-        self.power, self.values_per_symbol = bursts.power, 2 * self.pairs
+        self.power = bursts.power
+        self.values_per_symbol = 2 * self.pairs
         # The input is the present state, and the output the pair of it and the last one.
         self.tables = TrellisTables(replace(shift_register(2, 1), is_circular=True))
         for name, table in (("log_transitions", bursts.transitions), ("log_stationary", bursts.stationary)):
@@ -78,8 +79,5 @@ class BurstDetector(Detector):
         edges = steps.view(1, symbols, 1, 4).expand(frames, -1, -1, -1)
         states = trellis.bcjr(self.tables, edges, of_states, outputs=False, **options).inputs
         background, in_burst = (each + states[..., state, None] for state, each in enumerate(prepared))
-        return marginalise(
-            torch.logaddexp(background, in_burst) if self.exact else torch.maximum(background, in_burst),
-            members,
-            **options,
-        )
+        combine = torch.logaddexp if self.exact else torch.maximum
+        return marginalise(combine(background, in_burst), members, **options)

@@ -107,15 +107,14 @@ class UngerboeckDetector(Detector):
     def prepare(self, observation: Observation, members: Tensor) -> list[Tensor]:
         """The terms of the metric, [frames, symbols, 1 + terms, size²]: a product of samples and gains, plus
         a part that is the same at every symbol."""
-        samples, scale = observation.samples, 2 / observation.effective_noise_variance
+        scale = 2 / observation.effective_noise_variance
         sent = observation.gains * self.pair_points  # [frames, users, pairs]
         constants = -scale * self._interference(observation.gains, sent)
         slopes = scale * torch.view_as_real(sent).transpose(2, 3).flatten(1, 2)
         slopes = pad(slopes, (0, constants[0].numel() - self.pairs))
-        heard = torch.view_as_real(torch.stack(samples.unbind(1), -1)).flatten(2)
-        terms = affine(heard, slopes, constants.flatten(1).unsqueeze(1), self.backend).unflatten(
-            2, constants.shape[1:]
-        )
+        heard = torch.view_as_real(torch.stack(observation.samples.unbind(1), -1)).flatten(2)
+        terms = affine(heard, slopes, constants.flatten(1).unsqueeze(1), self.backend)
+        terms = terms.unflatten(2, constants.shape[1:])
         for index, term in enumerate(self.isi_terms):
             terms[:, : term.lag, 1 + index] = 0  # nothing was sent before the first symbol
         return [weighted(terms, self.branch_weights, slice(1, None))]
@@ -139,9 +138,8 @@ class UngerboeckDetector(Detector):
         foreign = observation.foreign
         if prior is not None:
             prior = weighted(prior, self.branch_weights, 0)
-            prior = (
-                prior if foreign is None else pad(self._marginalise_b(prior, foreign), (0, 0, MARGIN, MARGIN))
-            )
+            if foreign is not None:
+                prior = pad(self._marginalise_b(prior, foreign), (0, 0, MARGIN, MARGIN))
         pairs = trellis.bcjr(self.tables, prepared[0], prior, outputs=False, **options).inputs
         if foreign is not None:
             pairs = self._marginalise_b(pairs[:, MARGIN:-MARGIN], foreign)
@@ -150,12 +148,10 @@ class UngerboeckDetector(Detector):
     def _marginalise_b(self, beliefs: Tensor, foreign: Tensor) -> Tensor:
         """Where B's symbol may be another frame's it is marginalised out, so the sample informs only A's."""
         # Those are a few positions at the ends. On a GPU, finding them would force a synchronisation.
-        on_cpu = foreign.device.type == "cpu"
-        ends = (
-            foreign.any(0).nonzero()[:, 0]
-            if on_cpu
-            else torch.arange(foreign.shape[1], device=foreign.device)
-        )
+        if foreign.is_cpu:
+            ends = foreign.any(0).nonzero()[:, 0]
+        else:
+            ends = torch.arange(foreign.shape[1], device=foreign.device)
         by_user = beliefs[:, ends].clamp(min=LOG_ZERO).unflatten(-1, (self.size, self.size))
         of_a = log_sum(by_user.movedim(-2, 0).contiguous(), 0, self.exact)
         erased = torch.where(foreign[:, ends, None, None], of_a.unsqueeze(-2), by_user)

@@ -38,7 +38,8 @@ class CodeAidedEstimator(PilotEstimator):
     def forward(self, samples: Tensor, prior: Tensor | None = None, last: Estimate | None = None) -> Estimate:
         """prior: log-probabilities of the pairs, [frames, data symbols, pairs]. last: its previous result."""
         samples = self._checked(samples)
-        floor, alphabet = least_power(samples), self._alphabet(samples)
+        floor = least_power(samples)
+        alphabet = self._alphabet(samples)
         if prior is not None:
             shape = len(samples), len(self.pilots.data_positions), alphabet.pairs.shape[1]
             prior = checked_pair_beliefs("prior", prior, shape).to(floor.dtype)
@@ -62,11 +63,12 @@ class CodeAidedEstimator(PilotEstimator):
     def _propagate(self, estimate: Any, expected: Expected, floor: Tensor) -> Track:
         """Each sample's message about a phase has the slope of its log-likelihood there. Its precision is the
         Fisher information, which for the data is measured as the mean square of those slopes."""
-        pilots, slopes, least = self.pilots, expected.slopes, floor[:, None, None]
+        pilots = self.pilots
+        slopes = expected.slopes
+        least = floor[:, None, None]
         squares = slopes.square().sum(2, keepdim=True) - pilots.known_of(slopes).square().sum(2, keepdim=True)
-        variances = estimate.noise_variance[:, None, None] + pilots.known_of(estimate.error_variance).sum(
-            1, True
-        )
+        errors = pilots.known_of(estimate.error_variance).sum(1, keepdim=True)
+        variances = estimate.noise_variance[:, None, None] + errors
         of_known = 2 * (squared_magnitude(pilots.known_of(estimate.gains)) + least) / variances
         of_data = squares.relu() / len(pilots.data_positions)
         precision = of_data.expand_as(slopes).index_copy(2, pilots.known_positions, of_known)

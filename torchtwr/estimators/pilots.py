@@ -69,10 +69,12 @@ class PilotEstimator(nn.Module):
             assumed_phase_noise_deg=assumed_phase_noise_deg,
         )
         refuse(estimator_problems(link.spec, settings))
-        self.pilots, self.users = own_copy(link.pilots), senders or link.users
+        self.pilots = own_copy(link.pilots)
+        self.users = senders or link.users
         require_choice("backend", backend, BACKENDS)
         self.constellations = nn.ModuleList(map(as_constellation, link.constellations[: self.users]))
-        self.spin_deg, self.backend = link.spin_deg if self.users == 2 else 0.0, backend
+        self.spin_deg = link.spin_deg if self.users == 2 else 0.0
+        self.backend = backend
         self.link_spec = link.spec
         self.frequency_offset, self.phase_noise_deg = settings.oscillators(link.channel.settings)
 
@@ -83,7 +85,8 @@ class PilotEstimator(nn.Module):
     def forward(self, samples: Tensor, prior: Tensor | None = None, last: Estimate | None = None) -> Estimate:
         """samples: complex [frames, symbols], the known symbols included. It needs no other argument."""
         samples = self._checked(samples)
-        floor, alphabet = least_power(samples), self._alphabet(samples)
+        floor = least_power(samples)
+        alphabet = self._alphabet(samples)
         estimate = self._from_known(samples, floor)
         for _ in range(NOISE_STEPS):
             residual = self._expect(samples, estimate, None, alphabet).residual
@@ -94,7 +97,8 @@ class PilotEstimator(nn.Module):
         heard = self.pilots.known_of(samples)[:, None] * self.pilots.values[: self.users]
         if self.drifts:
             return self._from_pairs(heard.unflatten(2, (-1, 2)).mean(3), floor)
-        known, gains = self.pilots.known, heard.mean(2, keepdim=True)
+        known = self.pilots.known
+        gains = heard.mean(2, keepdim=True)
         residual = self.pilots.known_of(samples) - (gains * self.pilots.values[: self.users]).sum(1)
         noise = squared_magnitude(residual).sum(1) / (known - self.users) + floor
         return Estimate(gains, noise, (noise / known)[:, None, None].expand(-1, self.users, 1))
@@ -111,7 +115,8 @@ class PilotEstimator(nn.Module):
 
     def _alphabet(self, like: Tensor) -> Alphabet:
         """Without a second user, B is a single point at the origin."""
-        pilots, data = self.pilots, len(self.pilots.data_positions)
+        pilots = self.pilots
+        data = len(pilots.data_positions)
         points: list[Any] = [each.points for each in self.constellations]
         a, b, *_ = [*points, like.new_zeros(1)]
         pairs = torch.stack([a.repeat(len(b)), b.repeat_interleave(len(a))]).to(like.dtype)
@@ -125,16 +130,16 @@ class PilotEstimator(nn.Module):
         self, samples: Tensor, estimate: Estimate, prior: Tensor | None, alphabet: Alphabet
     ) -> Expected:
         gains = estimate.gains.expand(-1, 2, -1)
-        slopes, matches, energies, residual = expect(
+        *of_users, residual = expect(
             samples, gains, estimate.effective_noise_variance, prior, alphabet, self.backend
         )
-        return Expected(
-            slopes[:, : self.users], matches[:, : self.users], energies[:, : self.users], residual
-        )
+        slopes, matches, energies = (each[:, : self.users] for each in of_users)
+        return Expected(slopes, matches, energies, residual)
 
     def _from_pairs(self, measured: Tensor, floor: Tensor) -> Track:
         """measured: the least-squares gains of each pair of known symbols, [frames, users, pairs]."""
-        pairs, least = measured.shape[2], floor[:, None, None]
+        pairs = measured.shape[2]
+        least = floor[:, None, None]
         # The spread of the magnitudes gives a first N0, since no phase is needed for it.
         sizes = (squared_magnitude(measured) + least).sqrt()
         phases = self._rough_phases(measured, sizes.mean(2) ** 2 / _noise_of(sizes, floor)[:, None])
@@ -161,11 +166,8 @@ class PilotEstimator(nn.Module):
         # The grid of frequencies leaves a residual offset, which counts as further phase noise.
         step = math.radians(self.phase_noise_deg) ** 2 + 0.1 / self.pilots.symbols
         precision = (4 * snr).expand(len(times), -1, -1)
-        (real, imaginary), _ = smooth_walk(
-            precision,
-            [precision * derotated.real, precision * derotated.imag],
-            step * times.diff()[:, None, None],
-        )
+        informations = [precision * derotated.real, precision * derotated.imag]
+        (real, imaginary), _ = smooth_walk(precision, informations, step * times.diff()[:, None, None])
         angles = torch.complex(real, imaginary).angle().movedim(0, 2)
         wraps = (angles.diff(prepend=angles[..., :1]) / (2 * math.pi)).round().cumsum(2)
         return ramp + angles - 2 * math.pi * wraps
@@ -186,14 +188,8 @@ class PilotEstimator(nn.Module):
         errors = (magnitudes.square() + of_magnitudes).addcmul(sizes, sizes, value=-1)
         # The smoother's frequency state is biased towards zero by its prior, so use the phase's slope.
         offsets = (phases[..., -1] - phases[..., 0]) / (2 * math.pi * (phases.shape[2] - 1))
-        return Track(
-            rotation(phases, sizes),
-            noise,
-            errors,
-            offsets,
-            phases=phases,
-            magnitudes=magnitudes,
-        )
+        gains = rotation(phases, sizes)
+        return Track(gains, noise, errors, offsets, phases=phases, magnitudes=magnitudes)
 
 
 def _noise_of(radial: Tensor, floor: Tensor) -> Tensor:
@@ -210,9 +206,8 @@ def noise_within(residual: Tensor, estimate: Estimate, floor: Tensor) -> Tensor:
 
 def least_power(samples: Tensor) -> Tensor:
     """[frames], and positive even for silence."""
-    return (
-        MIN_POWER * torch.view_as_real(samples.resolve_conj()).square().sum((1, 2)) / samples.shape[1] + 1e-30
-    )
+    energy = torch.view_as_real(samples.resolve_conj()).square().sum((1, 2))
+    return MIN_POWER * energy / samples.shape[1] + 1e-30
 
 
 def rotation(angles: Tensor, sizes: Tensor | float = 1.0) -> Tensor:

@@ -63,7 +63,8 @@ def _reference(call: ExpectCall) -> Expected:
     table = _statistics(*alphabet.pairs)
     a, b = torch.broadcast_tensors(gains[:, 0], gains[:, 1] * alphabet.turns)
     factors = torch.stack([a * samples.conj(), b * samples.conj(), -a * b.conj()], 1)
-    powers, scale = squared_magnitude(torch.stack([a, b], 1)), 2 / variances[:, None]
+    powers = squared_magnitude(torch.stack([a, b], 1))
+    scale = 2 / variances[:, None]
     weights = torch.cat([torch.stack([factors.real, -factors.imag], 2).flatten(1, 2), powers / -2], 1) * scale
     # TF32 and autocast leave float64 alone.
     logits = (table.T.double() @ weights.double()).to(table.dtype)
@@ -72,7 +73,8 @@ def _reference(call: ExpectCall) -> Expected:
     means = torch.where(alphabet.known[:, 0] != 0, _statistics(*alphabet.known.T.to(samples.dtype)), means)
 
     of_a, of_b, both = (factors * torch.complex(means[:, 0:6:2], means[:, 1:6:2])).unbind(1)
-    matches, energies = torch.stack([of_a + both, of_b + both.conj()], 1), powers * means[:, 6:]
+    matches = torch.stack([of_a + both, of_b + both.conj()], 1)
+    energies = powers * means[:, 6:]
     residuals = squared_magnitude(samples) + energies.sum(1) - 2 * (of_a + of_b + both).real
     return Expected(matches.imag * -scale, matches.mean(2), energies.mean(2), residuals.mean(1))
 

@@ -120,9 +120,8 @@ class _Function(torch.autograd.Function):
         reference, backward, layout, result_layout = ctx.parts
         saved = ctx.saved_tensors
         # Views, so that arguments that are one tensor, or made from each other, each get their own share.
-        leaves = [
-            each if saved[i] is None else saved[i].view_as(saved[i]) for i, each in enumerate(ctx.constants)
-        ]
+        pairs = zip(ctx.constants, saved, strict=False)
+        leaves = [constant if tensor is None else tensor.view_as(tensor) for constant, tensor in pairs]
         call = tree_unflatten(leaves, layout)
         if torch.is_grad_enabled():  # create_graph: a second derivative may follow
             return None, None, None, *_by_autograd(reference(call), leaves, incoming)
@@ -134,9 +133,10 @@ class _Function(torch.autograd.Function):
 def _by_autograd(result: Any, leaves: list[Any], incoming: Sequence[Tensor | None]) -> list[Tensor | None]:
     """The gradients of the leaves, with a graph of their own."""
     pairs = zip(tree_leaves(result), incoming[:-1], strict=True)
-    used = [(output, gradient) for output, gradient in pairs if gradient is not None and output.requires_grad]
-    outputs = [output for output, _ in used]
+    # The leaves are fresh views, so the incoming gradients do not depend on them.
+    total: Any = sum((output * slope.conj()).real.sum() for output, slope in pairs if slope is not None)
+    if not needs_gradient([total]):
+        return [None] * len(leaves)
     inputs = [leaf for leaf in leaves if needs_gradient([leaf])]
-    gradients = [gradient for _, gradient in used]
-    found = iter(torch.autograd.grad(outputs, inputs, gradients, create_graph=True, allow_unused=True))
+    found = iter(torch.autograd.grad(total, inputs, create_graph=True, allow_unused=True))
     return [next(found) if needs_gradient([leaf]) else None for leaf in leaves]

@@ -60,13 +60,15 @@ def _reference(call: SmoothCall) -> tuple[Tensor, Tensor]:
     precision, information = (each.movedim(-1, 0).double().contiguous() for each in (precision, information))
     times = torch.arange(shape[-1], dtype=precision.dtype, device=precision.device)
     times = (times - shape[-1] / 2).view(-1, *[1] * (precision.ndim - 1))
-    timed, steps = precision * times, torch.full_like(times[1:], step)
+    timed = precision * times
+    steps = torch.full_like(times[1:], step)
     (mean, explained), variance = smooth_walk(precision, [information, timed], steps)
     # What a drift of one adds to the mean: the part of a ramp that the walk does not follow by itself.
     lever = times - explained
     uncertainty = drift_variance / (1 + drift_variance * (timed * lever).sum(0).relu())
     drift = uncertainty * (information * lever).sum(0)
-    mean, variance = mean + lever * drift, variance + lever.square() * uncertainty
+    mean = mean + lever * drift
+    variance = variance + lever.square() * uncertainty
     variance = variance / (1 - precision * variance).clamp(min=1e-3)
     mean = mean + variance * (precision * mean - information)
     return mean.movedim(0, -1).to(dtype), variance.movedim(0, -1).to(dtype)
@@ -103,17 +105,14 @@ def _by_halves(
         own[:inner].addcmul_(to_right[:inner], right)
         return own
 
-    alone, half = before * to_left, len(odd)  # the variance, given both neighbours
+    alone = before * to_left  # the variance, given both neighbours
+    half = len(odd)
     with_left = from_neighbours(torch.zeros_like(odd), variance[:half], covariance)
     with_right = from_neighbours(torch.zeros_like(odd[:inner]), covariance, variance[1:])
-    return (
-        [
-            _interleaved(mean, from_neighbours(alone * given[1::2], mean[:half], mean[1:]))
-            for mean, given in zip(means, informations, strict=True)
-        ],
-        _interleaved(variance, from_neighbours(alone.clone(), with_left, with_right)),
-        _interleaved(with_left, with_right),
-    )
+    for index, (mean, given) in enumerate(zip(means, informations, strict=True)):
+        means[index] = _interleaved(mean, from_neighbours(alone * given[1::2], mean[:half], mean[1:]))
+    variance = _interleaved(variance, from_neighbours(alone.clone(), with_left, with_right))
+    return means, variance, _interleaved(with_left, with_right)
 
 
 def _interleaved(even: Tensor, odd: Tensor) -> Tensor:

@@ -30,7 +30,8 @@ class EarlyStop:
     """
 
     def __init__(self, history: bool, axis: int = 0) -> None:
-        self._may_overwrite, self._owns_values = not history and not torch.is_grad_enabled(), False
+        self._may_overwrite = not history and not torch.is_grad_enabled()
+        self._owns_values = False
         self.values: list[Tensor] = []
         self._axis = axis
         self._active: Tensor | None = None

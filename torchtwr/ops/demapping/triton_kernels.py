@@ -48,7 +48,8 @@ def digit_extrinsics(
     likelihoods = tl.load(beliefs + row * LABELS + label, is_row, 0.0)
     terms = ()
     for digit in tl.static_range(DIGITS):
-        at, value = priors + (row * DIGITS + digit) * Q, label // BASE**digit % BASE
+        at = priors + (row * DIGITS + digit) * Q
+        value = label // BASE**digit % BASE
         if Q == 1:
             prior = from_llr(tl.load(at, has_prior, 0.0), value)
         else:

@@ -24,8 +24,8 @@ def _pairs_variant(call: PairsCall) -> Variant:
     return {"ROWS": max(1, TILE // (classes * size)), "CLASSES": classes, "SIZE": size, "EXACT": call.exact}
 
 
-def _pair_likelihoods(call: PairsCall) -> Tensor:
-    samples, gains, points_a, points_b, precision, offset, members, _ = call
+def _pairs(call: PairsCall) -> Tensor:
+    samples, gains, points_a, points_b, precision, _, members, _ = call
     variant = _pairs_variant(call)
     frames, symbols = samples.shape
     rows, pairs = samples.numel(), members.numel()
@@ -33,18 +33,14 @@ def _pair_likelihoods(call: PairsCall) -> Tensor:
     programs = -(-rows // variant["ROWS"])
     read_gains = rows if gains.shape[2] > 1 else min(rows, frames + programs - 1)
     tables = 16 * pairs + 8 * (len(points_a) + len(points_b))
+    tensors = call._replace(gains=gains.expand(frames, 2, -1))._asdict()
+    del tensors["exact"]  # it is in the variant
     launch(
         "demapping.pair_likelihoods",
         programs,
         warps_for(variant["ROWS"] * pairs, VALUES_PER_WARP),
         rows * (8 + 4 * len(members)) + 16 * read_gains + programs * tables,
-        samples=samples,
-        gains=gains.expand(frames, 2, -1),
-        points_a=points_a,
-        points_b=points_b,
-        precision=precision,
-        offset=offset,
-        members=members,
+        **tensors,
         result=result,
         frames=frames,
         symbols=symbols,
@@ -64,18 +60,18 @@ def _pairs_sample(draw: Callable[..., Tensor], call: PairsCall) -> PairsCall:
     return PairsCall._make([*drawn, 1 + draw(pairs).sigmoid(), draw(pairs), call.members, call.exact])
 
 
-def _digits_limit(call: DigitsCall) -> str | None:
+def _digit_limit(call: DigitsCall) -> str | None:
     return f"takes at most {LARGEST_TILE} labels" if call.beliefs.shape[-1] > LARGEST_TILE else None
 
 
-def _digits_variant(call: DigitsCall) -> Variant:
+def _digit_variant(call: DigitsCall) -> Variant:
     sizes = {"ROWS": max(1, TILE // call.beliefs.shape[-1]), "DIGITS": call.digits, "Q": call.q}
     return sizes | {"EXACT": call.exact, "has_priors": call.priors is not None}
 
 
-def _digit_extrinsics(call: DigitsCall) -> Tensor:
+def _digits(call: DigitsCall) -> Tensor:
     beliefs, priors, digits, q, _ = call
-    variant = _digits_variant(call)
+    variant = _digit_variant(call)
     result = beliefs.new_empty(*beliefs.shape[:-1], digits, q)
     rows = beliefs.shape[:-1].numel()
     launch(
@@ -92,16 +88,12 @@ def _digit_extrinsics(call: DigitsCall) -> Tensor:
     return result
 
 
-def _digits_sample(draw: Callable[..., Tensor], call: DigitsCall) -> DigitsCall:
+def _digit_sample(draw: Callable[..., Tensor], call: DigitsCall) -> DigitsCall:
     labels = call.beliefs.shape[-1]
     rows = TILE // labels + 3
     priors = None if call.priors is None else draw(rows, *call.priors.shape[-2:])
     return call._replace(beliefs=3 * draw(rows, labels), priors=priors)
 
 
-PAIRS = Kernel(
-    _pair_likelihoods, _pairs_limit, name="pair-likelihoods", variant=_pairs_variant, sample=_pairs_sample
-)
-DIGITS = Kernel(
-    _digit_extrinsics, _digits_limit, name="digit-extrinsics", variant=_digits_variant, sample=_digits_sample
-)
+PAIRS = Kernel(_pairs, _pairs_limit, name="pair-likelihoods", variant=_pairs_variant, sample=_pairs_sample)
+DIGITS = Kernel(_digits, _digit_limit, name="digit-extrinsics", variant=_digit_variant, sample=_digit_sample)

@@ -6,14 +6,7 @@ from torch import Tensor
 
 from torchtwr.ops.op import Op, needs_gradient
 from torchtwr.ops.sum_product import native_launch, reference, triton_launch
-from torchtwr.ops.sum_product.graph import (
-    KernelState,
-    Marginals,
-    Settings,
-    SumProductCall,
-    TannerGraph,
-    Weights,
-)
+from torchtwr.ops.sum_product.graph import KernelState, Marginals, Settings, TannerCall, TannerGraph, Weights
 from torchtwr.ops.sum_product.native_launch import MAX_NATIVE_LABELS as MAX_NATIVE_LABELS
 
 SUM_PRODUCT = Op(reference.pass_messages, native_launch.SUM_PRODUCT, triton_launch.SUM_PRODUCT)
@@ -38,7 +31,7 @@ def pass_messages(
     mattered. Max-log has none.
     """
     floored = settings.exact and settings.check_rule is None
-    call = SumProductCall(graph, channel, settings, state, weights, return_state, reported, floored)
+    call = TannerCall(graph, channel, settings, state, weights, return_state, reported, floored)
     result = SUM_PRODUCT(call, backend)
     if result.needs_log_domain is None or channel.is_meta or not result.needs_log_domain.any():
         return result
@@ -62,7 +55,9 @@ def _without_floor(state: KernelState, is_fresh: bool, is_linear: bool) -> Kerne
     """Turns these frames' messages, in place, into the logarithms that the rule without a floor keeps."""
     assert state.rows is not None
     rows = state.rows[~state.unfloored[state.rows]]
-    if is_fresh or is_linear:
-        state.messages[rows] = 0 if is_fresh else state.messages[rows].log()
+    if is_fresh:
+        state.messages[rows] = 0
+    elif is_linear:
+        state.messages[rows] = state.messages[rows].log()
     state.unfloored[rows] = True
     return state

@@ -94,7 +94,8 @@ class TannerGraph(nn.Module):
         checks = checks[degrees[checks] > 0]
         cuts = np.flatnonzero(np.diff(layer_of[checks]) | np.diff(degrees[checks])) + 1
         layers: dict[int, list[Group]] = {}
-        order, filled = [np.empty(0, np.int64)], 0
+        order = [np.empty(0, np.int64)]
+        filled = 0
         for alike in np.split(checks, cuts) if len(checks) else []:
             group = Group(filled, int(degrees[alike[0]]), len(alike))
             layers.setdefault(layer_of[alike[0]], []).append(group)
@@ -108,7 +109,7 @@ class TannerGraph(nn.Module):
             self.register_buffer(name, torch.from_numpy(table), persistent=False)
 
 
-class SumProductCall(NamedTuple):
+class TannerCall(NamedTuple):
     graph: TannerGraph
     channel: Tensor  # [frames, variables, q]
     settings: Settings

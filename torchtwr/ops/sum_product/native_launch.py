@@ -6,12 +6,12 @@ from torch import Tensor
 
 from torchtwr._util.labels import label_bits
 from torchtwr.ops import native
-from torchtwr.ops.sum_product.graph import KernelState, Marginals, SumProductCall
+from torchtwr.ops.sum_product.graph import KernelState, Marginals, TannerCall
 
 MAX_NATIVE_LABELS = 256
 
 
-def _limit(call: SumProductCall) -> str | None:
+def _limit(call: TannerCall) -> str | None:
     if call.settings.check_rule is not None:
         return "cannot run a check_rule"
     if call.settings.trace:
@@ -20,7 +20,7 @@ def _limit(call: SumProductCall) -> str | None:
     return f"takes at most {MAX_NATIVE_LABELS} labels, but got {q}" if q > MAX_NATIVE_LABELS else None
 
 
-def _pass_messages(call: SumProductCall) -> Marginals:
+def _pass_messages(call: TannerCall) -> Marginals:
     graph, channel, settings, state, weights, return_state, reported, floored = call
     frames, variables, q = channel.shape
     reported = torch.arange(variables) if reported is None else reported

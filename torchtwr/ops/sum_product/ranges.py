@@ -54,7 +54,9 @@ def for_rule(channel: Tensor, floored: bool, is_weighted: bool) -> tuple[Tensor,
     if not floored:
         return scaled(channel)
     channel = centred(channel)
-    return finite(channel, within(channel, INPUT_LIMIT)) if is_weighted else channel, None
+    if is_weighted:
+        channel = finite(channel, within(channel, INPUT_LIMIT))
+    return channel, None
 
 
 def scaled_messages(messages: Tensor, frame_scale: Tensor) -> Tensor:
@@ -62,11 +64,9 @@ def scaled_messages(messages: Tensor, frame_scale: Tensor) -> Tensor:
 
 
 def unscaled(beliefs: Tensor, frame_scale: Tensor | None) -> Tensor:
-    return (
-        beliefs
-        if frame_scale is None
-        else within(centred(beliefs) * frame_scale, torch.finfo(beliefs.dtype).max)
-    )
+    if frame_scale is None:
+        return beliefs
+    return within(centred(beliefs) * frame_scale, torch.finfo(beliefs.dtype).max)
 
 
 def posterior(totals: Tensor, channel: Tensor, frame_scale: Tensor | None, is_weighted: bool) -> Tensor:
@@ -99,7 +99,8 @@ def clipping_mattered(
     channel: Tensor, weights: Weights | None, extrinsic: Tensor, active: Tensor, check_probability: Tensor
 ) -> Tensor:
     """Which of the frames that did not stop early must be decoded again: bool [frames]."""
-    mattered, contradicted = is_mostly_large(channel), active & (check_probability < CONTRADICTED)
+    mattered = is_mostly_large(channel)
+    contradicted = active & (check_probability < CONTRADICTED)
     if not channel.is_meta and contradicted.any():
         last = channel if weights is None else channel * weights.channel[-1, :, None, None]
         mattered |= contradicted & overrules(last, extrinsic)

@@ -9,22 +9,8 @@ from torch.nn.functional import pad
 
 from torchtwr._util.labels import take
 from torchtwr.ops.stopping import EarlyStop
-from torchtwr.ops.sum_product import ranges
-from torchtwr.ops.sum_product.graph import (
-    CheckRule,
-    KernelState,
-    Marginals,
-    SumProductCall,
-    TannerGraph,
-    Weights,
-)
-from torchtwr.ops.sum_product.rules import (
-    UNDECIDED,
-    decide,
-    floored_messages,
-    likeliest,
-    unfloored_messages,
-)
+from torchtwr.ops.sum_product import ranges, rules
+from torchtwr.ops.sum_product.graph import CheckRule, KernelState, Marginals, TannerCall, TannerGraph, Weights
 from torchtwr.ops.weighting import WEIGHTED_LIMIT
 
 # A CPU is slower on 15 frames than on 16, so those that go on are padded to whole vectors.
@@ -44,7 +30,7 @@ class _Progress(NamedTuple):
     check_probability: Tensor  # the least that a check holds; 1 but in the floored rule's last iteration
 
 
-def pass_messages(call: SumProductCall) -> Marginals:
+def pass_messages(call: TannerCall) -> Marginals:
     assert not isinstance(call.state, KernelState)
     frames, _, q = call.channel.shape
     size = max(32, CPU_SLICE_VALUES // max(1, call.graph.edges * q) // 32 * 32)
@@ -61,15 +47,17 @@ def pass_messages(call: SumProductCall) -> Marginals:
     return result._replace(posterior=take(result.posterior, call.reported))
 
 
-def _decode(call: SumProductCall, channel: Tensor, state: Tensor | None) -> Marginals:
+def _decode(call: TannerCall, channel: Tensor, state: Tensor | None) -> Marginals:
     """One slice of the call's frames."""
     graph, _, settings, _, weights, return_state, _, floored = call
     frames, _, q = channel.shape
     channel = _frames_last(channel)
-    messages = (
-        channel.new_zeros(graph.edges, q, frames) if state is None else _frames_last(state)[graph.order]
-    )
-    frame_scale, needs_log_domain = None, torch.zeros(frames, dtype=torch.bool, device=channel.device)
+    if state is None:
+        messages = channel.new_zeros(graph.edges, q, frames)
+    else:
+        messages = _frames_last(state)[graph.order]
+    frame_scale = None
+    needs_log_domain = torch.zeros(frames, dtype=torch.bool, device=channel.device)
     if settings.check_rule is not None:
         channel = ranges.centred(channel if weights is None else ranges.within(channel, WEIGHTED_LIMIT))
     else:
@@ -90,16 +78,16 @@ def _decode(call: SumProductCall, channel: Tensor, state: Tensor | None) -> Marg
     trace = [_frames_first(posterior(step.totals)) for step in steps] if settings.trace else []
     active = ~converged if settings.early_stop else torch.ones_like(converged)
     if floored and not channel.is_meta and active.any():
-        needs_log_domain = needs_log_domain | ranges.clipping_mattered(
-            channel, weights, extrinsic, active, check_probability
-        )
-    totals, extrinsic = posterior(totals), ranges.unscaled(extrinsic, frame_scale)
+        mattered = ranges.clipping_mattered(channel, weights, extrinsic, active, check_probability)
+        needs_log_domain = needs_log_domain | mattered
+    totals = posterior(totals)
+    extrinsic = ranges.unscaled(extrinsic, frame_scale)
     if q > 1:
         totals = totals.log_softmax(1) if settings.exact else ranges.normalised(totals)
         extrinsic = extrinsic.log_softmax(1)
-    new_state = (
-        _frames_first(ranges.unscaled(messages, frame_scale)[graph.order.argsort()]) if return_state else None
-    )
+    new_state = None
+    if return_state:
+        new_state = _frames_first(ranges.unscaled(messages, frame_scale)[graph.order.argsort()])
     return Marginals(
         _frames_first(totals),
         _frames_first(extrinsic),
@@ -112,24 +100,22 @@ def _decode(call: SumProductCall, channel: Tensor, state: Tensor | None) -> Marg
 
 
 def _iterations(
-    call: SumProductCall, channel: Tensor, frame_scale: Tensor | None, totals: Tensor, messages: Tensor
+    call: TannerCall, channel: Tensor, frame_scale: Tensor | None, totals: Tensor, messages: Tensor
 ) -> list[_Progress]:
     """After each iteration for a trace, or else after the last. Frames that converge leave the loop."""
     graph, _, settings, _, weights, return_state, _, floored = call
     results = EarlyStop(settings.trace, axis=-1)
     steps = []
-    check_probabilities: list[Tensor] = []
+    probabilities: list[Tensor] = []  # that the checks hold, the least of each group
     active = slice(None)  # without the padding
 
     def rule(incoming: Tensor) -> Tensor:
         if frame_scale is not None:
             offset = settings.offset / frame_scale if settings.offset else None
-            return unfloored_messages(incoming, frame_scale if settings.exact else None, offset)
-        outgoing = (settings.check_rule or floored_messages)(incoming)
+            return rules.unfloored_messages(incoming, frame_scale if settings.exact else None, offset)
+        outgoing = (settings.check_rule or rules.floored_messages)(incoming)
         if floored and is_last:
-            check_probabilities.append(
-                ranges.min_check_probability(incoming[0].detach(), outgoing[0].detach())
-            )
+            probabilities.append(ranges.min_check_probability(incoming[0].detach(), outgoing[0].detach()))
         return outgoing
 
     for iteration in range(settings.iterations):
@@ -141,26 +127,25 @@ def _iterations(
         if not (settings.early_stop or is_last):
             converged = torch.zeros_like(totals[0, 0], dtype=torch.bool)
         elif frame_scale is None or settings.exact:
-            converged = _is_codeword(
-                graph, decide(ranges.unscaled(totals.detach(), frame_scale), settings.xor_only)
-            )
+            beliefs = ranges.unscaled(totals.detach(), frame_scale)
+            converged = _is_codeword(graph, rules.decide(beliefs, settings.xor_only))
         else:
-            converged = _is_codeword(graph, likeliest(totals.detach(), settings.xor_only))
+            converged = _is_codeword(graph, rules.likeliest(totals.detach(), settings.xor_only))
         may_stop = settings.early_stop and not is_last and not converged.is_meta
         if not (is_last or settings.trace or (may_stop and converged[active].any())):
             continue
         count = torch.full_like(converged, iteration + 1, dtype=torch.int32)
-        check_probability = torch.stack([channel.new_ones(len(count)), *check_probabilities]).amin(0)
+        least = torch.stack([channel.new_ones(len(count)), *probabilities]).amin(0)
         kept = messages if return_state else messages[:0]
-        values = [
-            each[..., active] for each in (totals, extrinsic, kept, count, converged, check_probability)
-        ]
+        values = [each[..., active] for each in (totals, extrinsic, kept, count, converged, least)]
         results.update(values, converged[active] if may_stop else None)
-        steps += [results.values] if settings.trace else []
+        if settings.trace:
+            steps.append(results.values)
         if (remaining := results.remaining()) is not None:
             if len(remaining) == 0:
                 break
-            active, remaining = slice(len(remaining)), pad(remaining, (0, -len(remaining) % LANES))
+            active = slice(len(remaining))
+            remaining = pad(remaining, (0, -len(remaining) % LANES))
             channel, totals, messages = (_of_frames(each, remaining) for each in (channel, totals, messages))
             frame_scale = None if frame_scale is None else frame_scale[remaining]
     steps += [results.values] * (settings.iterations - len(steps) if settings.trace else 1)
@@ -175,12 +160,12 @@ def iterate(
     factors: tuple[Tensor, Tensor] | None,
 ) -> Tensor:
     """Updates every check once: [variables, q, frames] and [edges, q, frames] to new messages."""
-    groups, updated = [group for layer in graph.layers for group in layer], []
+    groups = [group for layer in graph.layers for group in layer]
+    updated = []
     totals = totals.clone() if graph.layered else totals
     # The gradient of one split is one copy, where that of each slice would be as large as all messages.
-    for group, old in zip(
-        groups, messages.split([each.degree * each.checks for each in groups]), strict=True
-    ):
+    olds = messages.split([group.degree * group.checks for group in groups])
+    for group, old in zip(groups, olds, strict=True):
         variables = graph.ordered_variable[group.span]
         incoming = totals.index_select(0, variables) - old
         new = rule(incoming.unflatten(0, (group.degree, group.checks))).flatten(0, 1)
@@ -207,7 +192,7 @@ def _sum_at_variables(graph: TannerGraph, messages: Tensor) -> Tensor:
 
 
 def _is_codeword(graph: TannerGraph, decisions: Tensor) -> Tensor:
-    broken = (decisions == UNDECIDED).any(0)
+    broken = (decisions == rules.UNDECIDED).any(0)
     at_edges = decisions.index_select(0, graph.ordered_variable)
     for layer in graph.layers:
         for group in layer:

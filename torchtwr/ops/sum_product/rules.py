@@ -64,7 +64,8 @@ def walsh_hadamard(values: Tensor) -> Tensor:
     span = 1
     while span < values.shape[-2]:
         low, high = values.unflatten(-2, (values.shape[-2] // (2 * span), 2, span)).unbind(-3)
-        values, span = torch.stack([low + high, low - high], -3).flatten(-4, -2), 2 * span
+        values = torch.stack([low + high, low - high], -3).flatten(-4, -2)
+        span *= 2
     return values
 
 

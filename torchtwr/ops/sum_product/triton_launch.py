@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torchtwr._util.labels import take
 from torchtwr.ops.sum_product import ranges
-from torchtwr.ops.sum_product.graph import KernelState, Marginals, SumProductCall, TannerGraph, Weights
+from torchtwr.ops.sum_product.graph import KernelState, Marginals, TannerCall, TannerGraph, Weights
 from torchtwr.ops.sum_product.rules import EXACT, FLOORED, MAX_LOG
 from torchtwr.ops.triton import Kernel, Variant
 from torchtwr.ops.triton.launching import LARGEST_TILE, launch, padded, warps_for
@@ -32,7 +32,8 @@ _known: WeakKeyDictionary[TannerGraph, dict[tuple[torch.device, int], _Tables]] 
 
 
 def _tables(graph: TannerGraph, checks: int, degree: int) -> _Tables:
-    known, device = _known.setdefault(graph, {}), graph.order.device
+    known = _known.setdefault(graph, {})
+    device = graph.order.device
     if (device, checks) not in known:
         layers = []
         for layer in graph.layers:
@@ -40,7 +41,8 @@ def _tables(graph: TannerGraph, checks: int, degree: int) -> _Tables:
             filled = 0
             for group in layer:
                 places = np.arange(group.span.start, group.span.stop).reshape(group.degree, -1)
-                rows[filled : (filled := filled + group.checks), : group.degree] = places.T
+                rows[filled : filled + group.checks, : group.degree] = places.T
+                filled += group.checks
             layers.append(rows)
         slots = torch.from_numpy(np.concatenate(layers)).to(device).view(-1, checks, degree)
         variables, by_variable = graph.ordered_variable.sort(stable=True)
@@ -59,7 +61,7 @@ def _degree(graph: TannerGraph) -> int:
     return padded(max([2, *(group.degree for layer in graph.layers for group in layer)]))
 
 
-def _limit(call: SumProductCall) -> str | None:
+def _limit(call: TannerCall) -> str | None:
     if call.settings.trace or call.settings.check_rule is not None:
         return "keeps no trace, and cannot run a check_rule"
     q = call.channel.shape[2]
@@ -68,7 +70,7 @@ def _limit(call: SumProductCall) -> str | None:
     return None
 
 
-def _variant(call: SumProductCall) -> Variant:
+def _variant(call: TannerCall) -> Variant:
     q = call.channel.shape[2]
     degree = _degree(call.graph)
     log_domain_rule = EXACT if call.settings.exact else MAX_LOG
@@ -84,7 +86,7 @@ def _variant(call: SumProductCall) -> Variant:
     }
 
 
-def _pass_messages(call: SumProductCall) -> Marginals:
+def _pass_messages(call: TannerCall) -> Marginals:
     """As the reference, with the loop in the kernel. Frames are last in views alone."""
     graph, channel, settings, state, weights, return_state, reported, floored = call
     assert not isinstance(state, KernelState)
@@ -99,9 +101,8 @@ def _pass_messages(call: SumProductCall) -> Marginals:
     else:
         messages = _frames_first(ranges.scaled_messages(_frames_last(state), frame_scale)).contiguous()
 
-    totals, extrinsic, iterations, converged, check_probability = _iterate(
-        call, _frames_first(channel), messages, frame_scale
-    )
+    results = _iterate(call, _frames_first(channel), messages, frame_scale)
+    totals, extrinsic, iterations, converged, check_probability = results
     totals, extrinsic, messages = map(_frames_last, (totals, extrinsic, messages))
 
     if floored:
@@ -123,7 +124,7 @@ def _pass_messages(call: SumProductCall) -> Marginals:
 
 
 def _iterate(
-    call: SumProductCall, channel: Tensor, messages: Tensor, frame_scale: Tensor | None
+    call: TannerCall, channel: Tensor, messages: Tensor, frame_scale: Tensor | None
 ) -> tuple[Tensor, ...]:
     """Overwrites the messages. Gives totals, extrinsics, iterations, converged, least check probabilities."""
     graph, _, settings, _, weights, *_ = call
@@ -144,16 +145,17 @@ def _iterate(
         on_old = weights.damping[:most].expand(most, edges)
         on_new = weights.edges[:most] * (1 - on_old)
 
-    slots, is_weighted = tables.check_edges.numel(), weights is not None
-    at_variables = edges * (4 + 4 * q) + variables * (8 + 12 * q + 2 + 4 * is_weighted)
-    at_checks = 8 * slots + edges * (12 * q + 4 * q * graph.layered + 8 * is_weighted)
+    slots = tables.check_edges.numel()
+    weight_bytes = 0 if weights is None else 4
+    at_variables = edges * (4 + 4 * q) + variables * (8 + 12 * q + 2 + weight_bytes)
+    at_checks = 8 * slots + edges * ((16 if graph.layered else 12) * q + 2 * weight_bytes)
     syndromes = (4 * slots + 2 * edges) * (most if settings.early_stop else 1)
+    once = 9 if frame_scale is None else 13
     launch(
         "sum_product.pass_messages",
         frames,
         warps_for(variant["DEGREE"] * q, VALUES_PER_WARP),
-        frames
-        * ((most + 1) * at_variables + most * at_checks + syndromes + 9 + 4 * (frame_scale is not None)),
+        frames * ((most + 1) * at_variables + most * at_checks + syndromes + once),
         channel=channel,
         messages=messages,
         decisions=channel.new_empty(frames, variables, dtype=torch.int16),
@@ -181,7 +183,7 @@ def _frames_first(beliefs: Tensor) -> Tensor:
     return beliefs.permute(2, 0, 1)
 
 
-def _sample(draw: Callable[..., Tensor], call: SumProductCall) -> SumProductCall:
+def _sample(draw: Callable[..., Tensor], call: TannerCall) -> TannerCall:
     """Frames from pure noise to a clear word of zeros, for too few iterations to amplify rounding."""
     graph, channel, settings, _, weights, *_ = call
     q = channel.shape[2]
@@ -189,11 +191,12 @@ def _sample(draw: Callable[..., Tensor], call: SumProductCall) -> SumProductCall
     beliefs = draw(5, graph.variables, q)
     beliefs[:, :, 0] += 2 * torch.arange(5, device=beliefs.device)[:, None]
     if weights is not None:
-        on_edges, on_channel = draw(2, most, graph.edges).sigmoid(), draw(most + 1, graph.variables).sigmoid()
+        on_edges = draw(2, most, graph.edges).sigmoid()
+        on_channel = draw(most + 1, graph.variables).sigmoid()
         weights = Weights(0.6 + on_edges[0] / 2, 0.6 + on_channel / 2, on_edges[1] / 4)
     settings = replace(settings, iterations=most, extrinsic=True, offset=0.0 if settings.exact else 0.1)
     state = draw(5, graph.edges, q) / 4
-    return SumProductCall(graph, beliefs, settings, state, weights, True, None, call.floored)
+    return TannerCall(graph, beliefs, settings, state, weights, True, None, call.floored)
 
 
 SUM_PRODUCT = Kernel(_pass_messages, _limit, name="sum-product", variant=_variant, sample=_sample)

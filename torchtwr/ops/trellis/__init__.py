@@ -36,16 +36,14 @@ def bcjr(
     beliefs, priors = _wrapped(tables, beliefs, priors)
     survivors = min(survivors or tables.states, tables.states)
     result = BCJR(TrellisCall(tables, beliefs, priors, survivors, exact, outputs), backend)
-    if margin := tables.margin:
-        result = Extrinsics._make(
-            None if each is None else each[:, margin:-margin].contiguous() for each in result
-        )
-    if survivors < tables.states:
+
+    def finished(found: Tensor) -> Tensor:
+        if tables.margin:
+            found = found[:, tables.margin : -tables.margin].contiguous()
         # A label whose paths were all pruned is unlikely, not impossible.
-        return Extrinsics._make(
-            None if each is None else each.clamp(LOG_FLOOR, -LOG_FLOOR) for each in result
-        )
-    return result
+        return found.clamp(LOG_FLOOR, -LOG_FLOOR) if survivors < tables.states else found
+
+    return Extrinsics(finished(result.inputs), None if result.outputs is None else finished(result.outputs))
 
 
 def best_paths(
@@ -58,9 +56,8 @@ def best_paths(
     backend: str = "auto",
 ) -> Paths:
     if len(beliefs) == 0:
-        return Paths(
-            beliefs.new_empty(0, size, beliefs.shape[1], dtype=torch.int32), beliefs.new_empty(0, size)
-        )
+        edges = beliefs.new_empty(0, size, beliefs.shape[1], dtype=torch.int32)
+        return Paths(edges, beliefs.new_empty(0, size))
     beliefs, priors = _wrapped(tables, beliefs, priors)
     survivors = min(survivors or tables.states, tables.states)
     result = VITERBI(TrellisCall(tables, beliefs, priors, survivors, size=size), backend)

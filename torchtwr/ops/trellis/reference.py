@@ -21,10 +21,7 @@ BYTES_PER_METRIC = 64
 
 
 def bcjr(call: TrellisCall) -> Extrinsics:
-    wanted = 1 + call.tables.outputs if call.outputs else 1
-    chunks = [
-        _forward_backward(call.tables, each, call.exact, call.survivors, wanted) for each in _chunks(call)
-    ]
+    chunks = [_forward_backward(call, each) for each in _chunks(call)]
     found = [torch.cat(stream, -1).permute(2, 0, 1) for stream in zip(*chunks, strict=True)]
     if call.beliefs.shape[-1] == 1:
         found = [to_llr(stream).unsqueeze(-1) for stream in found]
@@ -32,7 +29,7 @@ def bcjr(call: TrellisCall) -> Extrinsics:
 
 
 def viterbi(call: TrellisCall) -> Paths:
-    found = [_list_viterbi(call.tables, each, call.size, call.survivors) for each in _chunks(call)]
+    found = [_list_viterbi(call, each) for each in _chunks(call)]
     return Paths._make(map(torch.cat, zip(*found, strict=True)))
 
 
@@ -59,10 +56,9 @@ def _chunks(call: TrellisCall) -> Iterator[list[Tensor]]:
         yield [stream.permute(1, 2, 0).contiguous() for stream in streams]
 
 
-def _forward_backward(
-    tables: TrellisTables, streams: list[Tensor], exact: bool, survivors: int, wanted: int
-) -> list[Tensor]:
-    """The extrinsics of the first `wanted` streams, each shaped as its stream."""
+def _forward_backward(call: TrellisCall, streams: list[Tensor]) -> list[Tensor]:
+    """The extrinsics of the input and, if asked for, of each output. Each is shaped as its stream."""
+    tables, _, _, survivors, exact, outputs, _ = call
     on_edges = _on_edges(tables, streams)
     branches = sum(on_edges[1:], on_edges[0]).unbind()
     arrivals, next_state = tables.arrivals.flatten(), tables.next_state.flatten()
@@ -70,24 +66,24 @@ def _forward_backward(
 
     forward = [_start(tables, streams[0])]
     for step, branch in enumerate(branches):
-        metrics = advance(
-            forward[-1].index_select(0, sources), branch.index_select(0, arrivals), tables.inputs, exact
-        )
+        before = forward[-1].index_select(0, sources)
+        metrics = advance(before, branch.index_select(0, arrivals), tables.inputs, exact)
         forward.append(_rescaled(_pruned(tables, metrics, survivors, len(branches) - step - 1)))
 
-    backward, by_input = [], tables.input_members.flatten()
+    backward = []
+    by_input = tables.input_members.flatten()
     metrics = torch.zeros_like(forward[0]).masked_fill(tables.steps_to_end[:, None] > 0, LOG_ZERO)
     for branch, reached in zip(branches[::-1], forward[:0:-1], strict=True):
         if survivors < tables.states:
             metrics = metrics.masked_fill(reached < LOG_ZERO / 2, LOG_ZERO)
         backward.append(_rescaled(metrics).index_select(0, next_state))
-        metrics = advance(
-            backward[-1].index_select(0, by_input), branch.index_select(0, by_input), tables.inputs, exact
-        )
+        after = backward[-1].index_select(0, by_input)
+        metrics = advance(after, branch.index_select(0, by_input), tables.inputs, exact)
 
     paths = torch.stack(forward[:-1]).repeat_interleave(tables.inputs, 1) + torch.stack(backward[::-1])
     extrinsics = []
-    for stream, members in enumerate([tables.input_members, *tables.output_members][:wanted]):
+    wanted = [tables.input_members, *tables.output_members] if outputs else [tables.input_members]
+    for stream, members in enumerate(wanted):
         # The stream's own belief is left out, not subtracted, since it may be log 0.
         others = sum(on_edges[:stream] + on_edges[stream + 1 :], paths)
         padded = torch.nn.functional.pad(others, (0, 0, 0, 1), value=LOG_ZERO)
@@ -106,10 +102,9 @@ def advance(metrics: Tensor, branches: Tensor, inputs: int, exact: bool) -> Tens
     return terms.squeeze(0) if len(terms) == 1 else log_sum(terms, 0, exact)
 
 
-def _list_viterbi(
-    tables: TrellisTables, streams: list[Tensor], size: int, survivors: int
-) -> tuple[Tensor, Tensor]:
+def _list_viterbi(call: TrellisCall, streams: list[Tensor]) -> tuple[Tensor, Tensor]:
     """Parallel list Viterbi: the edges [frames, size, steps] and scores [frames, size] of the best paths."""
+    tables, _, _, survivors, _, _, size = call
     on_edges = _on_edges(tables, streams)
     branches = sum(on_edges[1:], on_edges[0])
     steps = len(branches)
@@ -120,20 +115,19 @@ def _list_viterbi(
     metrics = torch.nn.functional.pad(metrics, (0, 0, 0, size - 1), value=LOG_ZERO)
     choices = []
     for step, branch in enumerate(branches.unbind()):
-        metrics, choice = _select(
-            metrics.index_select(0, sources), branch.index_select(0, arrivals), tables.inputs
-        )
+        before = metrics.index_select(0, sources)
+        metrics, choice = _select(before, branch.index_select(0, arrivals), tables.inputs)
         best = _pruned(tables, metrics[:, 0], survivors, steps - step - 1)
-        metrics = (
-            (metrics - best.amax(0)).masked_fill(best[:, None] < LOG_ZERO / 2, LOG_ZERO).clamp(min=LOG_ZERO)
-        )
+        is_pruned = best[:, None] < LOG_ZERO / 2
+        metrics = (metrics - best.amax(0)).masked_fill(is_pruned, LOG_ZERO).clamp(min=LOG_ZERO)
         choices.append(choice.flatten(0, 1).int())
 
     ends = metrics.masked_fill(tables.steps_to_end[:, None, None] > 0, 2 * LOG_ZERO)
     scores, entry = _best(ends.flatten(0, 1), size, 0)  # an entry is state * size + rank
     scores = scores - scores[:1]
     is_missing = scores < LOG_ZERO / 2
-    entry, edges = torch.where(is_missing, entry[:1], entry), []
+    entry = torch.where(is_missing, entry[:1], entry)
+    edges = []
     for choice in choices[::-1]:
         chosen = choice.gather(0, entry)
         edges.append(arrivals[entry // size * tables.inputs + chosen // size])

@@ -30,9 +30,8 @@ class TrellisTables(nn.Module):
         self.edges, self.outputs = trellis.next_state.size, trellis.outputs.shape[2]
         if (np.bincount(trellis.next_state.ravel(), minlength=self.states) != self.inputs).any():
             raise InputError("As many edges must enter each state of a trellis as leave it.")
-        labels = np.column_stack(
-            [np.arange(self.edges) % self.inputs, trellis.outputs.reshape(self.edges, -1)]
-        )
+        inputs = np.arange(self.edges) % self.inputs
+        labels = np.column_stack([inputs, trellis.outputs.reshape(self.edges, -1)])
         kind_labels, edge_kind = np.unique(labels, axis=0, return_inverse=True)
         tables = {
             "next_state": trellis.next_state,
@@ -45,9 +44,8 @@ class TrellisTables(nn.Module):
             "output_members": _members(labels[:, 1:].T, self.q),
         }
         for name, table in tables.items():
-            self.register_buffer(
-                name, torch.from_numpy(np.ascontiguousarray(table, np.int64)), persistent=False
-            )
+            indices = torch.from_numpy(np.ascontiguousarray(table, np.int64))
+            self.register_buffer(name, indices, persistent=False)
 
 
 class TrellisCall(NamedTuple):
