@@ -1,4 +1,5 @@
 import ast
+import graphlib
 from pathlib import Path
 
 import pytest
@@ -66,7 +67,7 @@ def layer_of(module):
     ],
 )
 def test_every_form_of_import_is_seen(source):
-    assert imported_by(source, "torchtwr.analysis") == {"torchtwr.runs.simulate"}
+    assert imported_by(source, "torchtwr.analysis") == {"torchtwr.runs.curves"}
 
 
 def test_a_folder_imports_only_from_those_before_it(imports):
@@ -74,3 +75,7 @@ def test_a_folder_imports_only_from_those_before_it(imports):
         (name, other) for name in imports for other in imports[name] if layer_of(other) > layer_of(name)
     ]
     assert upward == []
+
+
+def test_no_modules_import_each_other_in_a_cycle(imports):
+    graphlib.TopologicalSorter(imports).prepare()  # its error names the cycle

@@ -49,9 +49,9 @@ if TYPE_CHECKING:
     from torchtwr.receivers.weights import save_weights as save_weights
     from torchtwr.recordings.decoding import decode_samples as decode_samples
     from torchtwr.recordings.transmitting import write_waveforms as write_waveforms
+    from torchtwr.runs.curves import Curve as Curve
     from torchtwr.runs.pooling import load_results as load_results
     from torchtwr.runs.results import Results as Results
-    from torchtwr.runs.simulate import Curve as Curve
     from torchtwr.runs.simulate import simulate as simulate
     from torchtwr.training.constellations import ConstellationTraining as ConstellationTraining
     from torchtwr.training.module import ReceiverTraining as ReceiverTraining
@@ -100,7 +100,7 @@ _HOMES = {
     "exit_chart": "analysis.exit",
     "information_rates": "analysis.bounds",
     "union_bound": "analysis.bounds",
-    "Curve": "runs.simulate",
+    "Curve": "runs.curves",
     "simulate": "runs.simulate",
     "Results": "runs.results",
     "load_results": "runs.pooling",

@@ -12,6 +12,8 @@ from torchtwr import InputError, LDPCCode, Link, Receiver, load_results, simulat
 from torchtwr.reports import writing
 from torchtwr.reports.contents import Target
 from torchtwr.runs.plan import Plan, PlannedCurve, Stop
+from torchtwr.measure.counts import CURVE
+from torchtwr.measure.frame_stats import FrameStats
 from torchtwr.runs.runner import Observer, run_sweep
 from torchtwr.runs.search import target_stop
 
@@ -31,7 +33,7 @@ class Formula:
             db
         )
         self.frames_run += len(wrong)
-        return SimpleNamespace(bit_errors=torch.from_numpy(BURST * wrong), stages={}, events={}, timings={})
+        return FrameStats({CURVE: torch.from_numpy(BURST * wrong)})
 
 
 def waterfall(top, width):

@@ -77,7 +77,9 @@ def test_own_parts_resume_until_they_change(parts, change):
     link, receiver = built()
     assert run(link, receiver) == first
     change(link, receiver)
-    assert errors(first) != errors(run(link, receiver)) == errors(run(link, receiver, None))
+    with pytest.warns(UserWarning, match="starts afresh: .*(factor|iterations|turn) changed"):
+        second = run(link, receiver)
+    assert errors(first) != errors(second) == errors(run(link, receiver, None))
     assert EventAccumulator("run/tensorboard/mine #2").Reload().Tags()["scalars"]
 
 

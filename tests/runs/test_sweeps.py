@@ -15,6 +15,8 @@ import torch
 
 from torchtwr.experiments.running import keep_experiment
 from torchtwr._util.errors import InputError
+from torchtwr.measure.counts import CURVE, SeriesKey
+from torchtwr.measure.frame_stats import FrameStats
 from torchtwr.reports import writing
 from torchtwr.runs import runner
 from torchtwr.runs.folder import claim_folder
@@ -44,9 +46,8 @@ class FakeTrial:
         self.on_block(block)
         errors = torch.from_numpy(self.block(db, block)[start:stop])
         self.frames_run += len(errors)
-        return SimpleNamespace(
-            bit_errors=errors, stages={"first": errors + 1}, events={"long": errors > 5}, timings={}
-        )
+        series = {CURVE: errors, SeriesKey("baseline", "first"): errors + 1}
+        return FrameStats(series, {"long": errors > 5})
 
     def expected(self, db, frame_errors, max_frames):
         errors = np.zeros(0, int)

@@ -82,7 +82,7 @@ def _arguments(module: Any) -> dict[str, Any]:
 
     Those at their defaults are left out, so that a later release may add some, and change all else.
     """
-    defaults = _defaults(type(module)) | dict.fromkeys(getattr(module, "derived_arguments", ()))
+    defaults = _defaults(module.__class__) | dict.fromkeys(getattr(module, "derived_arguments", ()))
     values = {name: getattr(module, name, None) for name in defaults if name != "learn"}
     return {
         name: value

@@ -19,14 +19,14 @@ from torchtwr.runs.results import Results, read_results
 
 @slow_step("Plotting")
 def plot_runs(
-    folders: Sequence[Path], out: Path, metric: str, curves: Sequence[str] = ()
+    folders: Sequence[Path], out: Path, metric: str, curves: Sequence[str] = (), superseded: bool = False
 ) -> tuple[Results, dict[str, Path]]:
     """Gives the pooled results, and the files written by their kind."""
     require_choice("--metric", metric, ("ber", "fer"))
     file_format = out.suffix[1:].lower()
     if file_format not in ("png", "svg", "pdf"):
         raise InputError(f"--out must end in .png, .svg or .pdf, but got {out}.")
-    results = pool_runs(folders, curves)
+    results = pool_runs(folders, curves, superseded)
     files = {"plot": out, "table": out.with_suffix(".csv"), "gains": out.with_name(f"{out.stem}-gains.csv")}
     for path in files.values():
         if path.name in REPORTS and (path.parent / COUNTS).exists():

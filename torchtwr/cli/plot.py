@@ -16,12 +16,15 @@ def plot(
     ] = Path("plot.png"),
     metric: Annotated[str, Option(metavar="ber|fer", help="The rate to draw.")] = "ber",
     curves: Curves = None,
+    superseded: Annotated[
+        bool, Option("--superseded", help="Also the curves that a later run has replaced.")
+    ] = False,
 ) -> None:
     """Overlay runs, and pool those that differ only in their seed."""
     from torchtwr.cli.overlay import plot_runs
     from torchtwr.cli.results import print_results
 
-    results, files = plot_runs(folders, out, metric, curves or ())
+    results, files = plot_runs(folders, out, metric, curves or (), superseded)
     console = make_console()
     print_results(console, results, metric)
     print_properties(console, "\nFiles", {kind: str(path) for kind, path in files.items()})

@@ -13,11 +13,12 @@ from torchtwr._util.errors import InputError
 from torchtwr._util.io.atomic import write_atomically
 from torchtwr.experiments.building import build_modules
 from torchtwr.experiments.loading import dump_experiment, load_experiment
+from torchtwr.runs.curves import Curve
 from torchtwr.runs.folder import COUNTS
 from torchtwr.runs.processes import ProcessGroup
 from torchtwr.runs.results import Results
 from torchtwr.runs.runner import Observer
-from torchtwr.runs.simulate import Curve, Source, simulate
+from torchtwr.runs.simulate import Source, simulate
 from torchtwr.specs.experiment import Experiment
 from torchtwr.specs.points import parse_points
 

@@ -1,9 +1,19 @@
-"""Sums over frames: all that the rates and their intervals need."""
+"""Sums over frames: all that the rates, the means and their intervals need."""
 
 import operator
-from collections import Counter
+from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
+
+
+class SeriesKey(NamedTuple):
+    """A series that is counted on a curve's frames. Results show its name in brackets after the curve's."""
+
+    kind: Literal["curve", "iteration", "baseline"]
+    name: str = ""
+
+
+CURVE = SeriesKey("curve")
 
 
 class Errors(NamedTuple):
@@ -13,44 +23,55 @@ class Errors(NamedTuple):
     bits: int = 0
     squares: int = 0
 
-    def plus(self, other: "Errors") -> "Errors":
-        return Errors(self.frames + other.frames, self.bits + other.bits, self.squares + other.squares)
+
+class Moments(NamedTuple):
+    """Of a value per frame. Older counts may lack the value, so it has its own number of frames."""
+
+    frames: int
+    total: float
+    squares: float
 
 
 @dataclass(frozen=True)
 class Counts:
-    """What some frames gave. Counts of different frames add."""
+    """What some frames gave. Counts of different frames add. Series go by name, and the curve by ""."""
 
     frames: int = 0
     errors: Errors = field(default_factory=Errors)
-    stages: dict[str, Errors] = field(default_factory=dict)
+    stages: dict[str, Errors] = field(default_factory=dict)  # of the further series
     events: dict[str, int] = field(default_factory=dict)
     seconds: float = 0.0
-    # By stage: the frames in which it and the curve both err, and the summed products of their bit errors.
+    # By series: the frames in which it and the curve both err, and the summed products of their bit errors.
     overlaps: dict[str, tuple[int, int]] = field(default_factory=dict)
-    # By baseline, and under "" for the curve: the frames that were timed, and the seconds of their decoding.
+    # By series: the frames that were timed, and the seconds of their decoding.
     timings: dict[str, tuple[int, float]] = field(default_factory=dict)
     # By GPU model, the frames that it drew. Each model draws other frames from one seed.
     gpus: dict[str, int] = field(default_factory=dict)
+    values: dict[str, dict[str, Moments]] = field(default_factory=dict)  # by series and metric
+    kinds: dict[str, str] = field(default_factory=dict)  # of the series that are no baselines
+
+    def is_baseline(self, series: str) -> bool:
+        return series in self.stages and series not in self.kinds
 
     def __add__(self, other: "Counts") -> "Counts":
-        stages = dict(self.stages)
-        for name, errors in other.stages.items():
-            stages[name] = stages.get(name, Errors()).plus(errors)
-        events = Counter(self.events)
-        events.update(other.events)
         return Counts(
-            self.frames + other.frames,
-            self.errors.plus(other.errors),
-            stages,
-            dict(events),
-            self.seconds + other.seconds,
-            _summed(self.overlaps, other.overlaps),
-            _summed(self.timings, other.timings),
-            dict(Counter(self.gpus) + Counter(other.gpus)),
+            frames=self.frames + other.frames,
+            errors=_plus(self.errors, other.errors),
+            stages=_by_name(self.stages, other.stages),
+            events=_by_name(self.events, other.events, operator.add),
+            seconds=self.seconds + other.seconds,
+            overlaps=_by_name(self.overlaps, other.overlaps),
+            timings=_by_name(self.timings, other.timings),
+            gpus=_by_name(self.gpus, other.gpus, operator.add),
+            values=_by_name(self.values, other.values, _by_name),
+            kinds=self.kinds | other.kinds,
         )
 
 
-def _summed(one: dict[str, Any], other: dict[str, Any]) -> dict[str, Any]:
-    """Pairs, by name."""
-    return one | {name: tuple(map(operator.add, one.get(name, (0, 0)), pair)) for name, pair in other.items()}
+def _plus(one: Any, other: Any) -> Any:
+    """Tuples, place by place."""
+    return getattr(one, "_make", tuple)(map(operator.add, one, other))
+
+
+def _by_name(one: dict[str, Any], other: dict[str, Any], add: Callable[..., Any] = _plus) -> dict[str, Any]:
+    return one | {name: add(one[name], value) if name in one else value for name, value in other.items()}

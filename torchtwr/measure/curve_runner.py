@@ -1,37 +1,44 @@
 """One curve, ready to simulate block by block."""
 
+import threading
 import time
-from collections.abc import Mapping
+from collections.abc import Callable, Collection, Mapping
 from contextlib import nullcontext
-from typing import Any
 
 import torch
 from torch import nn
 
 from torchtwr._util.errors import InputError, naming, require_choice, require_type
-from torchtwr._util.fingerprints import fingerprint
-from torchtwr._util.modules import is_ours, placed
+from torchtwr._util.modules import evaluating, independent_copy, placed
 from torchtwr._util.progress import slow_step
-from torchtwr.decoders.beliefs import Decoder
+from torchtwr.link.frames import Frames
 from torchtwr.link.link import Link
 from torchtwr.link.seeds import block_generator
-from torchtwr.measure.protocols import OffsetProtocol, Outcome, RelayProtocol
+from torchtwr.measure import probe
+from torchtwr.measure.agreement import Probe
+from torchtwr.measure.counts import CURVE, SeriesKey
+from torchtwr.measure.definition import define, in_words
+from torchtwr.measure.frame_stats import FrameStats, Metric, metric_values
+from torchtwr.measure.protocols import OffsetProtocol, RelayDecision, RelayProtocol, iteration_key
 from torchtwr.ops import native, triton
 from torchtwr.ops.compiling import compiled_steps
 from torchtwr.receivers.baselines import baselines_of, classical, named_links
 from torchtwr.receivers.receiver import Receiver
-from torchtwr.receivers.weights import weights_digest
 from torchtwr.specs.combinations import counting_problems, refuse
 
 # Stored counts are sums over blocks, so these are part of their format.
 BLOCK_BITS = 1 << 18
 MIN_BLOCK_FRAMES, MAX_BLOCK_FRAMES = 16, 1024
 CUDA_BLOCK_FACTOR = 32
+Watcher = Callable[[Frames, RelayDecision], None]
+Protocols = dict[SeriesKey, RelayProtocol]
 
 
 class CurveRunner:
-    """baselines: besides those that the receiver brings. token: this run's own, for modules that cannot be
-    fingerprinted; empty if nothing is stored."""
+    """baselines: besides those that the receiver brings.
+
+    A user's parts run as copies, one for each series and thread, so their state reaches no other.
+    """
 
     @slow_step("Preparing the curve")
     def __init__(
@@ -46,156 +53,189 @@ class CurveRunner:
         device: torch.device | str = "cpu",
         compile: bool = False,
         baselines: Mapping[str, Receiver] | None = None,
-        token: str = "",
+        metrics: Mapping[str, Metric] | None = None,
     ) -> None:
         require_type("link", link, Link)
-        device, given = torch.device(device), dict(baselines or {})
+        device = torch.device(device)
+        given = dict(baselines or {})
         for label, each in {"": receiver, **given}.items():
             with naming(f"baseline {label!r}") if label else nullcontext():
-                require_type(
-                    "The receiver", each, Receiver, "Put your own parts in Receiver(link, detector=...)."
-                )
-                each.link_spec.require_same_signal(link.spec)
+                require_receiver(each, link)
                 refuse(counting_problems(link.spec, each.settings, count, broadcast))
-        self.name, self.seed, self.count = name, seed, count
-        self.link, self.receiver = placed(link, device), placed(receiver, device)
-        kind = OffsetProtocol if link.frame_offsets else RelayProtocol
-        self.protocol = kind(self.link, self.receiver, count, broadcast)
-        self.baselines = {
-            label: kind(self.link, placed(each, device), count, broadcast)
-            for label, each in (baselines_of(receiver, link) | given).items()
-        }
-        for label, other in named_links(link).items():
-            rebuilt = classical(receiver, other)
-            self.baselines[label] = kind(placed(other, device), placed(rebuilt, device), count, broadcast)
+        self.name = name
+        self.seed = seed
+        self.count = count
+        self.metrics = dict(metrics or {})
+        self.link = placed(link, device)
+        self.receiver = placed(receiver, device)
+        self._protocols = self._with_baselines(link, receiver, given, broadcast)
+        self.protocol = self._protocols[CURVE]
+        self._redraws = {key for key, each in self._protocols.items() if each.link is not self.link}
 
         words = link.layout.words
         self.bits_per_frame = words * {"message": link.k, "codeword": link.n, "end-to-end": 2 * link.k}[count]
         fitting = 1 << max(1, BLOCK_BITS // (words * link.n)).bit_length() - 1
         self.block_frames = min(max(fitting, MIN_BLOCK_FRAMES), MAX_BLOCK_FRAMES)
-        self.block_frames *= CUDA_BLOCK_FACTOR if device.type == "cuda" else 1
-        self.gpu_model = _gpu_model(device) if device.type == "cuda" else ""
+        self.gpu_model = ""
+        if device.type == "cuda":
+            self.block_frames *= CUDA_BLOCK_FACTOR
+            self.gpu_model = _gpu_model(device)
 
         runs_on = "native" if native.select(receiver.backend, self.link.channel.amplitudes) else "torch"
         if compile and runs_on == "native":
             raise InputError("--compile is for the torch back end, so add --backend torch or --device cuda.")
         self._steps = compiled_steps if compile else nullcontext
         self._seed_key = link.seed_key
-        self.link_fingerprint = link.fingerprint
-        parts = [self.link_fingerprint, _identity(receiver), count, self.protocol.forwards_decisions]
-        parts += [device.type, runs_on]
-        for label, each in given.items():
-            parts += [label, _identity(each), each.backend]
-        self.fingerprint = fingerprint(*parts)
-        if triton.is_wanted(receiver.backend, self.link.channel.amplitudes):
-            runs_on = "triton"  # not in the fingerprint, since any of its kernels may give way to torch
-        self.settings = _in_words(link, receiver) | {
-            "runs on": f"{device}, {runs_on}" + ", compiled" * compile
+        counting = {
+            "count": count,
+            "broadcast": self.protocol.forwards_decisions,
+            "device": device.type,
+            "back end": runs_on,
         }
+        with evaluating(link, receiver, *given.values()):  # a module's attributes may follow its mode
+            self.link_fingerprint = link.fingerprint
+            self.definition = define(link, {"": receiver, **given}, counting, self.stages, self.metrics)
+        self.fingerprint = self.definition.key  # another, if a folder has counts of that key and other output
+        if triton.is_wanted(receiver.backend, self.link.channel.amplitudes):
+            runs_on = "triton"  # not in the key, since any of its kernels may give way to torch
+        self.settings = in_words(link, receiver) | {"runs on": f"{device}, {runs_on}"}
+        if compile:
+            self.settings["runs on"] += ", compiled"
+
+        self._of_thread = threading.local()
+        self._probed: Probe = {}
+        self.copy_failure = ""  # why it needs one thread, if it does
+        try:
+            self._copies()
+        except Exception as error:  # whatever a user's attribute raises
+            self.copy_failure = f"{type(error).__name__}: {error}"
+
+    def _with_baselines(
+        self, link: Link, receiver: Receiver, given: Mapping[str, Receiver], broadcast: str
+    ) -> Protocols:
+        device = self.link.device
+        series = {
+            label: (self.link, each) for label, each in {**baselines_of(receiver, link), **given}.items()
+        }
+        for label, other in named_links(link).items():
+            series[label] = placed(other, device), classical(receiver, other)
+        for iteration in receiver.settings.reported_iterations:
+            if iteration_key(iteration).name in series:
+                raise InputError(
+                    f"report_iterations adds a series named like the baseline 'iteration {iteration}'."
+                )
+        kind = OffsetProtocol if link.frame_offsets else RelayProtocol
+        protocols = {CURVE: kind(self.link, self.receiver, self.count, broadcast)}
+        for label, (its_link, each) in series.items():
+            protocols[SeriesKey("baseline", label)] = kind(
+                its_link, placed(each, device), self.count, broadcast
+            )
+        return protocols
 
     @property
     def modules(self) -> list[nn.Module]:
-        return [self.link, self.receiver, *(each.relay.receiver for each in self.baselines.values())]
+        return [module for each in self._protocols.values() for module in (each.link, each.relay.receiver)]
 
     @property
     def stages(self) -> list[str]:
-        """The further series that it counts."""
-        return [
-            *(f"iteration {each}" for each in self.receiver.settings.reported_iterations),
-            *self.baselines,
-        ]
+        """The names of the further series that it counts."""
+        keys = [*map(iteration_key, self.receiver.settings.reported_iterations), *self._protocols]
+        return [key.name for key in keys if key != CURVE]
+
+    @torch.inference_mode(False)
+    def _copies(self) -> Protocols:
+        if not self.definition.has_own_parts or self.copy_failure:
+            return self._protocols
+        return {key: independent_copy(each, self.modules) for key, each in self._protocols.items()}
 
     def generator(self, db: float, block: int) -> torch.Generator:
         return block_generator([self.seed, self._seed_key, db + 0.0], block, "test", self.link.device)
 
     @torch.inference_mode()
-    def run(self, db: float, block: int, start: int = 0, stop: int | None = None) -> Outcome:
-        """Simulates frames start:stop of a block. The whole block is drawn, so they are always the same."""
-        generator, wanted = self.generator(db, block), slice(start, stop)
-        frames = self.link(self.block_frames, db, generator)
+    def run(
+        self, db: float, block: int, start: int = 0, stop: int | None = None, watch: Watcher | None = None
+    ) -> FrameStats:
+        """Simulates frames start:stop of a block. The whole block is drawn, so they are always the same.
+
+        watch: is shown the frames that the curve's relay decodes, and its decisions.
+        """
+        if not hasattr(self._of_thread, "protocols"):
+            self._of_thread.protocols = self._copies()
+        protocols: Protocols = self._of_thread.protocols
         # A broadcast draws noise for the whole block too, and the baselines hear the same.
-        early, late = (slice(None), wanted) if self.protocol.end_to_end else (wanted, slice(None))
-        frames, state = frames.select(early), generator.get_state()
-        with self._steps():
-            began, outcome = self._clock(), self.protocol(frames, generator)
-            if self.baselines:
-                outcome.timings[""] = len(frames.messages), self._clock() - began
-            for label, baseline in self.baselines.items():
-                heard = frames
-                if baseline.link is not self.link:  # the same messages, gains and noise, on other points
-                    heard = baseline.link(self.block_frames, db, self.generator(db, block)).select(early)
-                began = self._clock()
-                outcome.stages[label] = baseline(heard, generator.set_state(state)).bit_errors
-                outcome.timings[label] = len(frames.messages), self._clock() - began
-        return outcome.select(late)
+        decoded, counted = slice(start, stop), slice(None)
+        if self.protocol.end_to_end:
+            decoded, counted = counted, decoded
+        generator = self.generator(db, block)
+        shared = protocols[CURVE].link(self.block_frames, db, generator).select(decoded)
+        after_uplink = generator.get_state()
+        stats = FrameStats({})
+        for key, protocol in protocols.items():
+            frames = shared
+            if key in self._redraws:  # the same messages, gains and noise, on other points
+                frames = protocol.link(self.block_frames, db, self.generator(db, block)).select(decoded)
+            began = self._clock()
+            with self._steps():
+                decision = protocol.decide(self._private(frames).observation)
+                found = protocol.count_errors(
+                    self._private(frames), decision, generator.set_state(after_uplink)
+                )
+            if len(protocols) > 1:
+                stats.timings[key.name] = len(frames.messages), self._clock() - began
+            stats.errors.update(found.errors if key == CURVE else {key: found.bit_errors})
+            stats.values[key] = metric_values(self.metrics, frames, decision.received)
+            if key == CURVE:
+                stats.events.update(found.events)
+            if key == CURVE and watch is not None:
+                watch(frames, decision)
+        return stats.select(counted)
+
+    def _private(self, frames: Frames) -> Frames:
+        """A subclass of Receiver, a hook or a channel gets these without an adapter."""
+        return frames.clone() if self.definition.has_own_parts else frames
 
     def _clock(self) -> float:
-        if self.baselines and self.link.device.type == "cuda":
+        if len(self._protocols) > 1 and self.link.device.type == "cuda":
             torch.cuda.synchronize(self.link.device)
         return time.perf_counter()
 
+    def probed(self, points: Collection[float], asked: Collection[float] = ()) -> Probe:
+        """asked: the points of the run. At any other a user's part may fail, and then has no numbers."""
+        for db in (db for db in points if db not in self._probed):
+            try:
+                with probe.seeded_globals() if self.definition.has_own_parts else nullcontext():
+                    self._probed[db] = self._probe_at(db)
+            except Exception:
+                if db in asked:
+                    raise
+                self._probed[db] = {}
+        return {db: self._probed[db] for db in points}
 
-def _identity(receiver: Receiver) -> dict[str, Any]:
-    """Its options and weights, and its description if they are not all of it."""
-    options = receiver.settings.identity("weights")
-    if receiver.tuning is not None:
-        options["tuning"] = receiver.tuning.identity()
-    own = receiver.own_parts()
-    if receiver.state_dict() and not own:
-        options["weights"] = weights_digest(receiver)
-    return options | own
+    @torch.inference_mode()
+    def _probe_at(self, db: float) -> dict[str, list[float]]:
+        numbers = {}
+        for key, protocol in self._copies().items():
+            # On the CPU, since each GPU model draws other numbers.
+            link = placed(protocol.link, torch.device("cpu"))
+            frames = link(probe.FRAMES, db, block_generator(["probe", db], 0, "design")).to(self.link.device)
+            received = protocol.decide(self._private(frames).observation).received
+            found = probe.of_output(frames, received, metric_values(self.metrics, frames, received))
+            if key == CURVE:
+                numbers = probe.of_samples(frames) | found
+            else:
+                numbers |= {f"{name} ({key.name})": values for name, values in found.items()}
+        return {name: [float(f"{each:.6g}") for each in values.tolist()] for name, values in numbers.items()}
+
+
+def require_receiver(receiver: Receiver, link: Link) -> None:
+    require_type("The receiver", receiver, Receiver, "Put your own parts in Receiver(link, detector=...).")
+    receiver.link_spec.require_same_signal(link.spec)
 
 
 def _gpu_model(device: torch.device) -> str:
     """torch spreads its random numbers over the multiprocessors, so their number decides the frames."""
     properties = torch.cuda.get_device_properties(device)
     return f"{properties.name} ({properties.multi_processor_count} SMs)"
-
-
-def _in_words(link: Link, receiver: Receiver) -> dict[str, str]:
-    """The settings that have an effect, for people."""
-    settings, code = receiver.settings, link.codes[0].family
-    keys = {"receiver", "algorithm", "survivors", "outer_iterations", "early_stop"}
-    keys |= {"detector", "detector_memory", "weights", "constant"}
-    keys |= {"offset_resolution"} if link.frame_offsets else set()
-    if code != "uncoded":
-        keys |= {"iterations", "schedule", "list_size"} & set(receiver.spec.traits.options)
-    keys |= {"mmse_causal", "mmse_noncausal", "mmse_filters"} if settings.detector == "mmse" else set()
-    keys |= settings.identity().keys() & {
-        "scale",
-        "offset",
-        "damping",
-        "channel_scale",
-        "noise_model",
-        "estimator",
-    }
-    keys |= {"assumed_frequency_offset", "assumed_phase_noise_deg"}
-    keys |= {"noise_scale", "noise_cap"} if settings.noise_model in ("capped", "clipped") else set()
-    options = settings.model_dump(include=keys, exclude_none=True)
-    unused = set() if link.channel.settings.burst_share else {"burst_share", "burst_length", "burst_power_db"}
-    unused |= set() if link.channel.settings.drifts else {"frequency_offset", "phase_noise_deg"}
-    channel = link.channel.settings.model_dump(exclude_none=True, exclude=unused) | {
-        "powers": list(link.channel.powers)
-    }
-    channel |= {} if is_ours(type(link.channel)) else {"type": type(link.channel).__name__}
-    if receiver.estimator is not None and not is_ours(type(receiver.estimator)):
-        options["estimator"] = type(receiver.estimator).__name__
-    for role, part in zip(("detector", "decoder"), receiver.parts, strict=False):
-        options |= {} if is_ours(type(part)) else {role: type(part).__name__}
-        if role == "decoder" and isinstance(part, Decoder):
-            options |= {key: getattr(part, key) for key in options.keys() & part.purpose.keys()}
-        if (rule := getattr(part, "check_rule", None)) is not None:
-            options["check_rule"] = getattr(rule, "__name__", type(rule).__name__)
-    return {
-        "code": f"{code}, n = {link.n}, k = {link.k}",
-        "modulation": _listed(link.modulation_options, "type"),
-        "channel": _listed(channel, "type"),
-        "receiver": _listed(options, "receiver"),
-    }
-
-
-def _listed(options: dict[str, Any], first: str) -> str:
-    return ", ".join([str(options.pop(first)), *(f"{key} = {value}" for key, value in options.items())])
 
 
 def checked_device(name: str | torch.device) -> torch.device:

@@ -1,8 +1,10 @@
-"""95% intervals for frame and bit error rates."""
+"""95% intervals for frame and bit error rates, and for means."""
+
+import math
 
 from scipy.special import betaincinv, ndtri, stdtrit
 
-from torchtwr.measure.counts import Errors
+from torchtwr.measure.counts import Errors, Moments
 
 _TAIL = 0.025
 _FEW_BURSTS = 100  # at this many frame errors, the unseen burst is as long as a typical one
@@ -35,6 +37,22 @@ def ber_interval(errors: Errors, frames: int, bits_per_frame: int) -> tuple[floa
     low = _lower(*_as_independent(errors.bits, bits, variance, student))
     high = _upper(*_as_independent(errors.bits + unseen, bits, variance + unseen**2, student))
     return low, min(high, ceiling)
+
+
+def mean_interval(moments: Moments, may_be_event: bool = True) -> tuple[float | None, float | None]:
+    """Student's interval, which one frame does not have.
+
+    Values of only 0 and 1 are taken as an event, and get the Clopper-Pearson interval, which holds with few.
+    """
+    frames, total, squares = moments
+    if may_be_event and total == squares and float(total).is_integer():
+        return fer_interval(int(total), frames)
+    if frames == 1:
+        return None, None
+    mean = total / frames
+    variance = max(squares - total * mean, 0) / (frames - 1)
+    margin = float(stdtrit(frames - 1, 1 - _TAIL)) * math.sqrt(variance / frames)
+    return mean - margin, mean + margin
 
 
 def _as_independent(bit_errors: float, bits: int, variance: float, widening: float) -> tuple[float, float]:

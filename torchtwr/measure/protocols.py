@@ -1,38 +1,28 @@
 """What becomes of drawn frames: the relay decodes, perhaps broadcasts, and the errors are counted."""
 
-import copy
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
-from typing import Self
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
 from torchtwr._util.labels import take
+from torchtwr._util.modules import is_ours, switched_off
 from torchtwr.channels.observation import Observation
 from torchtwr.link.frames import Frames
 from torchtwr.link.link import Link
+from torchtwr.measure.counts import CURVE, SeriesKey
+from torchtwr.measure.frame_stats import FrameStats
 from torchtwr.receivers import offsets
-from torchtwr.receivers.baselines import without_early_stop
+from torchtwr.receivers.baselines import classical
 from torchtwr.receivers.output import ReceiverOutput
 from torchtwr.receivers.receiver import Receiver
 from torchtwr.receivers.slices import InSlices
 from torchtwr.specs.receivers import ReceiverSpec
 
 
-@dataclass(frozen=True)
-class Outcome:
-    """What a block of frames came to."""
-
-    bit_errors: Tensor  # int64 [frames]
-    stages: dict[str, Tensor] = field(default_factory=dict)  # bit errors per frame at earlier stages
-    events: dict[str, Tensor] = field(default_factory=dict)  # 0 or 1 per frame
-    timings: dict[str, tuple[int, float]] = field(default_factory=dict)  # as in Counts
-
-    def select(self, frames: slice) -> "Outcome":
-        stages = {name: values[frames] for name, values in self.stages.items()}
-        events = {name: values[frames] for name, values in self.events.items()}
-        return Outcome(self.bit_errors[frames], stages, events, self.timings)
+def iteration_key(iteration: int) -> SeriesKey:
+    return SeriesKey("iteration", f"iteration {iteration}")
 
 
 def decisions(llr: Tensor) -> Tensor:
@@ -55,7 +45,7 @@ class RelayDecision:
 
 
 class RelayProtocol:
-    watcher: Callable[[Frames, RelayDecision], None] | None = None
+    """The relay decodes the XOR, and for "end-to-end" broadcasts it."""
 
     def __init__(self, link: Link, receiver: Receiver, count: str, broadcast: str) -> None:
         self.link, self.settings, self.count = link, receiver.settings, count
@@ -69,18 +59,6 @@ class RelayProtocol:
             )
             self.downlink_receiver = InSlices(downlink_receiver)
 
-    def __call__(self, frames: Frames, generator: torch.Generator) -> Outcome:
-        decided = self.decide(frames.observation)
-        if self.watcher is not None:
-            self.watcher(frames, decided)
-        return self._outcome(frames, decided, generator)
-
-    def watched(self, watcher: Callable[[Frames, RelayDecision], None]) -> Self:
-        """A copy that shows the watcher its frames and the relay's decisions."""
-        watched = copy.copy(self)
-        watched.watcher = watcher
-        return watched
-
     def decide(self, heard: Observation) -> RelayDecision:
         """The relay's part, for simulated and recorded samples alike."""
         received = self._relayed(heard, codeword=self.count == "codeword" or self.forwards_decisions)
@@ -90,7 +68,7 @@ class RelayProtocol:
     def _relayed(self, heard: Observation, **wanted: bool) -> ReceiverOutput:
         return self.relay(heard, history=bool(self.settings.reported_iterations), **wanted)
 
-    def _outcome(self, frames: Frames, decided: RelayDecision, generator: torch.Generator) -> Outcome:
+    def count_errors(self, frames: Frames, decided: RelayDecision, generator: torch.Generator) -> FrameStats:
         if not self.end_to_end:
             return self._at_relay(frames, decided.received)
         word = decided.word
@@ -101,19 +79,18 @@ class RelayProtocol:
     def _encoded(self, frames: Frames, message: Tensor) -> Tensor:
         return self.link.encode(message, frames.observation.permutation)
 
-    def _at_relay(self, frames: Frames, received: ReceiverOutput) -> Outcome:
+    def _at_relay(self, frames: Frames, received: ReceiverOutput) -> FrameStats:
         truth = frames.xor_codeword if self.count == "codeword" else frames.xor_message
-        stages = {
-            f"iteration {each}": received.history[each - 1] for each in self.settings.reported_iterations
-        }
-        errors = {name: bit_errors(decisions(llr), truth) for name, llr in stages.items()}
-        return Outcome(bit_errors(decisions(received.final), truth), errors)
+        outputs = {CURVE: received.final}
+        for iteration in self.settings.reported_iterations:
+            outputs[iteration_key(iteration)] = received.history[iteration - 1]
+        return FrameStats({key: bit_errors(decisions(llr), truth) for key, llr in outputs.items()})
 
-    def _at_users(self, frames: Frames, word: Tensor, generator: torch.Generator) -> Outcome:
+    def _at_users(self, frames: Frames, word: Tensor, generator: torch.Generator) -> FrameStats:
         """Each user XORs what it decodes with its own message, so its errors are those of the XOR."""
         heard = self._broadcast(frames, word, generator)
         at_a, at_b = (bit_errors(decisions(each.message), frames.xor_message) for each in heard)
-        return Outcome(at_a + at_b)
+        return FrameStats({CURVE: at_a + at_b})
 
     def _broadcast(
         self, frames: Frames, word: Tensor, generator: torch.Generator, codeword: bool = False
@@ -134,10 +111,12 @@ class OffsetProtocol(RelayProtocol):
         super().__init__(link, receiver, count, broadcast)
         assert link.frame_offsets is not None
         self.offset_range, self.knows_b = link.frame_offsets, self.settings.receiver != "xor"
-        self.probe = None
+        self.by_magnitude = None
         if self.settings.offset_resolution == "magnitude":
-            # A decoder that stops early has small LLRs exactly when it does well.
-            self.probe = InSlices(without_early_stop(receiver, link))
+            # Ours lose their weights here, as stored counts have it. A researcher's own parts stay.
+            has_rule = any(getattr(part, "check_rule", None) is not None for part in receiver.parts)
+            is_own = has_rule or not all(is_ours(type(part)) for part in receiver.parts)
+            self.by_magnitude = InSlices(receiver if is_own else classical(receiver, link, early_stop=False))
 
     def decide(self, heard: Observation) -> RelayDecision:
         received = self._relayed(heard, codeword=True, word_of_b=self.knows_b)
@@ -156,14 +135,14 @@ class OffsetProtocol(RelayProtocol):
         signed = torch.where(decisions(terms).sum(0) % 2 == 1, -size, size)
         return torch.where(shifts[:, None, None] == 0, mixed, signed)
 
-    def _outcome(self, frames: Frames, decided: RelayDecision, generator: torch.Generator) -> Outcome:
+    def count_errors(self, frames: Frames, decided: RelayDecision, generator: torch.Generator) -> FrameStats:
         word, found = decided.word, decided.found
         assert frames.offsets is not None and word is not None
         events = {} if found is None else found.events(frames.offsets)
         if self.count == "codeword":
             return replace(self._at_relay(frames, decided.received), events=events)
         if not self.end_to_end:
-            return Outcome(bit_errors(self._message(word), frames.xor_message), events=events)
+            return FrameStats({CURVE: bit_errors(self._message(word), frames.xor_message)}, events)
         word = word if self.forwards_decisions else self._encoded(frames, self._message(word))
         if self.knows_b:
             return replace(self._at_users(frames, word, generator), events=events)
@@ -182,17 +161,19 @@ class OffsetProtocol(RelayProtocol):
         return offsets.resolve(self.offset_range, passes)
 
     def _resolve_at_relay(self, heard: Observation, of_b: Tensor | None) -> offsets.Resolution | None:
-        if (probe := self.probe) is not None:
-            return offsets.resolve_by_magnitude(
-                self.offset_range, heard, lambda erased: probe(erased, codeword=True).final
-            )
+        if (relay := self.by_magnitude) is not None:
+            # A decoder that stops early has small LLRs exactly when it does well.
+            with switched_off("early_stop", [relay.receiver]):
+                return offsets.resolve_by_magnitude(
+                    self.offset_range, heard, lambda erased: relay(erased, codeword=True).final
+                )
         if of_b is None or self.link.crc is None:
             return None
         return self._by_crc(lambda guess: self.link.delayed(of_b, -guess), len(of_b))
 
     def _resolve_at_users(
         self, frames: Frames, word: Tensor, told: offsets.Resolution | None, generator: torch.Generator
-    ) -> Outcome:
+    ) -> FrameStats:
         """told: the relay's estimate, which the users then take as true."""
         assert frames.offsets is not None
         at_a, at_b = (decisions(each.final) for each in self._broadcast(frames, word, generator, True))
@@ -207,4 +188,4 @@ class OffsetProtocol(RelayProtocol):
             errors.append(bit_errors(self._message(word_under(found.offsets)), frames.messages[:, sender]))
             events.append(found.events(frames.offsets))
         at_either = {name: events[0][name] | events[1][name] for name in events[0]}
-        return Outcome(errors[0] + errors[1], events=at_either)
+        return FrameStats({CURVE: errors[0] + errors[1]}, at_either)

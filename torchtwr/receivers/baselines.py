@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from torchtwr._util.errors import InputError
-from torchtwr._util.modules import has_our_forward, independent_copy, is_ours, own_copy
+from torchtwr._util.modules import has_our_forward, is_ours, own_copy
 from torchtwr.link.link import Link
 from torchtwr.modulation.constellations import Constellation
 from torchtwr.ops.weighting import Weighted
@@ -124,17 +124,6 @@ def tuned(receiver: Receiver, link: Link, tuning: Tuning) -> Receiver:
     if {receiver.settings.algorithm, *algorithms} <= {"exact", "max-log"}:
         changes["algorithm"] = "exact"
     return classical(receiver, link, **changes)
-
-
-def without_early_stop(receiver: Receiver, link: Link) -> Receiver:
-    """Ours lose their weights too, as stored counts have it. A researcher's own parts stay."""
-    if all(is_ours(type(part)) and getattr(part, "check_rule", None) is None for part in receiver.parts):
-        return classical(receiver, link, early_stop=False)
-    variant = independent_copy(receiver, [receiver]).eval()
-    for part in variant.modules():
-        if isinstance(part, Weighted) and hasattr(part, "early_stop"):
-            part.early_stop = False  # type: ignore[assignment]
-    return variant
 
 
 def with_constant(receiver: Receiver, link: Link, constant: float) -> Receiver:

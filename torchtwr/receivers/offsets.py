@@ -9,6 +9,8 @@ from torch import Tensor
 from torchtwr.channels.asynchronous import foreign_positions
 from torchtwr.channels.observation import Observation
 
+EVENTS = ("offset_unresolved", "offset_ambiguous", "offset_wrong")
+
 
 class Resolution(NamedTuple):
     offsets: Tensor  # [frames]; of several candidates, or of none, the one nearest to 0
@@ -16,11 +18,8 @@ class Resolution(NamedTuple):
 
     def events(self, truth: Tensor) -> dict[str, Tensor]:
         """Each frame is in at most one of them."""
-        return {
-            "offset_unresolved": self.matches == 0,
-            "offset_ambiguous": self.matches > 1,
-            "offset_wrong": (self.matches == 1) & (self.offsets != truth),
-        }
+        is_wrong = (self.matches == 1) & (self.offsets != truth)
+        return dict(zip(EVENTS, (self.matches == 0, self.matches > 1, is_wrong), strict=True))
 
 
 def resolve(offsets: tuple[int, int], score: Callable[[int], Tensor]) -> Resolution:

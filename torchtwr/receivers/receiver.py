@@ -154,7 +154,7 @@ class Receiver(ReceiverLoop):
         self.mapping = mapping
         given = nn.ModuleList(decoders) if decoders else None
         self.decoding = Decoding(part("decoder", given, default_decoders))
-        compatibility.require_fitting_decoders(self.decoding.decoders, codes, mapping.q)
+        compatibility.require_fitting_decoders(list(self.decoding.decoders), codes, mapping.q)
         compatibility.require_fitting_part(self.detector, link, self.senders)
 
         traits = [defaults.traits(code) for code in link.codes]
@@ -182,7 +182,11 @@ class Receiver(ReceiverLoop):
     @property
     def spec(self) -> ReceiverSpec:
         """The arguments that build it as it is now. A part counts as given if it is not the default one."""
-        parts = {"detector": self.detector, "decoder": self.decoding.decoders, "estimator": self.estimator}
+        parts: dict[str, Any] = {
+            "detector": self.detector,
+            "decoder": self.decoding.decoders,
+            "estimator": self.estimator,
+        }
         given = {role: part for role, part in parts.items() if _described(part) != self._defaults.get(role)}
         check_rule = None
         if "decoder" in given:

@@ -12,13 +12,16 @@ import numpy as np
 import torch
 from numpy.typing import ArrayLike
 
-from torchtwr._util.errors import InputError
+from torchtwr._util.errors import InputError, require_type
+from torchtwr._util.modules import evaluating
 from torchtwr._util.progress import slow_step
 from torchtwr.detectors.mmse import MMSEDetector
-from torchtwr.experiments.building import build_runner
+from torchtwr.experiments.building import build_link, build_receiver
 from torchtwr.experiments.loading import load_experiment
-from torchtwr.measure.curve_runner import CurveRunner, checked_device
+from torchtwr.link.link import Link
+from torchtwr.measure.curve_runner import CurveRunner, checked_device, require_receiver
 from torchtwr.measure.decisions import Decisions, content_of
+from torchtwr.receivers.receiver import Receiver
 from torchtwr.recordings.capture import decode_capture, decode_frames, stream_of
 from torchtwr.recordings.reading import Contents, files_of, from_mapping, read_contents
 from torchtwr.recordings.recording import Recording, has_phase
@@ -30,11 +33,12 @@ from torchtwr.specs.experiment import Experiment
 
 @slow_step("Decoding the samples")
 def decode_samples(
-    experiment: Experiment | str | Path,
+    experiment: Experiment | str | Path | Link | Receiver | tuple[Link, Receiver],
     samples: str | os.PathLike[str] | Mapping[str, Any] | ArrayLike,
     out: str | os.PathLike[str] | None = None,
     *,
     curve: str | None = None,
+    receiver: Receiver | None = None,
     gains: ArrayLike | None = None,
     noise_variance: ArrayLike | None = None,
     axes: str | None = None,
@@ -45,6 +49,8 @@ def decode_samples(
 ) -> Decisions:
     """Do what `torchtwr decode` does, and write `out` if it is given.
 
+    experiment: a preset or file; or from Python a Link and its `receiver`, the two as a pair, or a Receiver.
+    receiver: in place of the curve's. It may have parts of your own, which run as in `simulate`.
     samples: a file, a point's folder of saved frames, a mapping with a file's keys, or the samples alone.
     One stream without gains, on a link with a preamble, is a capture, in which the frames are searched for.
     The keywords from gains to rolloff take the place of those keys. curve: by default the one that saved the
@@ -59,7 +65,7 @@ def decode_samples(
     >>> decode_samples("quickstart", heard.samples, curve="jcnc", **known).bits.shape
     (3, 400)
     """
-    if not isinstance(experiment, Experiment):
+    if isinstance(experiment, str | os.PathLike):
         experiment = load_experiment(experiment)
     if out is not None:
         require_free(Path(out))
@@ -69,20 +75,11 @@ def decode_samples(
     given |= {"samples_per_symbol": samples_per_symbol, "rolloff": rolloff}
     given = {key: value for key, value in given.items() if value is not None}
     first = replace(first, values=first.values | given)
-    if curve is None:
-        saver = first.text("curve") if first.is_saved else ""
-        usual = next(iter(experiment.curves)) if first.has("gains") else estimating_curve(experiment)
-        curve = saver if saver in experiment.curves else usual
-    modulation = experiment.link_of(curve)
-    if (
-        not first.has("gains")
-        and experiment.curve(curve).estimator == "genie"
-        and (modulation.preamble or modulation.pilot_spacing)
-    ):
-        warnings.warn(f'No gains are given, so curve {curve!r} runs with estimator = "pilots".', stacklevel=2)
-        blind = experiment.curve(curve).model_copy(update={"estimator": "pilots"})
-        experiment = experiment.model_copy(update={"curves": {curve: blind}})
-    runner = build_runner(experiment, curve, checked_device(device), backend)
+    if isinstance(experiment, Experiment):
+        runner = _runner_of_curve(experiment, curve, receiver, first, checked_device(device), backend)
+    else:
+        runner = _runner_of_modules(experiment, curve, receiver, first, checked_device(device))
+    curve = runner.name
     if runner.receiver.estimator is not None and given.keys() & {"gains", "noise_variance"}:
         raise InputError(f"Curve {curve!r} estimates the gains and the noise variance, so it takes neither.")
     if first.is_saved and first.text("link") != runner.link_fingerprint:
@@ -97,12 +94,12 @@ def decode_samples(
         if any(contents.text(key) != first.text(key) for key in origin):
             raise InputError(f"{contents.source} is of another curve, seed or point than {first.source}.")
         contents = replace(contents, values=contents.values | given)
-        if _is_capture(contents, runner):
-            parts.append(decode_capture(contents, runner))
-        else:
-            parts.append(
-                _decode(Recording(contents, runner.link, runner.receiver.estimator is not None), runner)
-            )
+        with evaluating(*runner.modules):
+            if _is_capture(contents, runner):
+                parts.append(decode_capture(contents, runner))
+            else:
+                recording = Recording(contents, runner.link, runner.receiver.estimator is not None)
+                parts.append(_decode(recording, runner))
     result = parts[0]
     if len(parts) > 1:
         result = Decisions.joined(parts)
@@ -111,6 +108,56 @@ def decode_samples(
     if out is not None:
         write_decisions(Path(out), result)
     return result
+
+
+def _runner_of_curve(
+    experiment: Experiment,
+    curve: str | None,
+    receiver: Receiver | None,
+    first: Contents,
+    device: torch.device,
+    backend: str,
+) -> CurveRunner:
+    if curve is None:
+        saver = first.text("curve") if first.is_saved else ""
+        usual = next(iter(experiment.curves)) if first.has("gains") else estimating_curve(experiment)
+        curve = saver if saver in experiment.curves else usual
+    link = build_link(experiment, curve)
+    if receiver is None:
+        changes = {"backend": backend}
+        if link.pilots.known and not first.has("gains") and experiment.curve(curve).estimator == "genie":
+            warnings.warn(
+                f'No gains are given, so curve {curve!r} runs with estimator = "pilots".', stacklevel=3
+            )
+            changes["estimator"] = "pilots"
+        receiver = build_receiver(experiment, curve, link, **changes)
+    return CurveRunner(
+        curve, link, receiver, count=experiment.count, broadcast=experiment.broadcast, device=device
+    )
+
+
+def _runner_of_modules(
+    modules: Any, name: str | None, receiver: Receiver | None, first: Contents, device: torch.device
+) -> CurveRunner:
+    link = modules
+    if isinstance(modules, Receiver):
+        link, receiver = Link(**vars(modules.link_spec)), modules
+    elif isinstance(modules, tuple) and len(modules) == 2:
+        link, receiver = modules
+    require_type(
+        "The first argument", link, Link, "It may also be a Receiver, a preset or an experiment file."
+    )
+    if receiver is None:
+        receiver = Receiver(
+            link, estimator="genie" if first.has("gains") or not link.pilots.known else "pilots"
+        )
+    require_receiver(receiver, link)
+    has_no_message = link.frame_offsets and (receiver.settings.receiver == "xor" or link.crc is None)
+    count = "codeword" if has_no_message else "message"
+    if first.is_saved:
+        name = name or first.text("curve")
+        count = first.text("content")
+    return CurveRunner(name or receiver.settings.receiver, link, receiver, count=count, device=device)
 
 
 def estimating_curve(experiment: Experiment) -> str:
@@ -146,8 +193,10 @@ def _all_contents(samples: Any) -> Iterator[Contents]:
 
 @torch.inference_mode()
 def _decode(recording: Recording, runner: CurveRunner) -> Decisions:
-    contents, link, detector = recording.contents, runner.link, runner.receiver.detector
-    if isinstance(detector, MMSEDetector) and detector.is_real and has_phase(recording.gains):
+    contents = recording.contents
+    link = runner.link
+    is_real = any(isinstance(part, MMSEDetector) and part.is_real for part in runner.receiver.modules())
+    if is_real and has_phase(recording.gains):
         raise contents.problem(
             "gains",
             "they are complex, but the curve's MMSE filter is built for the experiment's real taps. "

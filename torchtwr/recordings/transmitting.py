@@ -31,7 +31,7 @@ BLOCK_FRAMES = 64
 
 @torch.inference_mode()
 def write_waveforms(
-    experiment: Experiment | str | Path,
+    experiment: Experiment | str | Path | Link,
     frames: int,
     out: str | os.PathLike[str],
     *,
@@ -42,6 +42,7 @@ def write_waveforms(
 ) -> np.ndarray:
     """Do what `torchtwr transmit` does, and give the true XOR, [frames, bits].
 
+    experiment: a preset or file, or a Link, which sends the messages of seed 0.
     gap: silent symbols after each frame.
 
     >>> from torchtwr import decode_samples, write_waveforms
@@ -51,23 +52,27 @@ def write_waveforms(
     >>> np.array_equal(decode_samples("testbed", 0.3 * a + 0.2j * b).bits, sent)
     True
     """
-    if not isinstance(experiment, Experiment):
+    if not isinstance(experiment, Experiment | Link):
         experiment = load_experiment(experiment)
     frames, gap, folder = require_count("frames", frames), require_count("gap", gap, 0), Path(out)
     waveform = Waveform.checked(samples_per_symbol=samples_per_symbol, rolloff=rolloff)
-    link = build_link(experiment, estimating_curve(experiment) if curve is None else curve)
+    if isinstance(experiment, Link):
+        link, seed, content = experiment, 0, "message"
+    else:
+        link = build_link(experiment, estimating_curve(experiment) if curve is None else curve)
+        seed = experiment.seed
+        content = "codeword" if experiment.count == "codeword" else "message"
     require_waveform(link)
     datasets = [folder / f"{user}{sigmf.DATA}" for user in "ab"[: link.users]]
     _require_free(folder, datasets)
 
     step, taps, truth = waveform.samples_per_symbol, waveform.taps(), []
-    content = "codeword" if experiment.count == "codeword" else "message"
     folder.mkdir(parents=True, exist_ok=True)
     with ExitStack() as files, slow_step("Writing the waveforms") as progress:
         outputs = [files.enter_context(replacing(path)) for path in datasets]
         tails = np.zeros((link.users, len(taps) - 1), np.complex64)
         for first in with_progress(range(0, frames, BLOCK_FRAMES), progress):
-            symbols, bits = _block(link, experiment.seed, first // BLOCK_FRAMES, content)
+            symbols, bits = _block(link, seed, first // BLOCK_FRAMES, content)
             stream = (
                 np.pad(symbols[: frames - first], ((0, 0), (0, 0), (0, gap)))
                 .swapaxes(0, 1)

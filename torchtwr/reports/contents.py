@@ -3,9 +3,11 @@
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from torchtwr.analysis.marks import Line, Mark
+from torchtwr.measure.counts import Counts
+from torchtwr.measure.intervals import ber_interval, fer_interval, mean_interval
 from torchtwr.specs.expansion import Shown
 
 REPORTS = ("results.csv", "gains.csv", "required.csv", "ber.png", "fer.png", "required.png", "tensorboard")
@@ -31,6 +33,45 @@ class Row:
     seconds: float
     finished: bool
     events: dict[str, int]
+    # Each metric's mean and the ends of its interval, by column: NAME, NAME_low and NAME_high.
+    values: dict[str, float | None] = field(default_factory=dict)
+
+    @staticmethod
+    def of(curve: str, axis: str, db: float, counts: Counts, series: str, bits_per_frame: int) -> "Row":
+        """series: its name in the counts."""
+        frames = counts.frames
+        errors = counts.stages[series] if series else counts.errors
+        values: dict[str, float | None] = {}
+        for name, moments in counts.values.get(series, {}).items():
+            interval = mean_interval(moments, may_be_event=name != "iterations")
+            values |= zip(columns_of(name), (moments.total / moments.frames, *interval), strict=True)
+        return Row(
+            curve,
+            axis,
+            db,
+            frames,
+            errors.frames,
+            frames * bits_per_frame,
+            errors.bits,
+            errors.bits / (frames * bits_per_frame),
+            *ber_interval(errors, frames, bits_per_frame),
+            errors.frames / frames,
+            *fer_interval(errors.frames, frames),
+            seconds=round(counts.seconds, 6),
+            finished=True,
+            events={} if series else counts.events,
+            values=values,
+        )
+
+    def __getattr__(self, column: str) -> Any:
+        values = vars(self).get("values", {})
+        if column not in values and column not in columns_of("iterations"):
+            raise AttributeError(f"The row has no column {column!r}.")
+        return values.get(column)
+
+
+def columns_of(metric: str) -> list[str]:
+    return [metric, f"{metric}_low", f"{metric}_high"]
 
 
 @dataclass(frozen=True)
@@ -44,6 +85,7 @@ class Series:
     label: str = ""
     family: str = ""  # of a swept curve: the label without the values
     values: Mapping[str, Shown] = field(default_factory=dict)  # of the swept keys
+    is_baseline: bool = False  # whether its stage is another receiver, and not an earlier iteration
 
     @property
     def legend(self) -> str:
@@ -107,8 +149,3 @@ class Report:
     @property
     def rows(self) -> list[Row]:
         return [row for series in self.series for row in series.rows]
-
-
-def is_baseline(stage: str | None) -> bool:
-    """Whether a stage is another receiver, and not an earlier iteration of the curve's own."""
-    return stage is not None and not re.fullmatch(r"iteration \d+", stage)

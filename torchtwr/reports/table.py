@@ -8,19 +8,23 @@ from torchtwr._util.io.tables import as_text, csv_table
 from torchtwr.reports.contents import Gain, Report, RequiredRow, Row
 from torchtwr.reports.required import swept_keys
 
-_COLUMNS = [field.name for field in fields(Row) if field.name != "events"]
+_COLUMNS = [field.name for field in fields(Row) if field.name not in ("events", "values")]
 
 
 def result_records(rows: Sequence[Row]) -> tuple[list[str], list[list[object]]]:
-    """The names of the columns, with one for each event, and the cells of each row."""
+    """The names of the columns, with those of the events and metrics, and the cells of each row."""
     columns = [*_COLUMNS, *dict.fromkeys(name for row in rows for name in row.events)]
-    return columns, [[(row.events | vars(row)).get(column) for column in columns] for row in rows]
+    columns += dict.fromkeys(name for row in rows for name in row.values)
+    return columns, [
+        [(vars(row) | row.events | row.values).get(column) for column in columns] for row in rows
+    ]
 
 
 def results_csv(rows: Sequence[Row]) -> bytes:
     columns, records = result_records(rows)
     return csv_table(
-        columns, ([int(cell) if isinstance(cell, bool) else cell for cell in cells] for cells in records)
+        list(map(as_text, columns)),
+        ([int(cell) if isinstance(cell, bool) else cell for cell in cells] for cells in records),
     )
 
 

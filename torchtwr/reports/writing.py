@@ -4,7 +4,7 @@ from pathlib import Path
 
 from torchtwr._util.io.atomic import write_atomically
 from torchtwr.reports.board import write_board
-from torchtwr.reports.contents import Report, is_baseline
+from torchtwr.reports.contents import Report
 from torchtwr.reports.plots import render_plot, render_required
 from torchtwr.reports.table import gains_csv, is_required_csv, required_csv, results_csv
 
@@ -12,7 +12,7 @@ from torchtwr.reports.table import gains_csv, is_required_csv, required_csv, res
 def write_reports(folder: Path, report: Report, source: str) -> None:
     """source: the text of what the run was built from, for TensorBoard."""
     write_atomically(folder / "results.csv", results_csv(report.rows))
-    if any(is_baseline(series.stage) for series in report.series):
+    if any(series.is_baseline for series in report.series):
         write_atomically(folder / "gains.csv", gains_csv(report.gains))
     else:
         (folder / "gains.csv").unlink(missing_ok=True)

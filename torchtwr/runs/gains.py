@@ -10,7 +10,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from itertools import pairwise
 from typing import NamedTuple
 
-from torchtwr.reports.contents import Gain, Row, is_baseline
+from torchtwr.reports.contents import Gain, Row
 from torchtwr.measure.counts import Counts, Errors
 from torchtwr.runs.plan import Plan, PointKey
 from torchtwr.runs.points import Point
@@ -25,9 +25,8 @@ def gains(plan: Plan, points: Mapping[PointKey, Point]) -> list[Gain]:
     found = []
     for curve in plan.curves:
         counts = {db: points[curve.key(db)].counts for db in sorted(curve.stops)}
-        for baseline in dict.fromkeys(
-            filter(is_baseline, (stage for each in counts.values() for stage in each.overlaps))
-        ):
+        baselines = (name for each in counts.values() for name in each.overlaps if each.is_baseline(name))
+        for baseline in dict.fromkeys(baselines):
             paired = {db: each for db, each in counts.items() if baseline in each.overlaps}
             timings = sum(paired.values(), Counts()).timings
             times = [

@@ -72,6 +72,18 @@ class Plan:
         curves = [_continued(curve, past, asked) for curve in self.curves]
         return replace(self, curves=[curve for curve in curves if curve.stops])
 
+    def with_superseded(self, earlier: Iterable["Plan"]) -> "Plan":
+        """This plan with the curves that it no longer has, each named for its revision, as "mine #1"."""
+        current = {(curve.name, curve.revision) for curve in self.curves}
+        alike = (plan for plan in earlier if (plan.axis, plan.count) == (self.axis, self.count))
+        past = {(curve.name, curve.revision): curve for plan in alike for curve in plan.curves}
+        curves = [
+            replace(curve, name=f"{name} #{revision}", label="", family="", values={})
+            for (name, revision), curve in past.items()
+            if (name, revision) not in current
+        ]
+        return replace(self, curves=[*self.curves, *curves])
+
 
 def _distinct(owned: list[tuple[str, Bound]]) -> list[Bound]:
     """Equal bounds once. Those that differ under one name also get the names of their curves."""

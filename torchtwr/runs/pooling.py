@@ -1,6 +1,10 @@
 """The results of several runs together. Counts of one curve under different seeds add up."""
 
 import os
+import warnings
+from torchtwr.measure.agreement import disagreement
+from torchtwr.runs.folder import COUNTS
+from torchtwr.runs.store import ProbeRecord, read_probes
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
@@ -20,7 +24,23 @@ class _Pool:
     curve: PlannedCurve
     count: str
     folder: Path  # the first that has it
+    record: ProbeRecord | None  # counts up to release 0.2.0 have none
     parts: dict[float, dict[int, tuple[Path, Point]]] = field(default_factory=dict)  # by dB and seed
+
+    def takes(self, curve: PlannedCurve, record: ProbeRecord | None, folder: Path) -> bool:
+        """Whether another folder's counts are of this curve."""
+        if curve.name != self.curve.name:
+            return False
+        if record is None or self.record is None:
+            return curve.fingerprint == self.curve.fingerprint
+        if record.key != self.record.key:
+            return False
+        if reason := disagreement(self.record.probe, record.probe):
+            warnings.warn(
+                f"Curve {curve.name!r} of {folder} is not pooled with that of {self.folder}: {reason}.",
+                stacklevel=1,
+            )
+        return reason is None
 
     def add(self, folder: Path, point: Point) -> None:
         by_seed, seed = self.parts.setdefault(point.db, {}), point.curve.seed
@@ -55,8 +75,10 @@ class _Pool:
         return [Point(curve, db, counts) for db, counts in sums.items()]
 
 
-def load_results(*folders: str | os.PathLike[str]) -> Results:
+def load_results(*folders: str | os.PathLike[str], superseded: bool = False) -> Results:
     """The results that runs stored. Several folders are pooled and overlaid, as by `torchtwr plot`.
+
+    superseded: also the curves that a later run has replaced or left out, named like "mine #1".
 
     >>> from torchtwr import Link, Receiver, load_results, regular_code, simulate
     >>> link = Link(regular_code(96))
@@ -68,12 +90,12 @@ def load_results(*folders: str | os.PathLike[str]) -> Results:
     if not folders or not all(isinstance(each, str | os.PathLike) for each in folders):
         raise InputTypeError(f"load_results takes the paths of one or more folders, but got {folders!r:.80}.")
     paths = list(map(Path, folders))
-    return read_results(paths[0]) if len(paths) == 1 else pool_runs(paths)
+    return read_results(paths[0], superseded) if len(paths) == 1 else pool_runs(paths, (), superseded)
 
 
-def pool_runs(folders: Sequence[Path], curves: Sequence[str] = ()) -> Results:
-    """The latest run of each folder. Curves with one name and fingerprint are pooled, the rest overlaid."""
-    runs = [(folder, *read_run(folder)) for folder in folders]
+def pool_runs(folders: Sequence[Path], curves: Sequence[str] = (), superseded: bool = False) -> Results:
+    """The latest run of each folder. Curves with one name, key and probe are pooled, the rest overlaid."""
+    runs = [(folder, *read_run(folder, superseded)) for folder in folders]
     plans = [plan for _, plan, _ in runs]
     known = dict.fromkeys(
         name for plan in plans for curve in plan.curves for name in (curve.family, curve.name) if name
@@ -81,28 +103,34 @@ def pool_runs(folders: Sequence[Path], curves: Sequence[str] = ()) -> Results:
     for name in curves:
         if name not in known:
             raise InputError(f"No folder has a curve {name!r}. {nearest(name, known)}")
-    pools: dict[tuple[str, str], _Pool] = {}
+    pools: list[_Pool] = []
     for folder, plan, points in runs:
         if plan.axis != plans[0].axis:
             raise InputError(
                 f"{folders[0]} is on the axis {plans[0].axis} and {folder} on {plan.axis}. Plot them apart."
             )
-        for curve in (
-            curve for curve in plan.curves if not curves or {curve.name, curve.family} & set(curves)
-        ):
-            for point in (points[key] for key in map(curve.key, curve.stops) if points[key].counts.frames):
-                pool = pools.setdefault((curve.name, curve.fingerprint), _Pool(curve, plan.count, folder))
+        records = {record.fingerprint: record for record in read_probes(folder / COUNTS)}
+        for curve in plan.curves:
+            counted = [points[key] for key in map(curve.key, curve.stops) if points[key].counts.frames]
+            if not counted or (curves and not {curve.name, curve.family} & set(curves)):
+                continue
+            record = records.get(curve.fingerprint)
+            pool = next((each for each in pools if each.takes(curve, record, folder)), None)
+            if pool is None:
+                pool = _Pool(curve, plan.count, folder, record)
+                pools.append(pool)
+            pool.record = pool.record or record
+            pool.curve = max(pool.curve, curve, key=_reach_of_bounds)
+            for point in counted:
                 pool.add(folder, point)
-                pool.curve = max(pool.curve, curve, key=_reach_of_bounds)
     if not pools:
         raise InputError(f"No frames are counted yet in {', '.join(map(str, folders))}.")
 
-    found = list(pools.values())
-    names = _distinct_names(found)
-    pooled = [pool.points(name, _ending(pool, name, found)) for pool, name in zip(found, names, strict=True)]
+    names = _distinct_names(pools)
+    pooled = [pool.points(name, _ending(pool, name, pools)) for pool, name in zip(pools, names, strict=True)]
     titles = {plan.title or plan.name for plan in plans}
     title = titles.pop() if len(titles) == 1 else ", ".join(dict.fromkeys(plan.name for plan in plans))
-    count = found[0].count if len({pool.count for pool in found}) == 1 else ""
+    count = pools[0].count if len({pool.count for pool in pools}) == 1 else ""
     target = plans[0].target if len({plan.target for plan in plans}) == 1 else None
     whole = Plan(title, title, plans[0].axis, count, "", [each[0].curve for each in pooled], target)
     return summarise(whole, {point.key: point for each in pooled for point in each})

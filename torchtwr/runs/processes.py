@@ -2,8 +2,8 @@
 
 Each follower talks with a thread of its own on rank 0, in turns, so no process waits for another's block:
 
-    follower: {"identity", "threads"} at first, then {"done": [...]}; or {"error"}
-    leader:   {"jobs": [...]}, or {"status", "plan", "sums"} at the end
+    follower: {"identity", "probes", "threads"} at first, then {"done": [...]}; or {"error"}
+    leader:   {"jobs": [...], "fingerprints"}, or {"status", "plan", "sums"} at the end
 
 Turns go on while there is nothing to say, so silence means that the other side is gone. Messages are small
 JSON texts, and travel through gloo whichever device simulates.
@@ -14,7 +14,7 @@ import functools
 import json
 import os
 import secrets
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from datetime import timedelta
 from queue import SimpleQueue
@@ -25,6 +25,8 @@ import torch
 import torch.distributed as dist
 
 from torchtwr._util.errors import InputError
+from torchtwr.measure.agreement import disagreement
+from torchtwr.measure.probe import fixed_points
 from torchtwr.runs.plan import Plan, PointKey
 from torchtwr.runs.points import Point
 from torchtwr.runs.results import Results, summarise
@@ -42,10 +44,10 @@ _JOBS_PER_THREAD = 2  # one runs and one waits, which hides the time on the wire
 
 
 class ProcessGroup:
-    """A process on its own. token: a random text that the processes of this one run share."""
+    """A process on its own."""
 
-    def __init__(self, size: int = 1, token: str = "") -> None:
-        self.size, self.token = size, token or secrets.token_hex()
+    def __init__(self, size: int = 1) -> None:
+        self.size = size
         self.queue = JobQueue()
         self.remote_threads = 0
 
@@ -56,7 +58,7 @@ class ProcessGroup:
         neighbours = int(os.environ.get("LOCAL_WORLD_SIZE", 1)) if self.size > 1 else 1
         return 1 if device.startswith("cuda") else max(1, usable_cores() // neighbours)
 
-    def admit(self, identity: Mapping[str, str]) -> None:
+    def admit(self, identity: Mapping[str, str], runners: Sequence[CurveRunner]) -> None:
         """Wait for the followers, and refuse one that would simulate something else."""
 
     def share(self, plan: Plan, points: Mapping[PointKey, Point]) -> None:
@@ -64,8 +66,9 @@ class ProcessGroup:
 
 
 class Leader(ProcessGroup):
-    def __init__(self, size: int, token: str) -> None:
-        super().__init__(size, token)
+    def __init__(self, size: int) -> None:
+        super().__init__(size)
+        self._fingerprints: dict[str, str] = {}  # by curve. They depend on the folder, which only it reads.
         self._results: Message = {}
         self._status: int | None = None
         self._greetings: SimpleQueue[tuple[int, Message] | Exception] = SimpleQueue()
@@ -73,14 +76,19 @@ class Leader(ProcessGroup):
         for thread in self._talks:
             thread.start()
 
-    def admit(self, identity: Mapping[str, str]) -> None:
+    def admit(self, identity: Mapping[str, str], runners: Sequence[CurveRunner]) -> None:
+        self._fingerprints = {runner.name: runner.fingerprint for runner in runners}
         for _ in self._talks:
             greeting = self._greetings.get()
             if isinstance(greeting, Exception):
                 raise greeting
             rank, message = greeting
             theirs = message["identity"]
-            if differing := [key for key in {**identity, **theirs} if identity.get(key) != theirs.get(key)]:
+            differing = [key for key in {**identity, **theirs} if identity.get(key) != theirs.get(key)]
+            for name, probe in _probes(runners).items():
+                if not differing and disagreement(dict(probe), dict(message["probes"][name])):
+                    differing.append(f"the output of curve {name!r}")
+            if differing:
                 raise InputError(
                     f"Rank {rank} differs from rank 0 in {', '.join(differing)}. Give every machine the same "
                     "command, experiment, matrix and weight files, and installation of torchtwr, "
@@ -114,7 +122,7 @@ class Leader(ProcessGroup):
                 while len(out) < room and (job := self.queue.take(0 if out else _TURN_SECONDS)):
                     out[job.key, job.block] = job
                     jobs.append(job)
-                _send(rank, {"jobs": jobs})
+                _send(rank, {"jobs": jobs, "fingerprints": self._fingerprints if jobs else {}})
                 message = _receive(rank, _SILENCE)
             _send(rank, {"status": self._status} | self._results)
         except Exception as error:
@@ -126,12 +134,17 @@ class Leader(ProcessGroup):
 
 
 class Follower(ProcessGroup):
-    def serve(self, identity: Mapping[str, str], runners: Mapping[str, CurveRunner], threads: int) -> Results:
+    def serve(self, identity: Mapping[str, str], runners: Sequence[CurveRunner], threads: int) -> Results:
         """Simulate the leader's jobs until the run ends."""
         out = 0
-        with working_on(self.queue, runners, threads):
-            reply = self._ask({"identity": identity, "threads": threads})
+        greeting = {"identity": identity, "probes": _probes(runners), "threads": threads}
+        by_fingerprint = {runner.fingerprint: runner for runner in runners}
+        with working_on(self.queue, by_fingerprint, threads):
+            reply = self._ask(greeting)
             while "jobs" in reply:
+                for runner in runners if reply["fingerprints"] else ():
+                    runner.fingerprint = reply["fingerprints"][runner.name]
+                    by_fingerprint[runner.fingerprint] = runner
                 for key, *rest in reply["jobs"]:
                     self.queue.submit(Job(PointKey(*key), *rest))
                 out += len(reply["jobs"])
@@ -163,22 +176,27 @@ class Follower(ProcessGroup):
         return reply
 
 
+def _probes(runners: Sequence[CurveRunner]) -> dict[str, list[Any]]:
+    """A user's part may read a file or a variable that differs between the machines."""
+    own = [runner for runner in runners if runner.definition.has_own_parts]
+    return {runner.name: list(runner.probed(fixed_points(runner.link)).items()) for runner in own}
+
+
 @contextmanager
 def joined_processes() -> Iterator[ProcessGroup]:
     """This process's place among those that torchrun started."""
     if os.environ.get("WORLD_SIZE", "1") == "1" or "RANK" not in os.environ:
         yield ProcessGroup()
         return
-    token = torch.tensor(secrets.randbits(63))
     try:
-        dist.broadcast(token, 0, _gloo_group())
+        dist.barrier(_gloo_group())
     except (ValueError, RuntimeError) as error:
         raise InputError(
             f"RANK and WORLD_SIZE are set, but the processes could not meet: {str(error).splitlines()[0]}\n"
             "Start them with torchrun, and name the network interface in GLOO_SOCKET_IFNAME."
         ) from error
     if dist.get_rank() == 0:
-        leader = Leader(dist.get_world_size(), str(int(token)))
+        leader = Leader(dist.get_world_size())
         try:
             yield leader
         except BaseException as error:
@@ -186,7 +204,7 @@ def joined_processes() -> Iterator[ProcessGroup]:
             raise
         leader.dismiss(0)
     else:
-        follower = Follower(dist.get_world_size(), str(int(token)))
+        follower = Follower(dist.get_world_size())
         try:
             yield follower
         except _LostContact:

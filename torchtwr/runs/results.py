@@ -110,18 +110,19 @@ def _plot(report: Report, shown: str | Target, ax: "Axes | None") -> "Axes":
     return draw_on(ax, report, shown)
 
 
-def read_results(folder: Path) -> Results:
+def read_results(folder: Path, superseded: bool = False) -> Results:
     """The results of the folder's latest run, from its stored counts alone."""
-    return summarise(*read_run(folder))
+    return summarise(*read_run(folder, superseded))
 
 
-def read_run(folder: Path) -> tuple[Plan, dict[PointKey, Point]]:
+def read_run(folder: Path, superseded: bool = False) -> tuple[Plan, dict[PointKey, Point]]:
     if not (folder / COUNTS).is_file():
         raise InputError(f"{folder} is no run's folder: it has no {COUNTS}.")
     plans = list(read_plans(folder / COUNTS))
     if not plans:
         raise InputError(f"{folder / COUNTS} holds no run.")
-    return plans[-1], replay(plans[-1], read_blocks(folder / COUNTS))
+    plan = plans[-1].with_superseded(plans) if superseded else plans[-1]
+    return plan, replay(plan, read_blocks(folder / COUNTS))
 
 
 def series_name(curve: str, stage: str | None) -> str:
@@ -131,19 +132,29 @@ def series_name(curve: str, stage: str | None) -> str:
 def summarise(plan: Plan, points: Mapping[PointKey, Point]) -> Results:
     series = []
     for curve, label in zip(plan.curves, _labels(plan.curves), strict=True):
-        rows: dict[str | None, list[Row]] = {}
+        rows: dict[str, list[Row]] = {}
+        baselines = set()
         for db in sorted(curve.stops):
             point = points[curve.key(db)]
-            if point.counts.frames == 0:
-                continue
-            for stage, errors in [(None, point.counts.errors), *point.counts.stages.items()]:
-                events = {} if stage else point.counts.events
+            for stage in ("", *point.counts.stages) if point.counts.frames else ():
                 name = series_name(curve.name, stage)
-                rows.setdefault(stage, []).append(_row(name, plan.axis, point, errors, events))
+                row = Row.of(name, plan.axis, db, point.counts, stage, curve.bits_per_frame)
+                rows.setdefault(stage, []).append(replace(row, finished=point.finished))
+            baselines |= set(filter(point.counts.is_baseline, point.counts.stages))
         for stage, found in rows.items():
             family = label and series_name(label, stage)
-            legend = with_values(family, curve.values)
-            series.append(Series(found[0].curve, stage, found, curve.revision, legend, family, curve.values))
+            series.append(
+                Series(
+                    name=found[0].curve,
+                    stage=stage or None,
+                    rows=found,
+                    revision=curve.revision,
+                    label=with_values(family, curve.values),
+                    family=family,
+                    values=curve.values,
+                    is_baseline=stage in baselines,
+                )
+            )
     return Results(plan, series, gains(plan, points))
 
 
@@ -152,27 +163,3 @@ def _labels(curves: Sequence[PlannedCurve]) -> list[str]:
     owned = [(curve.label or curve.family, curve.family or curve.name) for curve in curves]
     uses = Counter(label for label, _ in set(owned))
     return [f"{label} [{owner}]" if label and uses[label] > 1 else label for label, owner in owned]
-
-
-def _row(name: str, axis: str, point: Point, errors: Errors, events: dict[str, int]) -> Row:
-    frames, bits_per_frame = point.counts.frames, point.curve.bits_per_frame
-    ber_low, ber_high = ber_interval(errors, frames, bits_per_frame)
-    fer_low, fer_high = fer_interval(errors.frames, frames)
-    return Row(
-        curve=name,
-        axis=axis,
-        db=point.db,
-        frames=frames,
-        frame_errors=errors.frames,
-        bits=frames * bits_per_frame,
-        bit_errors=errors.bits,
-        ber=errors.bits / (frames * bits_per_frame),
-        ber_low=ber_low,
-        ber_high=ber_high,
-        fer=errors.frames / frames,
-        fer_low=fer_low,
-        fer_high=fer_high,
-        seconds=round(point.counts.seconds, 6),
-        finished=point.finished,
-        events=events,
-    )

@@ -13,6 +13,7 @@ from torchtwr.reports.freshness import are_fresh, mark_fresh
 from torchtwr.runs.folder import COUNTS, claim_folder
 from torchtwr.runs.plan import Plan, PointKey
 from torchtwr.runs.points import Point, replay
+from torchtwr.runs.reuse import Reuse
 from torchtwr.runs.results import Results, summarise
 from torchtwr.runs.search import Search
 from torchtwr.runs.store import Block, read_blocks, read_plans
@@ -50,6 +51,7 @@ def run_sweep(
     observer: Observer,
     team: ProcessGroup | None = None,
     *,
+    reuse: Reuse | None = None,
     keep_source: Callable[[Path], str] | None = None,
     add_bounds: Callable[[Plan, Sequence[Plan]], Plan] = lambda plan, _: plan,
     when_finished: Callable[[Sequence[Point]], None] = lambda _: None,
@@ -61,6 +63,7 @@ def run_sweep(
     `when_finished` gets the points that were asked for, with the folder still locked and no block running.
     """
     team = team or ProcessGroup()
+    reuse = reuse or Reuse(None)
     all_threads = threads + team.remote_threads
 
     def stored() -> Iterable[Block]:
@@ -74,6 +77,7 @@ def run_sweep(
         if getattr(observer, "shows_progress", False)
         else slow_step("Simulating") as step,
     ):
+        reuse.check()
         earlier = list(read_plans(folder / COUNTS)) if folder else []
         kept = keep_source(folder) if folder and keep_source else ""
         asked = replace(asked, experiment_file=kept)
@@ -114,6 +118,8 @@ def run_sweep(
             reported = measured = time.monotonic()
             while working:
                 for point, block in missing_blocks(working, team.queue, all_threads):
+                    if store:
+                        reuse.save(store, block.key.fingerprint)
                     with signals.held():
                         if store:
                             store.add_block(block)
@@ -130,6 +136,9 @@ def run_sweep(
                         measured = time.monotonic()
                 working = next_round() if search else []
             assert plan is not None
+            if store:
+                for curve in asked.curves:  # also those that had all their counts
+                    reuse.save(store, curve.fingerprint)
             when_finished(wanted)
             team.share(plan, points)
         finally:

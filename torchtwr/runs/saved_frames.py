@@ -19,8 +19,9 @@ import torch
 from torchtwr._util.io.atomic import replacing
 from torchtwr.link.frames import Frames
 from torchtwr.measure.decisions import decisions_of
-from torchtwr.measure.protocols import RelayDecision, Outcome
-from torchtwr.measure.curve_runner import CurveRunner
+from torchtwr.measure.protocols import RelayDecision
+from torchtwr.measure.frame_stats import FrameStats
+from torchtwr.measure.curve_runner import CurveRunner, Watcher
 
 FRAMES_FORMAT, FRAMES_VERSION = "torchtwr-frames", 1
 # A file of saved frames is named for the frames that it accounts for: from the first to before the second.
@@ -36,23 +37,24 @@ class SavingRunner(CurveRunner):
 
     def __init__(self, runner: CurveRunner, folder: Path, which: str) -> None:
         vars(self).update(vars(runner))
-        self._plain, self._which = runner, which
-        name = f"{_safe(runner.name)}-{runner.fingerprint[:12]}-seed{runner.seed}"
-        self._folder = folder / "frames" / (f"{name}-{_safe(runner.gpu_model)}" if runner.gpu_model else name)
+        self._which = which
+        self._frames = folder / "frames"
 
     def folder_of(self, db: float) -> Path:
+        name = f"{_safe(self.name)}-{self.fingerprint[:12]}-seed{self.seed}"
+        if self.gpu_model:
+            name += f"-{_safe(self.gpu_model)}"
         # repr keeps any two points apart, and the sum turns −0.0 into 0.0.
-        return self._folder / f"{self._which}-at-{repr(float(db) + 0.0).removesuffix('.0')}dB"
+        return self._frames / name / f"{self._which}-at-{repr(float(db) + 0.0).removesuffix('.0')}dB"
 
-    def run(self, db: float, block: int, start: int = 0, stop: int | None = None) -> Outcome:
-        # The copy is this call's own, so threads share nothing.
+    def run(
+        self, db: float, block: int, start: int = 0, stop: int | None = None, watch: Watcher | None = None
+    ) -> FrameStats:
         seen: list[tuple[Frames, RelayDecision]] = []
-        watched = copy.copy(self._plain)
-        watched.protocol = watched.protocol.watched(lambda frames, decided: seen.append((frames, decided)))
-        outcome = watched.run(db, block, start, stop)
+        stats = super().run(db, block, start, stop, lambda *shown: seen.append(shown))
         ((frames, decided),) = seen
 
-        errors, first = outcome.bit_errors.cpu().numpy(), block * self.block_frames + start
+        errors, first = stats.bit_errors.cpu().numpy(), block * self.block_frames + start
         # With a broadcast the relay decodes the whole block, whatever part of it was asked for.
         skipped = start if len(frames.messages) > len(errors) else 0
         kept = np.flatnonzero(errors) if self._which == "failed" else np.arange(len(errors))
@@ -61,7 +63,7 @@ class SavingRunner(CurveRunner):
             arrays = self._arrays(db, frames, decided, first - skipped, kept + skipped)
             arrays["bit_errors"] = errors[kept]
         _write(self.folder_of(db), first, first + len(errors), arrays)
-        return outcome
+        return stats
 
     @torch.inference_mode()
     def _arrays(

@@ -21,6 +21,12 @@ from torchtwr.reports.contents import Target
 from torchtwr.specs.expansion import Combination, expanded, shown_values
 from torchtwr.specs.sweeps import MAX_FRAMES, MAX_FRAMES_WITH_TARGET, SweepSettings
 from torchtwr.runs.bounds import AskedBounds, add_bounds
+from torchtwr.runs.curves import Curve, by_name, complete_curves, swept_curves
+from torchtwr.runs.reuse import Reuse
+from torchtwr.measure.frame_stats import BUILT_IN_METRICS, Metric
+from torchtwr.reports.contents import Row, columns_of
+from torchtwr.receivers.offsets import EVENTS
+from dataclasses import fields
 from torchtwr.runs.gains import MIN_FRAME_ERRORS
 from torchtwr.runs.plan import Plan, PlannedCurve, Stop
 from torchtwr.runs.points import Point
@@ -32,29 +38,6 @@ from torchtwr.runs.processes import Follower, ProcessGroup, joined_processes
 from torchtwr.measure.curve_runner import CurveRunner, checked_device
 from torchtwr.specs.link import LINK_KEYS
 from torchtwr.specs.receivers import OPTIONS_OF, RECEIVER_KEYS
-
-
-@dataclass(frozen=True)
-class Curve:
-    """For `simulate`: a receiver with its own link, points or label, or with bounds on its plot.
-
-    With db=[] nothing is simulated, and the reports keep what the folder has of this curve.
-    Curves of one `family` with different `values`, such as {"K": 3}, are reported as those of `over` are.
-
-    >>> from torchtwr import Curve, Link, Receiver, regular_code, simulate
-    >>> link = Link(regular_code(96))
-    >>> [row.db for row in simulate(link, {"xor": Curve(Receiver(link, "xor"), db=[7])}, [3], frames=16)]
-    [7.0]
-    """
-
-    receiver: Receiver
-    link: Link | None = None
-    db: float | Sequence[float] | None = None
-    union_bound: bool = False
-    capacity_bounds: bool = False
-    label: str = ""
-    family: str = ""
-    values: Mapping[str, Any] | None = None
 
 
 class Source(NamedTuple):
@@ -82,6 +65,7 @@ def simulate(
     count: str = "message",
     broadcast: str = "re-encoded",
     baselines: Mapping[str, Receiver] | None = None,
+    metrics: Mapping[str, Metric] | None = None,
     title: str = "",
     compile: bool = False,
     save_frames: str | None = None,
@@ -98,9 +82,11 @@ def simulate(
             which is 100,000 by default, or what the target needs.
         over: values for keys of the link or receiver, as {"channel.phase_deg": [0, 45]}. Each is a curve.
         target: as {"fer": 1e-4}. The sweep places its own points down to there, searching from `db`.
-        threads: blocks that are simulated at once, so they call a module at the same time.
+        threads: blocks that are simulated at once. Each thread has its own copy of your parts.
         count: the XOR "message" or "codeword" at the relay, or "end-to-end" after the `broadcast`.
         baselines: receivers to run beside each curve, for its paired gains. A learned one brings its own.
+        metrics: by name, f(frames, received) -> [frames]. The mean and its 95% interval are stored, and
+            make the columns NAME, NAME_low and NAME_high. "iterations" is built in.
         distributed: under torchrun all processes must make this call, and share the work. False works alone.
         observer, team, source: for the command line.
 
@@ -126,7 +112,7 @@ def simulate(
         if not isinstance(out, str | os.PathLike | None):
             raise InputTypeError(f"out must be a folder's path, but got {out!r:.60}.")
         if save_frames is not None:
-            require_choice("--save-frames", save_frames, ("all", "failed"))
+            require_choice("--save-frames" if source else "save_frames", save_frames, ("all", "failed"))
             if out is None:
                 raise InputError("save_frames needs a folder in `out`.")
         folder, place = None if out is None else Path(out), checked_device(team.device(str(device)))
@@ -137,121 +123,91 @@ def simulate(
             broadcast=sweep.broadcast,
             device=place,
             compile=compile,
-            token=team.token if folder else "",
+            metrics=_checked_metrics(metrics),
         )
         stop, level = _stop_and_target(sweep)
         runners, planned, bounds = [], [], {}
-        curves = _curves(link, receivers, 0 if db is None and level else db)
-        given = _by_name("baselines", baselines) if baselines else {}
+        curves = complete_curves(link, receivers, 0 if db is None and level else db)
+        given = by_name("baselines", baselines) if baselines else {}
         beside = dict.fromkeys(curves, given)
         if over is not None:
-            curves, beside = _swept(curves, given, over)
+            curves, beside = swept_curves(curves, given, over)
         for name, curve in curves.items():
             with naming(f"{source.label}: curve {name!r}" if source else f"curve {name!r}"):
                 runners.append(runner := build(name, curve.link, curve.receiver, baselines=beside[name]))  # type: ignore[arg-type]
                 _require_fit(runner, runners[0], curves)
                 planned.append(_planned(runner, curve, stop))
                 bounds[name] = AskedBounds(runner.link, runner.count, curve.union_bound, curve.capacity_bounds)
-        name = source.name if source else folder.resolve().name if folder else ""
-        plan = Plan(name, sweep.title, runners[0].link.axis, sweep.count, "", planned, level)
-        if not (runners := [runner for runner, curve in zip(runners, planned, strict=True) if curve.stops]):
+        points = [list(curve.stops) for curve in planned]
+        if not any(points):
             raise InputError("db must hold at least one point.")
-
-        savers = (
-            [SavingRunner(runner, folder, save_frames) for runner in runners] if folder and save_frames else []
-        )
-        working = {runner.fingerprint: runner for runner in savers or runners}
-        threads = sweep.threads or team.default_threads(str(place))
+        threads = _threads(runners, sweep.threads or team.default_threads(str(place)))
         # What all processes of a run must agree on, under the words that a refusal uses.
-        identity = {f"curve {runner.name!r}": runner.fingerprint for runner in runners}
+        identity = {f"curve {runner.name!r}": runner.definition.key for runner in runners}
         identity |= {
             "the seed": str(seed),
             "--save-frames": str(save_frames),
             "torchtwr's version": __version__,
         }
+
+        def working() -> list[Any]:
+            asked = [runner for runner, its_points in zip(runners, points, strict=True) if its_points]
+            return [SavingRunner(each, folder, save_frames) for each in asked] if folder and save_frames else asked
+
         with evaluating(*(module for runner in runners for module in runner.modules)):
             if isinstance(team, Follower):
-                return team.serve(identity, working, threads)
-            team.admit(identity)
+                return team.serve(identity, working(), threads)
+            reuse = Reuse(folder)
+            reuse.assign(runners, points)
+            planned = [
+                replace(curve, fingerprint=runner.fingerprint)
+                for curve, runner in zip(planned, runners, strict=True)
+            ]
+            name = folder.resolve().name if folder else ""
+            plan = Plan(source.name if source else name, sweep.title, runners[0].link.axis, sweep.count, "", planned, level)
+            asked = working()
+            team.admit(identity, asked)
             return run_sweep(
                 plan,
-                working,
+                {runner.fingerprint: runner for runner in asked},
                 folder,
                 threads,
                 observer or Observer(),
                 team,
+                reuse=reuse,
                 keep_source=source.keep if source else None,
                 add_bounds=functools.partial(add_bounds, bounds),
-                when_finished=functools.partial(_fill_frames, savers),
+                when_finished=functools.partial(_fill_frames, asked if save_frames else []),
             )
 
 
-def _by_name(what: str, values: Any) -> Mapping[str, Any]:
-    if (
-        not isinstance(values, Mapping)
-        or not values
-        or not all(isinstance(name, str) and name for name in values)
+def _checked_metrics(metrics: Mapping[str, Metric] | None) -> Mapping[str, Metric]:
+    if metrics is None:
+        return {}
+    if not isinstance(metrics, Mapping) or not all(
+        isinstance(name, str) and name and callable(metric) for name, metric in metrics.items()
     ):
         raise InputTypeError(
-            f'{what} must map names to receivers, like {{"joint": Receiver(link)}}, but got {values!r:.60}.'
+            f'metrics must map names to functions, like {{"name": f}}, but got {metrics!r:.60}.'
         )
-    return values
+    taken = {*(field.name for field in fields(Row)), *EVENTS, *vars(Row)}
+    for name in (*BUILT_IN_METRICS, *metrics):
+        for column in taken.intersection(columns_of(name)):
+            raise InputError(f"The metric {name!r} needs the column {column!r}, which is taken. Rename it.")
+        taken.update(columns_of(name))
+    return metrics
 
 
-def _curves(
-    link: Link | None,
-    receivers: Mapping[str, Receiver | Curve] | Receiver,
-    db: float | Sequence[float] | None,
-) -> dict[str, Curve]:
-    """Each with its link and its points."""
-    given = {receivers.settings.receiver: receivers} if isinstance(receivers, Receiver) else receivers
-    curves = {
-        name: each if isinstance(each, Curve) else Curve(each)
-        for name, each in _by_name("receivers", given).items()
-    }
-    return {
-        name: replace(each, link=each.link or link, db=db if each.db is None else each.db)
-        for name, each in curves.items()
-    }
-
-
-def _swept(
-    curves: Mapping[str, Curve], baselines: Mapping[str, Receiver], over: Mapping[str, Any]
-) -> tuple[dict[str, Curve], dict[str, Mapping[str, Receiver]]]:
-    """A curve for each combination of values, and its baselines, which follow the link's values."""
-    if not isinstance(over, Mapping) or not all(isinstance(key, str) for key in over):
-        raise InputTypeError(f'over must be like {{"channel.phase_deg": [0, 45]}}, but got {over!r:.60}.')
-    beside: dict[str, Mapping[str, Receiver]] = {}
-
-    def vary(family: str, curve: Curve, combination: Combination) -> Curve:
-        require_type("link", curve.link, Link)
-        assert curve.link is not None
-        of_receiver = {key: value for key, value in combination.values.items() if key in RECEIVER_KEYS}
-        of_link = {key: value for key, value in combination.values.items() if key not in RECEIVER_KEYS}
-        link = curve.link.replace(**of_link) if of_link else curve.link
-        beside[combination.name(family)] = {key: _varied(each, link, {}) for key, each in baselines.items()}
-        return replace(
-            curve,
-            receiver=_varied(curve.receiver, link, of_receiver),
-            link=link,
-            family=curve.family or family,
-            values={**(curve.values or {}), **combination.shown},
-        )
-
-    return expanded(curves, over, [*LINK_KEYS, *RECEIVER_KEYS], vary), beside
-
-
-def _varied(receiver: Receiver, link: Link, changes: Mapping[str, Any]) -> Receiver:
-    require_type("The receiver", receiver, Receiver, "Put your own parts in Receiver(link, detector=...).")
-    spec = receiver.spec
-    for role in (role for role in OPTIONS_OF if getattr(spec, role) is not None and role not in changes):
-        # Options are for the default parts, so over those of a given part every curve would be the same.
-        for key in sorted(changes.keys() & OPTIONS_OF[role]):
-            raise InputError(
-                f"over {key}: this receiver was given its {role}. "
-                f'Give one for each value: {{"{role}": {{1: a, 2: b}}}}.'
+def _threads(runners: Sequence[CurveRunner], asked: int) -> int:
+    for runner in runners:
+        if runner.copy_failure and asked > 1:
+            warnings.warn(
+                f"Curve {runner.name!r} has a part that cannot be copied for each thread "
+                f"({runner.copy_failure}), so the run takes one thread.",
+                stacklevel=3,
             )
-    return receiver.replace(link, **changes)
+            return 1
+    return asked
 
 
 def _stop_and_target(sweep: SweepSettings) -> tuple[Stop, Target | None]:

@@ -14,11 +14,14 @@ from torchtwr._util.errors import InputError
 from torchtwr._util.io.atomic import write_atomically
 from torchtwr.analysis.marks import Line, Mark
 from torchtwr.reports.contents import Target
-from torchtwr.measure.counts import Counts, Errors
+from torchtwr.measure.counts import Counts, Errors, Moments
+from torchtwr.measure.agreement import Probe
 from torchtwr.runs.plan import Plan, PlannedCurve, PointKey, Stop
 
 FORMAT = "torchtwr-counts"
 VERSION = 1
+# Of the probe's frames and numbers. A record of another version is passed over.
+PROBE_VERSION = 1
 _SYNC_SECONDS = 5.0
 
 Record = dict[str, Any]
@@ -31,6 +34,15 @@ class Block(NamedTuple):
     key: PointKey
     number: int
     counts: Counts
+
+
+class ProbeRecord(NamedTuple):
+    """What the counts under a fingerprint were made by."""
+
+    fingerprint: str
+    key: str
+    description: dict[str, str]
+    probe: Probe
 
 
 def check_format(path: Path) -> None:
@@ -58,6 +70,16 @@ def read_blocks(path: Path) -> Iterator[Block]:
     return _read(path, "block", decode_block)
 
 
+def read_probes(path: Path) -> list[ProbeRecord]:
+    return list(filter(None, _read(path, "probe", _decode_probe)))
+
+
+def _decode_probe(record: Record) -> ProbeRecord | None:
+    if record["version"] != PROBE_VERSION:
+        return None
+    return ProbeRecord(record["fingerprint"], record["key"], record["description"], dict(record["probe"]))
+
+
 class StoreWriter:
     """Appends records. The caller holds the folder's lock."""
 
@@ -76,6 +98,10 @@ class StoreWriter:
 
     def add_block(self, block: Block) -> None:
         self._append(encode_block(block))
+
+    def add_probe(self, record: ProbeRecord) -> None:
+        probe = list(record.probe.items())
+        self._append({"type": "probe", "version": PROBE_VERSION, **record._asdict(), "probe": probe})
 
     def close(self) -> None:
         with self._file:
@@ -138,7 +164,9 @@ def encode_block(block: Block) -> Record:
         "seconds": round(counts.seconds, 6),
     }
     optional: Record = {"stages": counts.stages, "events": counts.events, "overlaps": counts.overlaps}
-    optional["gpus"] = counts.gpus
+    optional |= {"gpus": counts.gpus, "values": counts.values}
+    if counts.stages:
+        record["kinds"] = counts.kinds
     optional["timings"] = {
         name: (frames, round(seconds, 6)) for name, (frames, seconds) in counts.timings.items()
     }
@@ -155,8 +183,19 @@ def decode_block(record: Record) -> Block:
         {name: (frames, products) for name, (frames, products) in record.get("overlaps", {}).items()},
         {name: (frames, seconds) for name, (frames, seconds) in record.get("timings", {}).items()},
         record.get("gpus", {}),
+        {
+            series: {name: Moments._make(sums) for name, sums in values.items()}
+            for series, values in record.get("values", {}).items()
+        },
+        record["kinds"] if "kinds" in record else _kinds_by_name(record),
     )
     return Block(PointKey(record["fingerprint"], record["seed"], record["db"]), record["block"], counts)
+
+
+def _kinds_by_name(record: Record) -> dict[str, str]:
+    """Blocks up to release 0.2.0 do not say what their series are. Only baselines were timed."""
+    names = record.get("stages", {}).keys() - record.get("timings", {}).keys()
+    return {name: "iteration" for name in names if name.startswith("iteration ")}
 
 
 def encode_plan(plan: Plan) -> Record:

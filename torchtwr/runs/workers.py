@@ -4,6 +4,7 @@ import os
 import time
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from dataclasses import replace
 from queue import Empty, SimpleQueue
 from threading import Thread
 from typing import NamedTuple
@@ -120,19 +121,6 @@ def working_on(queue: JobQueue, runners: Mapping[str, CurveRunner], threads: int
 @torch.no_grad()
 def _simulate(runner: CurveRunner, job: Job) -> Counts:
     began = time.perf_counter()
-    outcome = runner.run(job.key.db, job.block, job.start, job.stop)
-    errors = _sum_errors(outcome.bit_errors)
-    stages = {name: _sum_errors(bit_errors) for name, bit_errors in outcome.stages.items()}
-    events = {name: int(tally.sum()) for name, tally in outcome.events.items()}
-    products = {name: outcome.bit_errors.long() * bit_errors for name, bit_errors in outcome.stages.items()}
-    overlaps = {name: (int(each.count_nonzero()), int(each.sum())) for name, each in products.items()}
-    # Read last: the sums above wait for the device.
-    seconds = time.perf_counter() - began
-    frames = len(outcome.bit_errors)
-    gpus = {runner.gpu_model: frames} if runner.gpu_model else {}
-    return Counts(frames, errors, stages, events, seconds, overlaps, outcome.timings, gpus)
-
-
-def _sum_errors(bit_errors: Tensor) -> Errors:
-    per_frame = bit_errors.long()
-    return Errors(*torch.stack([per_frame.sign(), per_frame, per_frame.square()]).sum(-1).tolist())
+    counts = runner.run(job.key.db, job.block, job.start, job.stop).summed()
+    seconds = time.perf_counter() - began  # read last, since the sums wait for the device
+    return replace(counts, seconds=seconds, gpus={runner.gpu_model: counts.frames} if runner.gpu_model else {})

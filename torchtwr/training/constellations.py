@@ -15,9 +15,9 @@ from torchtwr.link.seeds import block_generator
 from torchtwr.modulation.constellations import Constellation
 from torchtwr.receivers.baselines import classical
 from torchtwr.receivers.receiver import Receiver
+from torchtwr.reports.contents import Row
 from torchtwr.specs.combinations import CHANNELS_WITH_MEMORY
 from torchtwr.specs.constellations import LABELINGS
-from torchtwr.training.dashboards import Measurement
 from torchtwr.training.information import detector_information, shortfall
 from torchtwr.training.module import ReceiverTraining
 from torchtwr.training.tuning import mean_log_rate
@@ -89,19 +89,19 @@ class _PointValidation(Validation):
 
     module: ConstellationTraining
 
-    def classical_errors(self, shown: bool) -> dict[str, Measurement]:
+    def classical_errors(self, shown: bool) -> dict[str, list[Row]]:
         module = self.module
         assert module.link.named_points is not None
         kind, found = module.link.named_points[0], {}
         for labeling in LABELINGS[kind]:
             link = module.named(labeling)
             found[labeling] = self.count_errors(classical(module.receiver, link), link, shown)
-        rates = {labeling: each.rates[: len(self.points)] for labeling, each in found.items()}
+        rates = {labeling: self.rates_of(each) for labeling, each in found.items()}
         best = min(rates, key=lambda labeling: mean_log_rate(rates[labeling], module.settings.metric))
         module.link.named_points = kind, best
         return {best: found[best]}
 
-    def show(self, step: int, curves: dict[str, Measurement]) -> None:
+    def show(self, step: int, curves: dict[str, list[Row]]) -> None:
         super().show(step, curves)
         link = self.module.link
         points = [each.points.detach().cpu() for each in link.constellations]

@@ -1,36 +1,18 @@
 """What TensorBoard shows of the validation. The logger's run is the trained receiver's."""
 
 import math
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any
 
-import torch
 from pytorch_lightning.loggers import TensorBoardLogger
-from torch import Tensor
 
-from torchtwr.measure.counts import Errors
-from torchtwr.measure.intervals import ber_interval, fer_interval
 from torchtwr.reports.contents import Report, Row, Series
 from torchtwr.reports.plots import draw_plot
 from torchtwr.reports.tab.data import tab_summary
-
-if TYPE_CHECKING:
-    from torchtwr.training.module import ReceiverTraining
-
-
-class Measurement(NamedTuple):
-    db: list[float]
-    errors: Tensor  # wrong bits, [points, frames]
-    bits_per_frame: int
-
-    @property
-    def rates(self) -> Tensor:
-        """BER and FER, [points, 2]."""
-        errors = self.errors.float()
-        return torch.stack([errors.mean(1) / self.bits_per_frame, errors.sign().mean(1)], 1)
+from torchtwr.training.base import TrainingBase
 
 
 class Dashboards:
-    def __init__(self, module: "ReceiverTraining") -> None:
+    def __init__(self, module: TrainingBase) -> None:
         self.module = module
         self._baseline_runs: dict[str, Any] = {}
 
@@ -46,7 +28,7 @@ class Dashboards:
     def board(self) -> Any:
         return self._loggers[0].experiment
 
-    def show(self, step: int, curves: dict[str, Measurement]) -> None:
+    def show(self, step: int, curves: dict[str, list[Row]]) -> None:
         """curves: the trained receiver's under "weighted", and its classical counterpart's."""
         metric = self.module.settings.metric
         report = self._report(curves)
@@ -61,13 +43,13 @@ class Dashboards:
         for name, values in self.module.receiver.named_parameters():
             if values.numel():
                 self.board.add_histogram(f"weights/{name}", values.detach().real, step)
-        for name, measurement in curves.items():
+        for name, rows in curves.items():
             # A tag for each step, since TensorBoard keeps only a sample of a tag's steps.
             tag, at = (f"step {step}", step) if name == "weighted" else ("classical", None)
-            self._show_in_tab(tag, self._report({name: measurement}), at)
+            self._show_in_tab(tag, self._report({name: rows}), at)
 
-    def show_baseline(self, name: str, measurement: Measurement) -> None:
-        self._show_in_tab(name, self._report({name: measurement}))
+    def show_baseline(self, name: str, rows: list[Row]) -> None:
+        self._show_in_tab(name, self._report({name: rows}))
 
     def close(self) -> None:
         while self._baseline_runs:
@@ -83,18 +65,7 @@ class Dashboards:
         self.board._get_file_writer().add_summary(tab_summary(tag, report, step), self.module.global_step)
         self.board.flush()
 
-    def _report(self, curves: dict[str, Measurement]) -> Report:
+    def _report(self, curves: dict[str, list[Row]]) -> Report:
         axis, count = self.module.link.axis, "codeword" if self.module.counts_codeword else "message"
-        series = [Series(name, None, _rows(name, axis, each)) for name, each in curves.items()]
+        series = [Series(name, None, sorted(rows, key=lambda row: row.db)) for name, rows in curves.items()]
         return Report("", axis, count, series, gains=[], lines=[], marks=[], settings={})
-
-
-def _rows(name: str, axis: str, measurement: Measurement) -> list[Row]:
-    rows, frames = [], measurement.errors.shape[1]
-    for db, wrong in zip(measurement.db, measurement.errors, strict=True):
-        errors = Errors(int(wrong.count_nonzero()), int(wrong.sum()), int(wrong.square().sum()))
-        bits = frames * measurement.bits_per_frame
-        ber = errors.bits / bits, *ber_interval(errors, frames, measurement.bits_per_frame)
-        fer = errors.frames / frames, *fer_interval(errors.frames, frames)
-        rows.append(Row(name, axis, db, frames, errors.frames, bits, errors.bits, *ber, *fer, 0.0, True, {}))
-    return sorted(rows, key=lambda row: row.db)

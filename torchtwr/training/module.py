@@ -4,7 +4,6 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
-import pytorch_lightning as pl
 import torch
 from torch import Tensor
 from torch.nn.functional import cross_entropy
@@ -14,20 +13,20 @@ from torchtwr._util.errors import InputError, require_type
 from torchtwr._util.modules import evaluating
 from torchtwr.link.frames import Frames
 from torchtwr.link.link import Link
-from torchtwr.link.seeds import block_generator
+from torchtwr.measure.curve_runner import require_receiver
 from torchtwr.receivers.receiver import Receiver
 from torchtwr.receivers.slices import InSlices
 from torchtwr.specs.receivers import TrainingSettings
 from torchtwr.specs.sweeps import SweepSettings
+from torchtwr.training.base import TrainingBase
 from torchtwr.training.losses import loss_over_iterations
 from torchtwr.training.validation import Validation
 
 # Multiples of it, modulo one, cover the range of SNRs more evenly than random draws would.
 GOLDEN_RATIO = (math.sqrt(5) - 1) / 2
-_MIN_STEPS_APART = 10
 
 
-class ReceiverTraining(pl.LightningModule):
+class ReceiverTraining(TrainingBase):
     """Trains a receiver's parameters in place, with any Trainer. Its one epoch is the whole training.
 
     Each step draws fresh frames on the device, from its number alone, so a resumed run repeats none.
@@ -66,8 +65,7 @@ class ReceiverTraining(pl.LightningModule):
     ) -> None:
         super().__init__()
         require_type("link", link, Link)
-        require_type("receiver", receiver, Receiver, "Put your own parts in Receiver(link, detector=...).")
-        receiver.link_spec.require_same_signal(link.spec)
+        require_receiver(receiver, link)
         self.settings = TrainingSettings.checked(
             db=db, **options, **{} if steps is None else {"steps": steps}
         )
@@ -90,28 +88,6 @@ class ReceiverTraining(pl.LightningModule):
                 "The receiver has no weights to train. Give it learn=..., or a part with parameters."
             )
         self.validation = Validation(self, select)
-
-    @property
-    def steps(self) -> int:
-        follows_trainer = not self._has_steps and self._trainer is not None and self.trainer.max_steps > 0
-        return self.trainer.max_steps if follows_trainer else self.settings.steps
-
-    @property
-    def validate_every(self) -> int:
-        """By default a short training is shown more often, unless validation chooses its weights."""
-        every = self.settings.validate_every
-        if self.validation.selection or "validate_every" in self.settings.model_fields_set:
-            return every
-        return min(every, max(_MIN_STEPS_APART, self.steps // 5))
-
-    @property
-    def counts_codeword(self) -> bool:
-        """With frame offsets the relay's messages depend on the resolution, which has no weights."""
-        return self.sweep.count == "codeword" or self.link.frame_offsets is not None
-
-    def draw(self, frames: int, db: float, block: int, purpose: str, link: Link | None = None) -> Frames:
-        generator = block_generator([self.sweep.seed, self.link.seed_key], block, purpose, self.link.device)
-        return (link or self.link)(frames, db, generator)
 
     def training_frames(self, block: int) -> Frames:
         low, high = self.settings.db[0], self.settings.db[-1]

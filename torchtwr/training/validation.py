@@ -1,7 +1,6 @@
 """Error rates on the validation frames."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
@@ -9,6 +8,8 @@ from torch import Tensor
 from torchtwr._util.modules import evaluating
 from torchtwr._util.progress import slow_step
 from torchtwr.link.link import Link
+from torchtwr.measure.counts import CURVE
+from torchtwr.measure.frame_stats import FrameStats
 from torchtwr.measure.protocols import bit_errors, decisions
 from torchtwr.receivers.baselines import (
     classical_baseline,
@@ -19,14 +20,14 @@ from torchtwr.receivers.baselines import (
 )
 from torchtwr.receivers.receiver import Receiver
 from torchtwr.receivers.slices import InSlices
-from torchtwr.training.dashboards import Dashboards, Measurement
+from torchtwr.reports.contents import Row
+from torchtwr.training.base import TrainingBase
+from torchtwr.training.dashboards import Dashboards
 from torchtwr.training.selection import Selection
 from torchtwr.training.tuning import best_constant, mean_log_rate, tune
 
-if TYPE_CHECKING:
-    from torchtwr.training.module import ReceiverTraining
-
 BLOCK_FRAMES = 256
+_MIN_STEPS_APART = 10
 
 # BER and FER at each point of the sweep, [points, 2].
 Rates = Tensor
@@ -41,21 +42,23 @@ def _to_make_a_curve(points: Sequence[float]) -> list[float]:
 class Validation:
     """Measures the trained and the classical receiver on the same frames, as `simulate` would."""
 
-    def __init__(self, module: "ReceiverTraining", select: bool) -> None:
+    def __init__(self, module: TrainingBase, select: bool) -> None:
         self.module, self.points = module, module.sweep.db
         self.dashboards = Dashboards(module)
         # By device, since each draws other frames, and by whether TensorBoard's points are among them.
-        self._classical: dict[tuple[torch.device, bool], dict[str, Measurement]] = {}
+        self._classical: dict[tuple[torch.device, bool], dict[str, list[Row]]] = {}
         self._shown_step = 0
         self._constant: tuple[float, Rates] | None = None
         self.selection = Selection(module.receiver, module.settings.metric) if select else None
 
     @torch.no_grad()
-    def count_errors(self, receiver: Receiver, link: Link | None = None, shown: bool = False) -> Measurement:
+    def count_errors(self, receiver: Receiver, link: Link | None = None, shown: bool = False) -> list[Row]:
         """link: one with other points than the training's. shown: also at the points for TensorBoard."""
-        module, errors = self.module, []
+        module = self.module
+        rows = []
         points = [*self.points, *(_to_make_a_curve(self.points) if shown else ())]
         for point, db in enumerate(points):
+            errors = []
             for start in range(0, module.settings.validation_frames, BLOCK_FRAMES):
                 count = min(BLOCK_FRAMES, module.settings.validation_frames - start)
                 block = point + len(self.points) * start // BLOCK_FRAMES
@@ -63,16 +66,27 @@ class Validation:
                 truth = frames.xor_codeword if module.counts_codeword else frames.xor_message
                 llr = InSlices(receiver)(frames.observation, codeword=module.counts_codeword).final
                 errors.append(bit_errors(decisions(llr), truth))
-        return Measurement(points, torch.cat(errors).view(len(points), -1).cpu(), truth[0].numel())
+            counts = FrameStats({CURVE: torch.cat(errors)}).summed()
+            rows.append(Row.of("", module.link.axis, db, counts, "", truth[0].numel()))
+        return rows
+
+    def rates_of(self, rows: list[Row]) -> Rates:
+        """Without the points that are only shown."""
+        rows = rows[: len(self.points)]
+        per_frame = (
+            torch.tensor([[row.bit_errors, row.frame_errors] for row in rows]).float() / rows[0].frames
+        )
+        return per_frame / torch.tensor([rows[0].bits // rows[0].frames, 1])
 
     def rates(self, receiver: Receiver, link: Link | None = None) -> Rates:
-        return self.count_errors(receiver, link).rates
+        with evaluating(self.module):
+            return self.rates_of(self.count_errors(receiver, link))
 
     def measure(self) -> dict[str, Rates]:
-        return {name: each.rates for name, each in self._measurements(shown=False).items()}
+        return {name: self.rates_of(each) for name, each in self._measurements(shown=False).items()}
 
     @slow_step("Validating")
-    def _measurements(self, shown: bool) -> dict[str, Measurement]:
+    def _measurements(self, shown: bool) -> dict[str, list[Row]]:
         shown = shown and bool(_to_make_a_curve(self.points))
         key = self.module.link.device, shown
         with evaluating(self.module):
@@ -80,7 +94,7 @@ class Validation:
                 self._classical[key] = self.classical_errors(shown)
             return {"weighted": self.count_errors(self.module.receiver, shown=shown)} | self._classical[key]
 
-    def classical_errors(self, shown: bool) -> dict[str, Measurement]:
+    def classical_errors(self, shown: bool) -> dict[str, list[Row]]:
         baseline = classical_baseline(self.module.receiver, self.module.link)
         return {} if baseline is None else {"unweighted": self.count_errors(baseline, shown=shown)}
 
@@ -124,9 +138,17 @@ class Validation:
             ):
                 fresh.restore()
 
+    @property
+    def every(self) -> int:
+        """By default a short training is shown more often, unless validation chooses its weights."""
+        settings = self.module.settings
+        if self.selection or "validate_every" in settings.model_fields_set:
+            return settings.validate_every
+        return min(settings.validate_every, max(_MIN_STEPS_APART, self.module.steps // 5))
+
     def after_step(self) -> None:
         module, step = self.module, self.module.global_step
-        if step > self._shown_step and (step % module.validate_every == 0 or step >= module.steps):
+        if step > self._shown_step and (step % self.every == 0 or step >= module.steps):
             self._validate(step)
 
     def _validate(self, step: int) -> None:
@@ -134,9 +156,9 @@ class Validation:
         # Every process measures the same frames, and so keeps the same weights.
         curves = self._measurements(is_shown) if is_shown or self.selection else {}
         if self.selection:
-            self.selection.offer(step, curves["weighted"].rates[: len(self.points)])
+            self.selection.offer(step, self.rates_of(curves["weighted"]))
         if is_shown:
             self.show(step, curves)
 
-    def show(self, step: int, curves: dict[str, Measurement]) -> None:
+    def show(self, step: int, curves: dict[str, list[Row]]) -> None:
         self.dashboards.show(step, curves)
