@@ -60,14 +60,14 @@ def layer_of(module):
         "import torchtwr.runs.simulate as running",
         "from torchtwr.runs import simulate",
         "from torchtwr.runs.simulate import Curve",
-        "from torchtwr import Curve, __version__",
+        "from torchtwr import simulate, __version__",
         "from ..runs.simulate import Curve",
         "def late():\n    from torchtwr.runs.simulate import Curve",
         "if TYPE_CHECKING:\n    from torchtwr.runs.simulate import Curve",
     ],
 )
 def test_every_form_of_import_is_seen(source):
-    assert imported_by(source, "torchtwr.analysis") == {"torchtwr.runs.curves"}
+    assert imported_by(source, "torchtwr.analysis") == {"torchtwr.runs.simulate"}
 
 
 def test_a_folder_imports_only_from_those_before_it(imports):
