@@ -184,7 +184,38 @@ class TrellisDecoder(Decoder):
 
 
 class BCJRDecoder(TrellisDecoder):
-    """Bitwise MAP from LLRs [..., n], or its max-log form. survivors: keep only so many states.
+    """Bitwise MAP decoding of a convolutional code, or its max-log form.
+
+    An edge e at step t leads from state s to s', with the input bit u and the output bits c_j. With ln P
+    from the prior and ln p from the input:
+
+        γ_t(e)      = ln P_t(u) + Σ_j ln p_tj(c_j)
+        α_(t+1)(s') = ln Σ_(e into s') exp(α_t(s) + γ_t(e))
+        β_t(s)      = ln Σ_(e out of s) exp(γ_t(e) + β_(t+1)(s'))
+        L           = ln Σ_(e with the bit 0) exp(α_t(s) + γ_t(e) + β_(t+1)(s')) - the same for the bit 1
+
+    α starts in state zero, and β in the states where the code may end. L is a bit's posterior, and its
+    extrinsic leaves the bit's own term out of γ. A short tail-biting frame is decoded from every start, and
+    a long one by wrapping round it.
+
+    Reference:
+        Bahl, Cocke, Jelinek and Raviv, "Optimal Decoding of Linear Codes for Minimizing Symbol Error
+        Rate", 1974.
+
+    Args:
+        code: a ConvolutionalCode. Its punctured bits get an LLR of zero.
+        algorithm: "exact", or "max-log" for a maximum in place of each sum of probabilities.
+        survivors: keep only so many states at each step (the M-algorithm). By default all.
+        backend: "auto", "native", "triton" or "torch".
+        learn: gives it a weight on each term of γ: the prior's, and each output's.
+
+    Input:
+        beliefs: LLRs [..., n], ln P(0)/P(1).
+        prior: LLRs of the message, [..., k], if there are any.
+        needs: the outputs that will be read. The others may have no positions.
+
+    Output:
+        A DecoderOutput with `posterior` and `extrinsic` [..., n], and `message` [..., k].
 
     >>> from torchtwr import BCJRDecoder, ConvolutionalCode
     >>> code = ConvolutionalCode(["5", "7"], message_bits=2)
@@ -206,10 +237,40 @@ class BCJRDecoder(TrellisDecoder):
 
 
 class JointTrellisDecoder(TrellisDecoder):
-    """Decodes both users' words on the product trellis, from log-probabilities [..., n, 4].
+    """Decodes both users' convolutional codewords on the product of their trellises.
 
-    "viterbi" gives the best pair of words as near-certain beliefs, and "list" the marginals over the
-    best list_size pairs.
+    A state is a pair of the users' states, and a label is a + 2b, for A's bit a and B's bit b. An edge with
+    the input label u and the output labels c_j has the metric
+
+        γ_t(e) = ln P_t(u) + Σ_j ln p_tj(c_j)
+
+    "exact" and "max-log" run the recursions of BCJRDecoder on it. "list" finds the list_size paths with the
+    largest Γ = Σ_t γ_t, and gives each label x at each position the probability
+
+        P(x) = Σ_(listed paths with x) exp Γ / Σ_(listed paths) exp Γ,    or at least 1e-30
+
+    "viterbi" is a list of one, so it gives the best pair of words as near-certain beliefs.
+
+    References:
+        Bhat and Duman, "Decoding Strategies at the Relay with Physical-Layer Network Coding", 2012.
+        Seshadri and Sundberg, "List Viterbi Decoding Algorithms with Applications", 1994.
+
+    Args:
+        code: A's ConvolutionalCode.
+        code_b: B's, by default the same. Both need the same lengths and puncturing.
+        algorithm: "exact", "max-log", "viterbi" or "list".
+        list_size: the number of paths, for "list".
+        survivors: keep only so many states at each step (the M-algorithm). By default all.
+        backend: "auto", "native", "triton" or "torch".
+        learn: gives it a weight on each term of γ: the prior's, and each output's.
+
+    Input:
+        beliefs: log-probabilities [..., n, 4], up to a constant per position.
+        prior: those of the messages, [..., k, 4], if there are any.
+        needs: the outputs that will be read. The others may have no positions.
+
+    Output:
+        A DecoderOutput with the normalised `posterior` and `extrinsic` [..., n, 4] and `message` [..., k, 4].
 
     >>> import torch
     >>> from torchtwr import ConvolutionalCode, JointTrellisDecoder
@@ -236,7 +297,30 @@ class JointTrellisDecoder(TrellisDecoder):
 
 
 class ViterbiDecoder(nn.Module):
-    """The likeliest message, from LLRs. survivors: keep only so many states.
+    """The likeliest message of a convolutional code.
+
+    With the edges e from s to s' and the metric γ of BCJRDecoder, each state keeps its best path:
+
+        M_(t+1)(s') = max_(e into s') M_t(s) + γ_t(e)
+
+    The best of the states where the code may end is then traced back. `best` keeps a list in each state.
+
+    References:
+        Viterbi, "Error Bounds for Convolutional Codes and an Asymptotically Optimum Decoding Algorithm",
+        1967.
+        Seshadri and Sundberg, "List Viterbi Decoding Algorithms with Applications", 1994.
+
+    Args:
+        code: a ConvolutionalCode. Its punctured bits get an LLR of zero.
+        survivors: keep only so many states at each step (the M-algorithm). By default all.
+        backend: "auto", "native", "triton" or "torch".
+
+    Input:
+        llr: [..., n], ln P(0)/P(1).
+        prior: LLRs of the message, [..., k], if there are any.
+
+    Output:
+        The message's bits, int64 [..., k].
 
     >>> from torchtwr import ConvolutionalCode, ViterbiDecoder
     >>> code = ConvolutionalCode(["5", "7"], message_bits=3)

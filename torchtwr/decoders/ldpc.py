@@ -188,11 +188,46 @@ class _TannerDecoder(Decoder):
 class LDPCDecoder(_TannerDecoder):
     """Binary sum-product, or min-sum with algorithm="max-log".
 
-    scale: multiplies every check message, as in normalised min-sum.
-    offset: with "max-log", comes off every check message's magnitude before that, down to zero.
-    learn: gives it weights, shared as "scalar", "per-iteration", "per-edge" or "per-edge-iteration".
-    check_rule: maps the messages into checks of one degree, [degree, checks, q, frames], to the outgoing.
-        For LLRs q is 1. If it is a module, its parameters are trained and saved with the decoder's.
+    With λ_v the input LLR of variable v, each iteration updates the messages between every check c and its
+    variables. Those from the checks start at zero, or at `state`:
+
+        m_vc = channel_scale λ_v + Σ_(c' ≠ c) m_c'v
+        r_cv = 2 artanh Π_(v' ≠ v) tanh(m_v'c / 2)                              exact
+        r_cv = Π_(v' ≠ v) sign m_v'c · max(min_(v' ≠ v) |m_v'c| - offset, 0)    max-log
+        m_cv ← (1 - damping) scale r_cv + damping m_cv
+
+    The extrinsic is Σ_c m_cv, and the posterior adds channel_scale λ_v to it. The exact rule clips r_cv at
+    ±16.1, and a frame in which that mattered is decoded again without: see docs/conventions.md.
+
+    Reference:
+        Kschischang, Frey and Loeliger, "Factor Graphs and the Sum-Product Algorithm", 2001.
+
+    Args:
+        code: an LDPCCode. Its punctured variables start from an LLR of zero.
+        iterations: the most that a frame gets.
+        schedule: "flooding" updates all checks at once, and "layered" one after the other.
+        early_stop: a frame stops once its decisions satisfy every check.
+        algorithm: "exact" or "max-log".
+        scale: the factor on every check message, as in normalised min-sum. Above 0, and at most 16.
+        offset: as in offset min-sum. It needs "max-log" and no check_rule.
+        damping: the share of the old check message that stays, from 0 to below 1.
+        channel_scale: the factor on the input. Above 0, and at most 16.
+        backend: "auto", "native", "triton" or "torch".
+        learn: gives it weights, shared as "scalar", "per-iteration", "per-edge" or "per-edge-iteration".
+            They multiply scale and channel_scale, and add to damping.
+        tie_shifts: for a cyclic code, edges that a shift maps onto each other share their weights.
+        check_rule: your own r, from the messages into checks of one degree, [degree, checks, q, frames], to
+            the outgoing. For LLRs q is 1. A module's parameters are trained and saved with the decoder's.
+
+    Input:
+        llr: [..., n], ln P(0)/P(1).
+        state: the check messages [..., edges], from a call with return_state=True.
+        trace: run all iterations, and keep the posterior of each.
+        needs: the outputs that will be read. The others may have no positions.
+
+    Output:
+        A DecoderOutput with `posterior` and `extrinsic` [..., n], `message` [..., k], `iterations` and
+        `converged` [...], and on request `state` and `trace` [..., iterations, n].
 
     >>> import torch
     >>> from torchtwr import LDPCCode, LDPCDecoder
@@ -219,8 +254,37 @@ class LDPCDecoder(_TannerDecoder):
 class JointLDPCDecoder(_TannerDecoder):
     """Sum-product over labels whose every bit belongs to a codeword: G-SPA4, G-SPA16 and so on.
 
-    It takes the options of LDPCDecoder. With stop_on="xor" a frame has converged once the XOR of the
-    two users' bits is a codeword, even if the channel leaves each user's own word open.
+    A label holds both users' bits at one position, with A's lowest, and a check demands that its labels XOR
+    to zero. Messages are log-probabilities of the q labels x, up to a constant. They pass as in LDPCDecoder,
+    under a check rule that is a convolution over XOR, and so a product of Walsh-Hadamard transforms W:
+
+        r_cv(x) = ln Σ_(labels x_v' whose XOR is x) Π_(v' ≠ v) p_v'c(x_v')
+                = ln [W Π_(v' ≠ v) W p_v'c](x) / q,        where p_v'c = softmax m_v'c
+
+    "max-log" takes the largest term for the sum, shifts r_cv to a maximum of 0, and then gives
+    min(r_cv + offset, 0). The exact rule clips probabilities at 1e-7, and a frame in which that mattered is
+    decoded again without: see docs/conventions.md.
+
+    Reference:
+        Wübben, "Joint Channel Decoding and Physical-Layer Network Coding in Two-Way QPSK Relay Systems by a
+        Generalized Sum-Product Algorithm", 2010.
+
+    Args:
+        code: the LDPCCode that every bit of the labels obeys.
+        iterations: the most that a frame gets.
+        stop_on: a frame has converged once its "labels" satisfy every check, or with "xor" once the XOR of
+            the two users' bits does, even if the channel leaves each user's own word open.
+        **options: schedule, early_stop, algorithm, scale, offset, damping, channel_scale, backend, learn,
+            tie_shifts and check_rule, as for LDPCDecoder.
+
+    Input:
+        log_probs: [..., n, q], up to a constant per position. q is a power of two.
+        state: the check messages [..., edges, q], from a call with return_state=True.
+        trace, needs: as for LDPCDecoder.
+
+    Output:
+        A DecoderOutput with the normalised `posterior` and `extrinsic` [..., n, q] and `message` [..., k, q],
+        `iterations` and `converged` [...], and on request `state` and `trace` [..., iterations, n, q].
 
     >>> import torch
     >>> from torchtwr import JointLDPCDecoder, regular_code

@@ -41,13 +41,49 @@ class _Parts(NamedTuple):
 
 
 class TurboDecoder(Decoder):
-    """With one code it takes LLRs [..., n]. With code_b too it takes log-probabilities [..., n, 4], and the
-    two constituent decoders pass 4-ary extrinsics.
+    """Iterative decoding of one user's turbo code, or of both users' on the product trellis.
 
-    algorithm: "exact" or "max-log"; or "list" or "viterbi", which close exact iterations with a search
-    for the best paths on the first trellis, which decides `message` alone. With early_stop a frame
-    stops once every message bit, or for two users every XOR bit, is sure. scale: a factor on the
-    extrinsics that the two pass, which repairs most of max-log's loss.
+    Let S be the input's beliefs about the systematic bits, π the interleaver, and BCJR_i the extrinsic of
+    encoder i's input, given a prior and that encoder's parities and tail: see BCJRDecoder. E_2 starts at
+    zero, or at `state`, and an iteration is
+
+        E_1 = scale BCJR_1(S + E_2)
+        E_2 = scale π⁻¹ BCJR_2(π (S + E_1))
+
+    The message's posterior is S + E_1 + E_2. With two users all of these are beliefs about the four labels
+    a + 2b, as in JointTrellisDecoder.
+
+    References:
+        Berrou, Glavieux and Thitimajshima, "Near Shannon Limit Error-Correcting Coding and Decoding:
+        Turbo-Codes", 1993.
+        Bhat and Duman, "Decoding Strategies at the Relay with Physical-Layer Network Coding", 2012.
+
+    Args:
+        code: a TurboCode.
+        code_b: B's, for joint decoding. Both need the same lengths, interleaver and puncturing.
+        iterations: the most that a frame gets.
+        algorithm: "exact" or "max-log"; or "list" or "viterbi", which close exact iterations with a search
+            for the best paths on the first trellis. That search decides `message` alone.
+        list_size: the number of paths, for "list".
+        survivors: keep only so many states at each step (the M-algorithm). By default all.
+        early_stop: a frame stops once every message bit, or for two users every XOR bit, has an LLR beyond
+            ±16.1.
+        scale: the factor on the extrinsics, which repairs most of max-log's loss.
+        backend: "auto", "native", "triton" or "torch".
+        learn_extrinsics: gives it a further factor on E_1 and on E_2 in each iteration.
+        learn_branches: gives it a weight on the systematic bit's belief, and on each parity's.
+
+    Input:
+        beliefs: LLRs [..., n], or with code_b log-probabilities [..., n, 4].
+        state: E_2, shaped as `message`, from a call with return_state=True.
+        permutation: each frame's interleaver, as for the code's `encode`.
+        trace: run all iterations, and keep the message's posterior of each.
+        needs: the outputs that will be read. The others may have no positions.
+
+    Output:
+        A DecoderOutput with `posterior` and `extrinsic` [..., n], `message` [..., k], `iterations` and
+        `converged` [...], and on request `state` and `trace` [..., iterations, k]. With code_b the beliefs
+        have a further axis of 4.
 
     >>> from torchtwr import TurboCode, TurboDecoder
     >>> code = TurboCode(["5"], message_bits=3, feedback="7")

@@ -78,9 +78,34 @@ class WindowDemapper(Detector):
 
 
 class TrellisEqualiser(WindowDemapper):
-    """BCJR on the channel's own trellis: the exact extrinsic of each pair.
+    """BCJR on the multipath channel's own trellis: the exact extrinsic of each pair.
 
-    The gains are the taps, and a frame has symbols + taps - 1 samples. taps: by default as many as the gains.
+    A state is the last taps - 1 pairs of points. With h_ul the tap l of user u, an edge has the metric
+
+        γ_t = ln P_t(x_A(t), x_B(t)) - |y_t - Σ_u Σ_l h_ul x_u(t - l)|² / N0
+
+    Nothing is sent outside the frame, and the terms of the last taps - 1 samples join the last step. The
+    recursions are those of BCJRDecoder, and a pair's extrinsic leaves out its own prior. The observation's
+    `gain_errors` add to N0.
+
+    References:
+        Bahl, Cocke, Jelinek and Raviv, "Optimal Decoding of Linear Codes for Minimizing Symbol Error
+        Rate", 1974.
+        Tüchler, Koetter and Singer, "Turbo Equalization: Principles and New Results", 2002.
+
+    Args:
+        constellations: one for each of 1 or 2 users, as a Constellation or a name such as "qpsk".
+        taps: by default as many as the gains have. pairs ** taps may be at most 4,096.
+        learn: gives it a weight on each of the two terms of γ.
+        algorithm: "exact", or "max-log" for a maximum in place of each sum of probabilities.
+        backend: "auto", "native", "triton" or "torch".
+
+    Input:
+        observation: samples [frames, symbols + taps - 1], and the taps as gains [frames, users, taps].
+        prior: log-probabilities of the pairs, [frames, symbols, pairs], if there are any.
+
+    Output:
+        Extrinsic log-likelihoods [frames, symbols, pairs], up to a constant per symbol.
 
     >>> import torch
     >>> from torchtwr import Observation, TrellisEqualiser

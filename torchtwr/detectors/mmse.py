@@ -1,5 +1,4 @@
-"""The linear detector of Bhat and Duman, "Decoding Strategies at the Relay with Physical-Layer Network
-Coding", with priors added for turbo equalisation."""
+"""The linear detector of Bhat and Duman, with priors added for turbo equalisation."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -23,15 +22,45 @@ MIN_VARIANCE = 1e-6
 
 
 class MMSEDetector(Detector):
-    """Filters `causal` earlier and `noncausal` later samples, and takes what the other symbols leave in the
-    result as Gaussian.
+    """Filters the samples round each symbol, and takes what the other symbols leave as Gaussian.
 
-    The paper's one filter estimates √P₁ x₁ + √P₂ x₂. With per_user each user has a filter, which keeps
-    what tells the users apart; turbo equalisation needs that to cancel them. Priors cancel the other
-    symbols' means, and a frame's filters are those for their mean covariance.
-    powers: of the users, by default 1. is_real: taps and points are real, so Im(samples) is only noise.
+    Let r be the samples from `causal` before the symbol to `noncausal` after it, less the means of all other
+    symbols under their priors. H [samples, users] is how the present pair x reaches them. V is the
+    covariance of a pair under the priors, averaged over the frame, and
 
-    The gains are the taps, and a frame has symbols + taps - 1 samples.
+        C = N0 I + Σ_(other symbols j) H_j V H_jᴴ
+
+    The paper's one filter estimates √P_A x_A + √P_B x_B:
+
+        f = (C + H Hᴴ)⁻¹ H √P,        ln p(x) = -|fᴴ r - fᴴ H x|² / σ²
+
+    σ² is the variance that the noise and the other symbols, each under its own prior, leave in fᴴ r. With
+    per_user each user has a filter. That keeps what tells the users apart, which turbo equalisation needs:
+
+        F = C⁻¹ H,                    ln p(x) = 2 Re(xᴴ Fᴴ r) - xᴴ Fᴴ H x
+
+    The observation's `gain_errors` add to N0.
+
+    References:
+        Bhat and Duman, "Decoding Strategies at the Relay with Physical-Layer Network Coding", 2012.
+        Tüchler, Koetter and Singer, "Turbo Equalization: Principles and New Results", 2002.
+
+    Args:
+        constellations: one for each of 1 or 2 users, as a Constellation or a name such as "qpsk".
+        causal, noncausal: how many earlier and later samples a filter takes.
+        per_user: a filter for each user, in place of one for their sum.
+        powers: P of each user, by default 1. The gains include them: they only set the one filter's target.
+        is_real: taps and points are real, so Im(samples) is only noise. Both N0 and ln p are then halved.
+        learn: gives it corrections to the filters' taps, and a factor on the variance.
+        algorithm: "exact" or "max-log". It matters where a receiver sums pairs into classes.
+        backend: "auto", "native", "triton" or "torch".
+
+    Input:
+        observation: samples [frames, symbols + taps - 1], and the taps as gains [frames, users, taps].
+        prior: log-probabilities of the pairs, [frames, symbols, pairs], if there are any.
+
+    Output:
+        Extrinsic log-likelihoods [frames, symbols, pairs], up to a constant per symbol.
 
     >>> import torch
     >>> from torchtwr import MMSEDetector, Observation

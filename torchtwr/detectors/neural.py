@@ -16,9 +16,33 @@ _MAX_LOG_FACTOR = 12
 
 
 class NeuralDetector(Detector):
-    """From each sample and its neighbours it gives a shift of the sample and a factor on its metric.
+    """A small network in front of the PairDemapper, for noise of unknown distribution.
+
+    Each sample y has four features. With P the received power Σ_u |h_u|² + N0, averaged over the frame, and
+    d the distance to the nearest sum of points, they are
+
+        arsinh(Re y / √P),    arsinh(Im y / √P),    ln(1 + d² / N0),    ln(N0 / P)
+
+    From those of the 25 samples round it, the network gives a complex shift δ and a log factor w within ±12:
+
+        ln p(x_A, x_B) = -e^w |y + √N0 δ - h_A x_A - h_B x_B|² / N0
 
     Its last layer starts at zero, which makes it the PairDemapper. It takes any constellations and gains.
+
+    Reference:
+        docs/training.md, "The neural detector", for its training and its gains.
+
+    Args:
+        constellations: one for each of 1 or 2 users, as a Constellation or a name such as "qpsk".
+        algorithm: "exact" or "max-log". It matters where a receiver sums pairs into classes.
+        backend: "auto", "native", "triton" or "torch", for the demapper. The network runs on torch.
+
+    Input:
+        observation: samples [frames, symbols], and gains [frames, users, symbols or 1].
+        prior: [frames, symbols, pairs]. It changes nothing, since the detector has no memory.
+
+    Output:
+        Log-likelihoods [frames, symbols, pairs], shifted so that each symbol's largest is 0.
 
     >>> import torch
     >>> from torchtwr import NeuralDetector, Observation, PairDemapper

@@ -37,12 +37,40 @@ class _ISITerm(NamedTuple):
 
 
 class UngerboeckDetector(Detector):
-    """Works on the matched filters' outputs, so it needs no whitening filter.
+    """BCJR for the asynchronous channel, on the matched filters' outputs. It needs no whitening filter.
 
-    The metric is a term in the present pair, and a term in two symbols for each interfering pulse. Each
-    term's two labels are one output of the trellis, whose state holds only the symbols that some term needs:
-    for rectangular pulses that is B's last one.
-    memory: in symbols; by default it follows from the pulse.
+    Let s_u(t) = h_u x_u(t) be user u's signal and y_u(t) the output of u's filter. With the pulse's
+    autocorrelation ρ and the delays τ, let ρ_uv(l) = ρ(l + τ_u - τ_v). An edge has the metric
+
+        γ_t = ln P_t(x_A(t), x_B(t)) + (2 / N0) Re[ Σ_u (s_u(t)* y_u(t) - |s_u(t)|² / 2)
+              - ρ_AB(0) s_A(t)* s_B(t) - Σ_(l = 1..memory) Σ_u Σ_v ρ_uv(l) s_u(t)* s_v(t - l) ]
+
+    The recursions are those of BCJRDecoder, and a pair's extrinsic leaves out its own prior. Each term's two
+    labels are one output of the trellis, whose state holds only the symbols that some term needs: for
+    rectangular pulses that is B's last one. The observation's `gain_errors` add to N0. Where it marks B's
+    symbol as `foreign`, that symbol is summed out, so the result informs only about A's.
+
+    References:
+        Ungerboeck, "Adaptive Maximum-Likelihood Receiver for Carrier-Modulated Data-Transmission Systems",
+        1974.
+        Wu, Zhao and You, "Joint LDPC and Physical-layer Network Coding for Asynchronous Bi-directional
+        Relaying", 2011, for the channel and the receiver round the detector.
+
+    Args:
+        constellations: one for each of 1 or 2 users, of the same size, as a Constellation or a name.
+        channel: the AsynchronousChannel, for its pulse and delays.
+        memory: in symbols. By default the longest lags are dropped while their ρ² add up to at most 1e-3.
+        learn: gives it a weight on the prior, on the present pair's term and on each term with l ≥ 1.
+        algorithm: "exact", or "max-log" for a maximum in place of each sum of probabilities.
+        backend: "auto", "native", "triton" or "torch".
+
+    Input:
+        observation: samples [frames, users, symbols], and gains [frames, users, 1]. With `foreign` the
+            samples have a margin at either end.
+        prior: log-probabilities of the pairs, [frames, symbols, pairs], if there are any.
+
+    Output:
+        Extrinsic log-likelihoods [frames, symbols, pairs], up to a constant per symbol.
 
     >>> from torchtwr import AsynchronousChannel, Link, UngerboeckDetector, regular_code
     >>> channel = AsynchronousChannel(symbol_offset=0.5)

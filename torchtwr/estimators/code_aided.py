@@ -14,10 +14,43 @@ from torchtwr.ops.expectation import Expected
 
 
 class CodeAidedEstimator(PilotEstimator):
-    """Starts from the PilotEstimator, whose arguments it takes. Constant gains then follow by expectation
-    maximisation, and drifting phases by expectation propagation through the Kalman smoother.
+    """The gains and N0 from all samples, with the decoder's beliefs in place of known symbols.
 
-    first_steps, later_steps: how many come before the first pass of the decoder, and before each other one.
+    It starts from the known symbols, as PilotEstimator does. Each step first weighs the pairs x of each data
+    symbol, with σ² the sum of N0 and the gains' error variances:
+
+        P_t(x) ∝ prior_t(x) exp(-|y_t - h_A x_A - h_B x_B|² / σ²)
+
+    Constant gains then follow by expectation maximisation, each given the old gain of the other user v. E is
+    under P_t, and the means are over the frame:
+
+        h_u' = mean E[x_u* (y - h_v x_v)] / mean E|x_u|²
+        N0'  = mean E|y - h_A x_A - h_B x_B|² - Σ_u |h_u' - h_u|² mean E|x_u|²
+
+    Their error variance is N0' / symbols. Drifting phases follow by expectation propagation. Each sample
+    sends PilotEstimator's smoother a Gaussian message about θ_u, with the precision J and the mean
+    μ_u + g / J. Here g is the slope of the sample's log-likelihood in θ_u. J is 2 |h_u|² / σ² at a known
+    symbol, and at the others the mean of their g².
+
+    References:
+        Dempster, Laird and Rubin, "Maximum Likelihood from Incomplete Data via the EM Algorithm", 1977.
+        Minka, "Expectation Propagation for Approximate Bayesian Inference", 2001.
+
+    Args:
+        link: a Link with a preamble or pilots.
+        first_steps: the steps of a call without `last`. By default 12, or 2 if the gains drift.
+        later_steps: those of a call with it. By default 3, or 1 if the gains drift.
+        **options: assumed_frequency_offset, assumed_phase_noise_deg, backend and senders, as for
+            PilotEstimator.
+
+    Input:
+        samples: complex [frames, symbols], the known symbols included.
+        prior: log-probabilities of the pairs, [frames, data symbols, pairs], if there are any.
+        last: its previous result, to continue from.
+
+    Output:
+        An Estimate with `gains` and `error_variance` [frames, users, 1], and `noise_variance` [frames]. If
+        the gains drift they are [frames, users, symbols], and `frequency_offset` is [frames, users].
 
     >>> from torchtwr import CodeAidedEstimator, FlatChannel, Link, regular_code
     >>> link = Link(regular_code(96), channel=FlatChannel(90, phase_noise_deg=1), pilot_spacing=20)

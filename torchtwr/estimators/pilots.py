@@ -37,9 +37,43 @@ class Track(Estimate):
 class PilotEstimator(nn.Module):
     """Least squares for constant gains, and a Kalman smoother on phase and frequency for drifting ones.
 
-    The known symbols give N0 only roughly, so it is then fitted to the data's samples, under those gains.
-    Of the link it reads what may be sent and the ranges of the oscillators, never a gain, a power or N0.
-    assumed_frequency_offset, assumed_phase_noise_deg: in place of those ranges.
+    The users' K known symbols p_uk are ±1 and orthogonal. From their samples y_k, constant gains are
+
+        h_u = Σ_k p_uk y_k / K,        N0 = Σ_k |y_k - Σ_u h_u p_uk|² / (K - users)
+
+    with the error variance N0 / K. A drifting gain has a constant magnitude a, and the phase
+
+        θ(t + 1) = θ(t) + ω + w(t)
+
+    w has the phase noise's variance, and ω the prior variance (2π frequency_offset)² / 3. Each pair of known
+    symbols measures θ. The smoother gives its mean μ and variance v at each symbol, from all the others, so
+    h = a exp(jμ - v / 2).
+
+    The known symbols give N0 only roughly, so three steps then fit it to all samples, under those gains:
+
+        N0 ← mean_t E|y_t - Σ_u h_u x_u(t)|² - Σ_u (u's mean error variance)
+
+    but to no less than a tenth of the first term. E is over the pairs x, given y_t. Of the link the
+    estimator reads what may be sent and the ranges of the oscillators, never a gain, a power or N0.
+
+    Reference:
+        Rauch, Tung and Striebel, "Maximum Likelihood Estimates of Linear Dynamic Systems", 1965, for the
+        smoother.
+
+    Args:
+        link: a Link with a preamble or pilots.
+        assumed_frequency_offset: in place of the link's range, in cycles per symbol.
+        assumed_phase_noise_deg: in place of the link's. If both are 0 the gains are taken as constant.
+        backend: "auto", "native", "triton" or "torch".
+        senders: how many users are heard, by default all of the link's.
+
+    Input:
+        samples: complex [frames, symbols], the known symbols included.
+        prior, last: ignored. CodeAidedEstimator reads them.
+
+    Output:
+        An Estimate with `gains` and `error_variance` [frames, users, 1], and `noise_variance` [frames]. If
+        the gains drift they are [frames, users, symbols], and `frequency_offset` is [frames, users].
 
     >>> from torchtwr import Link, PilotEstimator, regular_code
     >>> link = Link(regular_code(96), preamble=16)
