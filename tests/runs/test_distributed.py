@@ -18,9 +18,9 @@ from processes import (
     without_reports,
 )
 
+from torchtwr.measure.curve_runner import CurveRunner
 from torchtwr.runs import processes as team
 from torchtwr.runs.results import read_results
-from torchtwr.measure.curve_runner import CurveRunner
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="the loopback interface is named for Linux")
 ENDLESS = ["--frames", 10**12]

@@ -12,8 +12,8 @@ from support import experiment, q_function
 
 import torchtwr as twr
 from torchtwr.cli import main
-from torchtwr.specs.documents import over_as_override
 from torchtwr.reports import plots, writing
+from torchtwr.specs.documents import over_as_override
 
 UNCODED = """
 users = 1

@@ -1,7 +1,6 @@
 """A sweep that places its own points, on links whose error rate is a formula."""
 
 import math
-from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -9,11 +8,11 @@ import torch
 from support import q_function
 
 from torchtwr import InputError, LDPCCode, Link, Receiver, load_results, simulate
+from torchtwr.measure.counts import CURVE
+from torchtwr.measure.frame_stats import FrameStats
 from torchtwr.reports import writing
 from torchtwr.reports.contents import Target
 from torchtwr.runs.plan import Plan, PlannedCurve, Stop
-from torchtwr.measure.counts import CURVE
-from torchtwr.measure.frame_stats import FrameStats
 from torchtwr.runs.runner import Observer, run_sweep
 from torchtwr.runs.search import target_stop
 

@@ -7,14 +7,13 @@ import tracemalloc
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from types import SimpleNamespace
 
 import numpy as np
 import pytest
 import torch
 
-from torchtwr.experiments.running import keep_experiment
 from torchtwr._util.errors import InputError
+from torchtwr.experiments.running import keep_experiment
 from torchtwr.measure.counts import CURVE, SeriesKey
 from torchtwr.measure.frame_stats import FrameStats
 from torchtwr.reports import writing

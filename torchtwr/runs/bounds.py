@@ -4,12 +4,10 @@ import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
-import numpy as np
-
 from torchtwr._util.errors import InputError
-from torchtwr.link.link import Link
 from torchtwr._util.progress import slow_step
 from torchtwr.analysis.marks import Line, Mark
+from torchtwr.link.link import Link
 from torchtwr.runs.plan import Plan, PlannedCurve
 
 

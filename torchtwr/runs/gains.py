@@ -10,8 +10,8 @@ from collections.abc import Iterator, Mapping, Sequence
 from itertools import pairwise
 from typing import NamedTuple
 
-from torchtwr.reports.contents import Gain, Row
 from torchtwr.measure.counts import Counts, Errors
+from torchtwr.reports.contents import Gain, Row
 from torchtwr.runs.plan import Plan, PointKey
 from torchtwr.runs.points import Point
 

@@ -2,19 +2,19 @@
 
 import os
 import warnings
-from torchtwr.measure.agreement import disagreement
-from torchtwr.runs.folder import COUNTS
-from torchtwr.runs.store import ProbeRecord, read_probes
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from torchtwr._util.errors import InputError, InputTypeError, nearest
+from torchtwr.measure.agreement import disagreement
 from torchtwr.measure.counts import Counts
+from torchtwr.runs.folder import COUNTS
 from torchtwr.runs.plan import Plan, PlannedCurve, Stop
 from torchtwr.runs.points import Point
 from torchtwr.runs.results import Results, read_results, read_run, series_name, summarise
+from torchtwr.runs.store import ProbeRecord, read_probes
 
 
 @dataclass

@@ -13,7 +13,6 @@ import atexit
 import functools
 import json
 import os
-import secrets
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from datetime import timedelta
@@ -26,12 +25,12 @@ import torch.distributed as dist
 
 from torchtwr._util.errors import InputError
 from torchtwr.measure.agreement import disagreement
+from torchtwr.measure.curve_runner import CurveRunner
 from torchtwr.measure.probe import fixed_points
 from torchtwr.runs.plan import Plan, PointKey
 from torchtwr.runs.points import Point
 from torchtwr.runs.results import Results, summarise
 from torchtwr.runs.store import Block, decode_block, decode_plan, encode_block, encode_plan
-from torchtwr.measure.curve_runner import CurveRunner
 from torchtwr.runs.workers import Job, JobQueue, usable_cores, working_on
 
 Message = dict[str, Any]

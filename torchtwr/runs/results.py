@@ -11,12 +11,10 @@ from torchtwr._util.errors import InputError, require_choice
 from torchtwr.reports.contents import Gain, Report, RequiredRow, Row, Series, Target
 from torchtwr.reports.required import shown_level, with_values
 from torchtwr.reports.table import result_records
-from torchtwr.measure.counts import Errors
 from torchtwr.runs.folder import COUNTS
 from torchtwr.runs.gains import LEVELS, Required, gains, required
 from torchtwr.runs.plan import Plan, PlannedCurve, PointKey
 from torchtwr.runs.points import Point, replay
-from torchtwr.measure.intervals import ber_interval, fer_interval
 from torchtwr.runs.store import read_blocks, read_plans
 
 if TYPE_CHECKING:

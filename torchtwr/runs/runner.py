@@ -6,20 +6,20 @@ from contextlib import nullcontext
 from dataclasses import replace
 from pathlib import Path
 
-from torchtwr._util.signals import Interrupts
 from torchtwr._util.progress import Step, slow_step
+from torchtwr._util.signals import Interrupts
+from torchtwr.measure.curve_runner import CurveRunner
 from torchtwr.reports.contents import REPORTS
 from torchtwr.reports.freshness import are_fresh, mark_fresh
 from torchtwr.runs.folder import COUNTS, claim_folder
 from torchtwr.runs.plan import Plan, PointKey
 from torchtwr.runs.points import Point, replay
-from torchtwr.runs.reuse import Reuse
+from torchtwr.runs.processes import ProcessGroup
 from torchtwr.runs.results import Results, summarise
+from torchtwr.runs.reuse import Reuse
+from torchtwr.runs.scheduler import missing_blocks
 from torchtwr.runs.search import Search
 from torchtwr.runs.store import Block, read_blocks, read_plans
-from torchtwr.runs.scheduler import missing_blocks
-from torchtwr.runs.processes import ProcessGroup
-from torchtwr.measure.curve_runner import CurveRunner
 from torchtwr.runs.workers import working_on
 
 _REPORT_SECONDS = 60.0

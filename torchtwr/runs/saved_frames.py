@@ -4,7 +4,6 @@ Each file is named for the range of frames that it accounts for. A range with no
 .none file, so the names alone tell which frames are still missing.
 """
 
-import copy
 import hashlib
 import itertools
 import re
@@ -18,10 +17,10 @@ import torch
 
 from torchtwr._util.io.atomic import replacing
 from torchtwr.link.frames import Frames
-from torchtwr.measure.decisions import decisions_of
-from torchtwr.measure.protocols import RelayDecision
-from torchtwr.measure.frame_stats import FrameStats
 from torchtwr.measure.curve_runner import CurveRunner, Watcher
+from torchtwr.measure.decisions import decisions_of
+from torchtwr.measure.frame_stats import FrameStats
+from torchtwr.measure.protocols import RelayDecision
 
 FRAMES_FORMAT, FRAMES_VERSION = "torchtwr-frames", 1
 # A file of saved frames is named for the frames that it accounts for: from the first to before the second.

@@ -10,8 +10,8 @@ from dataclasses import replace
 from statistics import NormalDist
 from typing import NamedTuple
 
-from torchtwr.reports.contents import Target
 from torchtwr.measure.counts import Counts
+from torchtwr.reports.contents import Target
 from torchtwr.runs.gains import MIN_FRAME_ERRORS
 from torchtwr.runs.plan import Plan, PlannedCurve, PointKey, Stop
 from torchtwr.runs.points import Point

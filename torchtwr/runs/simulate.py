@@ -5,7 +5,7 @@ import os
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import nullcontext
-from dataclasses import dataclass, replace
+from dataclasses import fields, replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -13,31 +13,27 @@ import torch
 
 from torchtwr import __version__
 from torchtwr._util.errors import InputError, InputTypeError, naming, require_choice, require_type
-from torchtwr.link.link import Link
 from torchtwr._util.modules import evaluating
 from torchtwr._util.progress import slow_step
+from torchtwr.link.link import Link
+from torchtwr.measure.curve_runner import CurveRunner, checked_device
+from torchtwr.measure.frame_stats import BUILT_IN_METRICS, Metric
+from torchtwr.receivers.offsets import EVENTS
 from torchtwr.receivers.receiver import Receiver
-from torchtwr.reports.contents import Target
-from torchtwr.specs.expansion import Combination, expanded, shown_values
-from torchtwr.specs.sweeps import MAX_FRAMES, MAX_FRAMES_WITH_TARGET, SweepSettings
+from torchtwr.reports.contents import Row, Target, columns_of
 from torchtwr.runs.bounds import AskedBounds, add_bounds
 from torchtwr.runs.curves import Curve, by_name, complete_curves, swept_curves
-from torchtwr.runs.reuse import Reuse
-from torchtwr.measure.frame_stats import BUILT_IN_METRICS, Metric
-from torchtwr.reports.contents import Row, columns_of
-from torchtwr.receivers.offsets import EVENTS
-from dataclasses import fields
 from torchtwr.runs.gains import MIN_FRAME_ERRORS
 from torchtwr.runs.plan import Plan, PlannedCurve, Stop
 from torchtwr.runs.points import Point
+from torchtwr.runs.processes import Follower, ProcessGroup, joined_processes
 from torchtwr.runs.results import Results, series_name
+from torchtwr.runs.reuse import Reuse
 from torchtwr.runs.runner import Observer, run_sweep
 from torchtwr.runs.saved_frames import SavingRunner, fill_missing_frames
 from torchtwr.runs.search import target_stop
-from torchtwr.runs.processes import Follower, ProcessGroup, joined_processes
-from torchtwr.measure.curve_runner import CurveRunner, checked_device
-from torchtwr.specs.link import LINK_KEYS
-from torchtwr.specs.receivers import OPTIONS_OF, RECEIVER_KEYS
+from torchtwr.specs.expansion import shown_values
+from torchtwr.specs.sweeps import MAX_FRAMES, MAX_FRAMES_WITH_TARGET, SweepSettings
 
 
 class Source(NamedTuple):
@@ -137,7 +133,9 @@ def simulate(
                 runners.append(runner := build(name, curve.link, curve.receiver, baselines=beside[name]))  # type: ignore[arg-type]
                 _require_fit(runner, runners[0], curves)
                 planned.append(_planned(runner, curve, stop))
-                bounds[name] = AskedBounds(runner.link, runner.count, curve.union_bound, curve.capacity_bounds)
+                bounds[name] = AskedBounds(
+                    runner.link, runner.count, curve.union_bound, curve.capacity_bounds
+                )
         points = [list(curve.stops) for curve in planned]
         if not any(points):
             raise InputError("db must hold at least one point.")
@@ -152,7 +150,11 @@ def simulate(
 
         def working() -> list[Any]:
             asked = [runner for runner, its_points in zip(runners, points, strict=True) if its_points]
-            return [SavingRunner(each, folder, save_frames) for each in asked] if folder and save_frames else asked
+            return (
+                [SavingRunner(each, folder, save_frames) for each in asked]
+                if folder and save_frames
+                else asked
+            )
 
         with evaluating(*(module for runner in runners for module in runner.modules)):
             if isinstance(team, Follower):
@@ -164,7 +166,15 @@ def simulate(
                 for curve, runner in zip(planned, runners, strict=True)
             ]
             name = folder.resolve().name if folder else ""
-            plan = Plan(source.name if source else name, sweep.title, runners[0].link.axis, sweep.count, "", planned, level)
+            plan = Plan(
+                source.name if source else name,
+                sweep.title,
+                runners[0].link.axis,
+                sweep.count,
+                "",
+                planned,
+                level,
+            )
             asked = working()
             team.admit(identity, asked)
             return run_sweep(

@@ -13,9 +13,9 @@ from torchtwr import __version__
 from torchtwr._util.errors import InputError
 from torchtwr._util.io.atomic import write_atomically
 from torchtwr.analysis.marks import Line, Mark
-from torchtwr.reports.contents import Target
-from torchtwr.measure.counts import Counts, Errors, Moments
 from torchtwr.measure.agreement import Probe
+from torchtwr.measure.counts import Counts, Errors, Moments
+from torchtwr.reports.contents import Target
 from torchtwr.runs.plan import Plan, PlannedCurve, PointKey, Stop
 
 FORMAT = "torchtwr-counts"

@@ -10,11 +10,10 @@ from threading import Thread
 from typing import NamedTuple
 
 import torch
-from torch import Tensor
 
-from torchtwr.measure.counts import Counts, Errors
-from torchtwr.runs.plan import PointKey
+from torchtwr.measure.counts import Counts
 from torchtwr.measure.curve_runner import CurveRunner
+from torchtwr.runs.plan import PointKey
 
 
 class Job(NamedTuple):
@@ -123,4 +122,6 @@ def _simulate(runner: CurveRunner, job: Job) -> Counts:
     began = time.perf_counter()
     counts = runner.run(job.key.db, job.block, job.start, job.stop).summed()
     seconds = time.perf_counter() - began  # read last, since the sums wait for the device
-    return replace(counts, seconds=seconds, gpus={runner.gpu_model: counts.frames} if runner.gpu_model else {})
+    return replace(
+        counts, seconds=seconds, gpus={runner.gpu_model: counts.frames} if runner.gpu_model else {}
+    )

@@ -1,0 +1,153 @@
+"""Which of a folder's counts each curve goes on from.
+
+Counts are reused if they have the curve's key, and if their probe agrees with the curve's. Curves of one key
+and different output get different fingerprints, so each keeps its counts.
+"""
+
+import warnings
+from collections import Counter
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+
+from torchtwr._util.errors import InputError
+from torchtwr._util.fingerprints import fingerprint
+from torchtwr._util.modules import is_ours
+from torchtwr._util.progress import slow_step
+from torchtwr.measure.agreement import disagreement
+from torchtwr.measure.curve_runner import CurveRunner
+from torchtwr.measure.probe import fixed_points
+from torchtwr.runs.folder import COUNTS
+from torchtwr.runs.plan import PlannedCurve
+from torchtwr.runs.store import ProbeRecord, StoreWriter, read_blocks, read_plans, read_probes
+
+# A user's part may differ in the waterfall alone, so it is probed at this many of the run's points too.
+_RUN_POINTS = 4
+_CHANGES_NAMED = 3
+
+
+class Reuse:
+    """It reads the folder before that is locked, so that a part that fails its probe leaves no trace."""
+
+    def __init__(self, folder: Path | None) -> None:
+        self._path = None if folder is None else folder / COUNTS
+        self._records: list[ProbeRecord] = []
+        self._past: list[PlannedCurve] = []  # the latest first
+        if self._path is not None and self._path.is_file():
+            self._records = read_probes(self._path)
+            self._past = [curve for plan in read_plans(self._path) for curve in plan.curves][::-1]
+        self._stored = len(self._records)
+        self._unsaved: dict[str, ProbeRecord] = {}  # by fingerprint
+        self._users: dict[str, CurveRunner] = {}  # by fingerprint, the first curve of this run that has it
+
+    @slow_step("Probing the curves")
+    def assign(self, runners: Sequence[CurveRunner], points: Sequence[Sequence[float]]) -> None:
+        """Sets the runners' fingerprints. points: of each. A curve without any only looks for its counts."""
+        keys = Counter(runner.definition.key for runner in runners)
+        for runner, asked in zip(runners, points, strict=True):
+            if self._path is not None or keys[runner.definition.key] > 1:
+                runner.fingerprint = self._matching(runner, asked) or self._new(runner, asked)
+                self._users.setdefault(runner.fingerprint, runner)
+                if asked and (runner.definition.has_own_parts or keys[runner.definition.key] > 1):
+                    self._complete(runner.fingerprint, asked)
+
+    def check(self) -> None:
+        """Once the folder is locked."""
+        if self._path is not None and len(read_probes(self._path)) != self._stored:
+            raise InputError(f"Another run has just used {self._path.parent}. Start this one again.")
+
+    def save(self, store: StoreWriter, fingerprint: str) -> None:
+        """Before the first counts. Our own parts are probed only now, while the threads are at work."""
+        if fingerprint in self._unsaved:
+            self._complete(fingerprint, ())
+            store.add_probe(self._unsaved.pop(fingerprint))
+
+    def _complete(self, fingerprint: str, asked: Sequence[float]) -> None:
+        record = self._unsaved.get(fingerprint)
+        if record is None or record.probe:
+            return
+        runner = self._users[fingerprint]
+        points = fixed_points(runner.link)
+        if runner.definition.has_own_parts:
+            places = np.linspace(0, len(asked) - 1, _RUN_POINTS).round().astype(int)
+            points = sorted({*points, *(sorted(asked)[place] for place in places)})
+        record.probe.update(runner.probed(points, asked))
+
+    def _matching(self, runner: CurveRunner, asked: Sequence[float]) -> str | None:
+        records = [record for record in self._records if record.key == runner.definition.key]
+        of_its_name = {curve.fingerprint for curve in self._past if curve.name == runner.name}
+        for record in sorted(records, key=lambda record: record.fingerprint not in of_its_name):
+            if self._may_take(runner, record.fingerprint) and not _changed(runner, record, asked):
+                return record.fingerprint
+        return None
+
+    def _may_take(self, runner: CurveRunner, taken: str) -> bool:
+        """Two parts of a user's may differ in rare frames alone, so in one run they never share counts."""
+        return taken not in self._users or not runner.definition.has_own_parts
+
+    def _new(self, runner: CurveRunner, asked: Sequence[float]) -> str:
+        key, description, _ = runner.definition
+        earlier = sum(record.key == key for record in self._records)
+        new = fingerprint(key, earlier) if earlier else key
+        namesake = next(
+            (each for each in self._past if (each.name, each.seed) == (runner.name, runner.seed)), None
+        )
+        if namesake is not None and self._repeats(runner, namesake):
+            new = namesake.fingerprint
+        if not asked:
+            return new
+        if namesake is not None and all(curve.fingerprint != new for curve in self._past):
+            warnings.warn(
+                f"Curve {runner.name!r} starts afresh: {self._reason(runner, namesake)}. Its earlier counts are "
+                f"kept as '{runner.name} #{namesake.revision}': load_results(..., superseded=True) reads them.",
+                stacklevel=1,
+            )
+        self._unsaved[new] = ProbeRecord(new, key, description, {})
+        self._records.append(self._unsaved[new])
+        return new
+
+    def _record_of(self, curve: PlannedCurve) -> ProbeRecord | None:
+        return next((record for record in self._records if record.fingerprint == curve.fingerprint), None)
+
+    def _repeats(self, runner: CurveRunner, old: PlannedCurve) -> bool:
+        """Release 0.2.0 keyed our parts by their internals if they were given, or changed by hand. Its counts
+        are this curve's if the first block with the most errors comes out exactly the same again."""
+        modules = [runner.link, runner.link.channel, runner.receiver, *runner.receiver.parts]
+        is_all_ours = all(
+            is_ours(type(each)) and getattr(each, "check_rule", None) is None for each in modules
+        )
+        if not is_all_ours or not runner.definition.has_own_parts or runner.metrics:
+            return False
+        if self._path is None or self._record_of(old) or old.settings != runner.settings:
+            return False
+        blocks = [
+            each for each in read_blocks(self._path) if each.key == old.key(each.key.db) and not each.number
+        ]
+        if not blocks:
+            return False
+        key, _, stored = max(blocks, key=lambda block: block.counts.errors.bits)
+        again = runner.run(key.db, 0, 0, stored.frames).summed()
+        return (again.errors, again.stages) == (stored.errors, stored.stages)
+
+    def _reason(self, runner: CurveRunner, old: PlannedCurve) -> str:
+        record = self._record_of(old)
+        if record is None:
+            if runner.definition.has_own_parts:
+                return "its counts were stored without a probe, by release 0.2.0 or earlier, so this happens once"
+            return "its settings or weights have changed"
+        if record.key == runner.definition.key:
+            change = _changed(runner, record, ())
+            return f"its output has changed, {change}" if change else "another curve has taken its counts"
+        before, now = record.description, runner.definition.description
+        changed = [name for name in now | before if before.get(name) != now.get(name)]
+        more = len(changed) - _CHANGES_NAMED
+        return f"{', '.join(changed[:_CHANGES_NAMED])}{f' and {more} more' if more > 0 else ''} changed"
+
+
+def _changed(runner: CurveRunner, record: ProbeRecord, asked: Sequence[float]) -> str | None:
+    probe = runner.probed(record.probe.keys(), asked)
+    for db, numbers in record.probe.items():
+        if numbers and not probe[db]:
+            return f"it now fails at {db:g} dB"
+    return disagreement(record.probe, probe)
