@@ -142,3 +142,22 @@ def end_to_end():
 def end_to_end_decided():
     link = flat()
     return link, {"xor": twr.Receiver(link, "xor")}, {"count": "end-to-end", "broadcast": "decided"}
+
+
+def min_sum():
+    """No preset has an offset."""
+    link = flat()
+    options = {"algorithm": "max-log", "offset": 0.5}
+    receivers = {
+        "bits": twr.Receiver(link, "xor", **options),
+        "labels": twr.Receiver(link, **options),
+        "layered-bits": twr.Receiver(link, "xor", schedule="layered", scale=0.9, **options),
+        "layered-labels": twr.Receiver(link, schedule="layered", scale=0.9, **options),
+    }
+    return link, receivers, {"db": 2}
+
+
+def tail_biting():
+    link = flat(twr.ConvolutionalCode(["5", "7"], 30, "tail-biting"))
+    receivers = {name: twr.Receiver(link, algorithm=name) for name in ("exact", "max-log", "viterbi")}
+    return link, receivers, {}
