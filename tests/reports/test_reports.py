@@ -8,12 +8,14 @@ from pathlib import Path
 import matplotlib
 import numpy as np
 import pytest
+from support import tab_documents
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from torchtwr._util.io.atomic import write_atomically
 from torchtwr.analysis.marks import Line, Mark
 from torchtwr.reports import plots
 from torchtwr.reports.board import write_board
+from torchtwr.reports.contents import columns_of
 from torchtwr.reports.plots import draw_plot, render_plot
 from torchtwr.reports.styles import styles
 from torchtwr.reports.table import results_csv
@@ -105,6 +107,31 @@ def test_board_has_scalars_by_db_images_and_settings(tmp_path):
     overview = board(tmp_path)
     assert overview.Images("plots/BER")[0].encoded_image_string.startswith(b"\x89PNG")
     assert b"seed = 7" in overview.Tensors("settings/experiment")[0].tensor_proto.string_val[0]
+
+
+def test_board_has_each_metric_under_any_name_wherever_a_point_has_it(tmp_path):
+    names = ["name", "label", "metrics", "a/b", "x", "x_low_low", "x_low_high"]
+    lone, full = {}, {}
+    for number, name in enumerate(names):
+        lone |= zip(columns_of(name), (number, None, None), strict=True)
+        full |= zip(columns_of(name), (-number, -number - 1, 0.5), strict=True)
+    rows = [replace(row, values=values) for row, values in zip(ROWS, ({}, lone, full), strict=True)]
+    write_board(tmp_path, named(["a"], rows), {}, "")
+
+    (series,) = tab_documents(tmp_path)["sweep"]["series"]
+    assert series["name"] == series["label"] == "a"
+    assert [metric["name"] for metric in series["metrics"]] == names
+    events = board(tmp_path / "a")
+    assert len(events.Tags()["scalars"]) == 4 + 3 * len(names)
+    for number, metric in enumerate(series["metrics"]):
+        for column, wanted in {
+            "mean": {500: number, 40000: -number},
+            "mean_low": {40000: -number - 1},
+            "mean_high": {40000: 0.5},
+        }.items():
+            assert metric[column] == [wanted.get(step) for step in (-2000, 500, 40000)]
+            tag = f"metrics (set Smoothing to 0)/{metric['name']}: {column} vs EbN0 (1,000 = 1 dB)"
+            assert {event.step: event.value for event in events.Scalars(tag)} == wanted
 
 
 def test_board_is_replaced_on_a_rerun_and_other_files_stay(tmp_path):

@@ -20,7 +20,7 @@ from support import tab_documents
 from torchtwr import Receiver, load_results, simulate
 from torchtwr.analysis.marks import Line, Mark
 from torchtwr.reports import board
-from torchtwr.reports.contents import Gain
+from torchtwr.reports.contents import Gain, columns_of
 from torchtwr.reports.tab import data
 
 TESTS = Path(__file__).parents[1]
@@ -28,6 +28,7 @@ SAMPLE = TESTS / "samples" / "tab-v1"
 MARKUP = "<img src=x onerror=window.top.ran=1> <b>&amp;</b> $x$"
 POINTS = [-1.25, 0.5, 30]  # the last has no errors
 CROWD = 25  # so many that curves share traces
+METRICS = [MARKUP, "__proto__", "name", "BER"]
 PLOTS = "[...document.querySelectorAll('.plot')]"
 # For what the page does alone.
 one_loader = pytest.mark.parametrize("tab", ["Rust loader"], indirect=True)
@@ -41,6 +42,15 @@ def sweep(folder, points):
         simulate(link, receivers, points, folder, frames=64)
 
 
+def with_metrics(series):
+    """Its points lack the metrics, have one frame of them, and have an interval round 0."""
+    rows = [replace(row, values={}) for row in series.rows]
+    for number, name in enumerate(METRICS):
+        rows[1].values.update(zip(columns_of(name), (number + 1, None, None), strict=True))
+        rows[2].values.update(zip(columns_of(name), (0, -0.25, 0.5), strict=True))
+    return replace(series, rows=rows)
+
+
 def write_runs(logdir):
     shutil.copytree(SAMPLE, logdir / "stored")
     sweep(logdir / "fresh", POINTS)
@@ -50,7 +60,7 @@ def write_runs(logdir):
         report,
         title=MARKUP,
         axis="snr_db",
-        series=[report.series[0], replace(report.series[1], name="labelled", label=MARKUP)],
+        series=[report.series[0], replace(with_metrics(report.series[1]), name="labelled", label=MARKUP)],
         gains=[Gain("labelled", MARKUP, "fer", 0.1, 0.5, 0.25, 0.75)],
         lines=[Line(f"line {MARKUP}", "fer", [0, 1, 2], [float("inf"), 0.5, 0])],
         marks=[Mark(f"mark {MARKUP}", -3), Mark("far", None)],
@@ -80,6 +90,15 @@ class Tab:
         self.browser.execute_script("arguments[0].value = arguments[1]", self.find("#filter"), words)
         self.find("aside button").click()  # All
         self.find(f"#{metric}").click()
+
+    def choose_mean(self, name):
+        place = self.texts("#metrics label").index(f"Mean {name}") + 1
+        self.find(f"#metrics label:nth-child({place}) input").click()
+
+    def y_axis(self):
+        return self.browser.execute_script(
+            f"const {{type, range}} = {PLOTS}[0].layout.yaxis; return [type, range]"
+        )
 
     def traces(self, kind):
         """As Plotly holds them, of all plots."""
@@ -149,6 +168,43 @@ def test_names_stay_text_beside_counts_gains_and_analytical_bounds(tab):
     assert tab.browser.execute_script("return [top.ran, document.querySelector('img, b')]") == [None, None]
     tab.find("#ber").click()
     assert not tab.traces("bound") and not tab.texts(".annotation-text") and not tab.texts("#gains td")
+
+
+def test_a_metric_has_the_values_of_the_csv_also_without_errors(tab):
+    tab.show("fresh plain")
+    tab.choose_mean("iterations")
+    rows = list(csv.DictReader((tab.logdir / "fresh" / "results.csv").read_text().splitlines()))
+    means, lows, highs = (
+        [float(row[column]) for row in rows if row["curve"] == "plain"] for column in columns_of("iterations")
+    )
+    assert tab.traces("curve") == [[POINTS, means]] and not tab.traces("upper bound")
+    assert tab.traces("band") == [[[*POINTS, *POINTS[::-1], None], [*highs, *lows[::-1], None]]]
+    scale, (bottom, top) = tab.y_axis()
+    assert scale == "linear" and bottom <= min(lows) and max(highs) <= top
+    tab.find("[data-title='Reset axes']").click()
+    assert tab.y_axis() == [scale, pytest.approx([bottom, top])]
+
+
+@one_loader
+def test_a_metric_of_any_name_shows_the_curves_and_points_that_have_it(tab):
+    tab.show("marked")
+    assert tab.texts("#metrics label") == [f"Mean {name}" for name in ("iterations", *METRICS)]
+    for number, name in enumerate(METRICS):
+        tab.choose_mean(name)
+        assert tab.traces("curve") == [[POINTS, [None, number + 1, 0]]]
+        assert tab.texts(".ytitle") == [f"Mean {name}"] and tab.texts(".legendtext") == [MARKUP]
+    assert tab.traces("band") == [[[30, 30, None], [0.5, -0.25, None]]]
+    assert not tab.texts(".annotation-text") and not tab.texts("#gains td")
+    hover = tab.browser.execute_script(f"return {PLOTS}[0].data.find(a => a.meta == 'curve').hovertext")
+    assert [text.partition("<br>")[2] for text in hover[1:]] == [
+        "Mean 4 (one frame, no interval)",
+        "Mean 0 (95%: -0.25 to 0.5)",
+    ]
+    assert tab.browser.execute_script("return [top.ran, document.querySelector('img, b')]") == [None, None]
+    tab.find(".curve input").click()  # the curve without it
+    assert tab.texts(".ytitle") == ["Mean BER"]
+    tab.find("#filter").send_keys(Keys.CONTROL, "a", Keys.NULL, "stored/sweep")
+    assert not tab.texts("#metrics label") and tab.texts(".ytitle") == ["Message BER"]
 
 
 @one_loader

@@ -1,5 +1,6 @@
 // Plotly's traces and layout for some curves. A curve is {name, prefix, style, series, source}: `series` is its
 // part of the document `source`, and `prefix` names its run where there are several.
+// `metric` is the column to plot: "ber", "fer", or "mean" for the mean of the metric called `meanOf`.
 
 const AXES = {
   ebn0_db: "<i>E</i><sub>b</sub>/<i>N</i><sub>0</sub> (dB)",
@@ -15,9 +16,12 @@ const FRAME = { showline: true, mirror: "ticks", ticks: "inside", linecolor: "#4
 const plain = (text) => text.replace(/[&<>]/g, (sign) => `&#${sign.charCodeAt(0)};`);
 const whole = (count) => String(count).replace(/\B(?=(\d{3})+$)/g, ",");
 const rate = (value) => value.toExponential(2);
+const rounded = (value) => +value.toPrecision(5);
+// A logarithmic axis has no place for a rate of 0.
+const isDrawn = (series, metric, at) => (metric === "mean" ? series.mean[at] !== null : series.frame_errors[at] > 0);
 
 // `extent` lists the series that the axes must hold, which for a training are those of all steps.
-export function figure(curves, extent, { metric, bands, bounds }) {
+export function figure(curves, extent, { metric, meanOf, bands, bounds }) {
   const prefixes = new Map(curves.map(({ source, prefix }) => [source, prefix]));
   const sources = [...prefixes.keys()];
   const named = (kind) =>
@@ -31,7 +35,7 @@ export function figure(curves, extent, { metric, bands, bounds }) {
   const data = [
     ...(bands ? bandTraces(curves, metric) : []),
     ...(isCrowded ? crowdTraces(curves, metric) : curves.map((curve) => curveTrace(curve, metric))),
-    ...upperBoundTraces(curves, metric),
+    ...(metric === "mean" ? [] : upperBoundTraces(curves, metric)),
     ...lines.map(lineTrace),
     ...marks.filter((mark) => mark.db === null).map((mark) => legendEntry(`${plain(mark.name)}: never reached`)),
   ];
@@ -47,12 +51,8 @@ export function figure(curves, extent, { metric, bands, bounds }) {
     xaxis: { ...FRAME, type: "linear", title: { text: AXES[sources[0].axis] ?? plain(sources[0].axis) } },
     yaxis: {
       ...FRAME,
-      type: "log",
-      title: { text: `${count} ${metric.toUpperCase()}`.trim(), standoff: 14 },
-      range: decades(extent, metric),
-      dtick: 1,
       exponentformat: "power",
-      minor: { dtick: "D1", showgrid: true, gridcolor: "#eee" },
+      ...(metric === "mean" ? meanAxis(extent, meanOf) : rateAxis(extent, metric, count)),
     },
     shapes: reached.map(({ db }) => ({
       type: "line", x0: db, x1: db, yref: "paper", y0: 0, y1: 1, line: { color: "#555", dash: "dot", width: 1 },
@@ -62,6 +62,25 @@ export function figure(curves, extent, { metric, bands, bounds }) {
     })),
   };
   return { data, layout };
+}
+
+function rateAxis(extent, metric, count) {
+  return {
+    type: "log",
+    title: { text: `${count} ${metric.toUpperCase()}`.trim(), standoff: 14 },
+    range: decades(extent, metric),
+    dtick: 1,
+    minor: { dtick: "D1", showgrid: true, gridcolor: "#eee" },
+  };
+}
+
+function meanAxis(extent, name) {
+  const values = extent.flatMap((series) => [...series.mean, ...series.mean_low, ...series.mean_high]);
+  return {
+    type: "linear",
+    title: { text: `Mean ${plain(name)}`, standoff: 14 },
+    autorangeoptions: { include: values.filter((value) => value !== null) },
+  };
 }
 
 // Whole decades round the simulated rates: a wide band or a computed line does not stretch them.
@@ -78,13 +97,23 @@ function decades(extent, metric) {
 }
 
 function hoverText({ name, series }, at, metric) {
-  const [value, low, high] = ["", "_low", "_high"].map((end) => rate(series[metric + end][at]));
+  const heading = `<b>${plain(name)}</b> at ${series.db[at]} dB${series.finished[at] ? "" : ", not finished"}`;
+  const values = ["", "_low", "_high"].map((end) => series[metric + end][at]);
+  return [heading, ...(metric === "mean" ? meanLines(...values) : rateLines(series, at, metric, values))].join("<br>");
+}
+
+function meanLines(mean, low, high) {
+  if (mean === null) return [];
+  return [`Mean ${rounded(mean)} (${low === null ? "one frame, no interval" : `95%: ${rounded(low)} to ${rounded(high)}`})`];
+}
+
+function rateLines(series, at, metric, values) {
+  const [value, low, high] = values.map(rate);
   return [
-    `<b>${plain(name)}</b> at ${series.db[at]} dB${series.finished[at] ? "" : ", not finished"}`,
     `${metric.toUpperCase()} ${series.frame_errors[at] ? `${value} (95%: ${low} to ${high})` : `below ${high} (95%)`}`,
     `${whole(series.frame_errors[at])} of ${whole(series.frames[at])} frames wrong`,
     `${whole(series.bit_errors[at])} of ${whole(series.bits[at])} bits wrong`,
-  ].join("<br>");
+  ];
 }
 
 function curveTrace(curve, metric) {
@@ -94,7 +123,7 @@ function curveTrace(curve, metric) {
     name: plain(curve.name),
     mode: "lines+markers",
     x: series.db,
-    y: series[metric].map((value) => value || null), // the line breaks at a point with no errors
+    y: series[metric].map((value, at) => (isDrawn(series, metric, at) ? value : null)), // null breaks the line
     line: { color: style.colour, dash: style.dash, width: 1.8 },
     marker: { symbol: `${style.marker}-open`, size: 8, line: { width: 1.5 } },
     hoverinfo: "text",
@@ -104,7 +133,7 @@ function curveTrace(curve, metric) {
 
 // Plotly's time goes with the number of traces and markers, so the curves that look alike share a trace.
 function crowdTraces(curves, metric) {
-  const hasLonePoint = ({ series }) => stretchesWithErrors(series).some((stretch) => stretch.length === 1);
+  const hasLonePoint = ({ series }) => stretches(series, metric).some((stretch) => stretch.length === 1);
   const alike = Map.groupBy(curves, (curve) => `${curve.style.colour} ${curve.style.dash} ${hasLonePoint(curve)}`);
   return [...alike.values()].map((group) => {
     const traces = group.map((curve) => curveTrace(curve, metric));
@@ -115,15 +144,16 @@ function crowdTraces(curves, metric) {
 
 // So do the bands of one colour.
 function bandTraces(curves, metric) {
+  const floor = metric === "mean" ? -Infinity : 1e-20;
   const byColour = new Map();
   for (const { series, style } of curves) {
     if (!byColour.has(style.colour)) byColour.set(style.colour, { x: [], y: [] });
     const { x, y } = byColour.get(style.colour);
-    for (const stretch of stretchesWithErrors(series)) {
+    for (const stretch of stretches(series, metric, "_low")) {
       const back = [...stretch].reverse();
       x.push(...[...stretch, ...back].map((at) => series.db[at]), null);
       y.push(...stretch.map((at) => series[`${metric}_high`][at]));
-      y.push(...back.map((at) => Math.max(series[`${metric}_low`][at], 1e-20)), null);
+      y.push(...back.map((at) => Math.max(series[`${metric}_low`][at], floor)), null);
     }
   }
   return [...byColour].map(([colour, outline]) => ({
@@ -138,10 +168,13 @@ function bandTraces(curves, metric) {
   }));
 }
 
-function stretchesWithErrors(series) {
-  const stretches = [[]];
-  series.frame_errors.forEach((errors, at) => (errors ? stretches.at(-1).push(at) : stretches.push([])));
-  return stretches.filter((stretch) => stretch.length);
+// The indices of neighbouring points that are drawn and have a value in the column with this suffix.
+function stretches(series, metric, suffix = "") {
+  const found = [[]];
+  series[metric + suffix].forEach((value, at) =>
+    value !== null && isDrawn(series, metric, at) ? found.at(-1).push(at) : found.push([]),
+  );
+  return found.filter((stretch) => stretch.length);
 }
 
 function upperBoundTraces(curves, metric) {

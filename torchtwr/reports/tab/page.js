@@ -65,6 +65,7 @@ function skeleton() {
       input("BER", { type: "radio", name: "metric", id: "ber", checked: true }),
       input("FER", { type: "radio", name: "metric", id: "fer" }),
     ),
+    element("div", { id: "metrics" }),
     row(
       input("95% bands", { type: "checkbox", id: "bands", checked: true }),
       input("Analytical bounds", { type: "checkbox", id: "bounds", checked: true }),
@@ -112,6 +113,10 @@ function matching(run) {
   return run.curves.filter((curve) => words.every((word) => text(curve).includes(word)));
 }
 
+const shownCurves = () => runs.flatMap(matching).filter(({ key }) => !unticked.has(key));
+const metricsOf = ({ series }) => series.metrics ?? [];
+const chosenMetric = () => byId("metrics").querySelector(":checked")?.metricName;
+
 function tick(curves, on) {
   for (const { key } of curves) unticked[on ? "delete" : "add"](key);
   choose();
@@ -142,15 +147,38 @@ function choose() {
     return curves.length ? [heading, ...lines] : [];
   });
   byId("choices").replaceChildren(...entries);
+  offerMetrics(shownCurves());
   draw();
 }
 
+function offerMetrics(curves) {
+  if (!curves.length) return; // the choice outlasts "None"
+  const chosen = chosenMetric();
+  const names = new Set(curves.flatMap(({ versions }) => versions.flatMap(metricsOf)).map(({ name }) => name));
+  const choice = (name) => input(`Mean ${name}`, { type: "radio", name: "metric", metricName: name, checked: name === chosen });
+  byId("metrics").replaceChildren(...[...names].map(choice));
+  if (chosen !== undefined && !names.has(chosen)) byId("ber").checked = true;
+}
+
+// The curves that have this metric, with its columns among those of their series.
+function withMetric(curves, name) {
+  return curves.flatMap((curve) => {
+    const versions = curve.versions.flatMap((version) => {
+      const found = metricsOf(version).find((metric) => metric.name === name);
+      return found ? [{ ...version, series: { ...found, ...version.series } }] : [];
+    });
+    return versions.length ? [{ ...curve, versions }] : [];
+  });
+}
+
 function draw() {
-  const options = { metric: byId("ber").checked ? "ber" : "fer", bands: byId("bands").checked, bounds: byId("bounds").checked };
-  const shown = runs.flatMap(matching).filter(({ key }) => !unticked.has(key));
+  const meanOf = chosenMetric();
+  const metric = ["ber", "fer"].find((id) => byId(id).checked) ?? "mean";
+  const options = { metric, meanOf, bands: byId("bands").checked, bounds: byId("bounds").checked };
+  const shown = metric === "mean" ? withMetric(shownCurves(), meanOf) : shownCurves();
   const step = placeSlider(shown);
-  // Curves on different axes never share a plot.
-  const groups = Map.groupBy(shown, ({ run, versions }) => `${run.isTraining} ${versions[0].source.axis}`);
+  // Curves on different axes never share a plot. Nor do metrics, since a double click goes back to a plot's first range.
+  const groups = Map.groupBy(shown, ({ run, versions }) => `${run.isTraining} ${versions[0].source.axis} ${metric} ${meanOf}`);
   for (const [key, { section, plot, sizes }] of panels) {
     if (groups.has(key)) continue;
     sizes.disconnect();
