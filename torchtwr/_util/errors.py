@@ -1,6 +1,7 @@
 """The error that marks a user's mistake, and the checks that every part shares."""
 
 import difflib
+from bisect import bisect_left
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from numbers import Integral
@@ -57,6 +58,17 @@ def require_count(name: str, value: Any, least: int = 1, most: int = MAX_COUNT) 
     if isinstance(value, bool) or not isinstance(value, Integral) or not least <= int(value) <= most:
         raise InputError(f"{name} must be a whole number from {least} to {most:,}, but got {value!r}.")
     return int(value)
+
+
+def require_size(name: str, value: int | None, valid: Sequence[int], rule: str) -> int:
+    """One of a standard's sizes. valid: ascending. rule: a sentence that says which values those are."""
+    if value is None:
+        raise InputError(f"{name} is needed. {rule}")
+    if value not in valid:
+        above = bisect_left(valid, value)
+        closest = " or ".join(map(str, valid[max(above - 1, 0) : above + 1]))
+        raise InputError(f"there is no {name} = {value}; the nearest is {closest}. {rule}")
+    return value
 
 
 def require_type(name: str, value: object, kind: type, hint: str = "") -> None:

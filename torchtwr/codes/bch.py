@@ -3,8 +3,8 @@
 import numpy as np
 import scipy.linalg
 
+from torchtwr._util.errors import require_size
 from torchtwr.codes.ldpc import LDPCCode
-from torchtwr.codes.sizes import require_size
 
 # For each m, the customary primitive polynomial of GF(2^m).
 _POLYNOMIALS = {3: 0xB, 4: 0x13, 5: 0x25, 6: 0x43, 7: 0x89, 8: 0x11D, 9: 0x211, 10: 0x409}

@@ -5,11 +5,13 @@ import warnings
 from collections.abc import Iterable
 from pathlib import Path
 
-from torchtwr._util.errors import InputError
+from torchtwr._util.errors import InputError, naming
 from torchtwr._util.io.atomic import write_atomically
+from torchtwr._util.io.text import read_bytes
 from torchtwr._util.progress import slow_step
+from torchtwr.codes.formats import matrices
 from torchtwr.codes.formats.alist import format_alist
-from torchtwr.codes.formats.detection import read_matrix
+from torchtwr.codes.formats.detection import parse_matrix
 from torchtwr.codes.ldpc import LDPCCode
 
 
@@ -38,14 +40,13 @@ def load_code(
     >>> load_code("mine.alist")
     LDPCCode(n=96, k=48, checks=48)
     """
-    stored = read_matrix(path, format, block_size)
-    try:
+    source = os.fspath(path)
+    stored = parse_matrix(read_bytes(path, matrices.MAX_BYTES), source, format, block_size)
+    with naming(source):
         code = LDPCCode(stored.parity_checks, punctured=stored.punctured if punctured is None else punctured)
-    except InputError as error:
-        raise InputError(f"{os.fspath(path)}: {error}") from error
     if stored.punctured and _unsent(code) != list(stored.punctured):
         warnings.warn(
-            f"{os.fspath(path)}: punctured takes the place of the file's own {len(stored.punctured)} "
+            f"{source}: punctured takes the place of the file's own {len(stored.punctured)} "
             "punctured columns.",
             stacklevel=2,
         )

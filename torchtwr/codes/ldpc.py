@@ -10,6 +10,7 @@ import torch
 from numpy.typing import ArrayLike
 
 from torchtwr._util.errors import InputError, require_count
+from torchtwr.codes.formats.matrices import nonzero_entries, ones_at
 from torchtwr.codes.ldpc_encoders import systematic_encoder
 from torchtwr.codes.messages import encode_batch, numeric_array, require_rate_of_at_most_one
 from torchtwr.specs.fields import plain
@@ -97,24 +98,14 @@ def _canonical_matrix(matrix: Any) -> scipy.sparse.csr_array:
         raise InputError(
             f"the parity-check matrix must have shape [checks, variables], got {list(matrix.shape)}"
         )
-    if isinstance(matrix, np.ndarray):
-        rows, columns = np.nonzero(matrix)
-        values = matrix[rows, columns]
-    else:
-        entries = matrix.tocoo(copy=True)
-        entries.sum_duplicates()
-        entries.eliminate_zeros()
-        rows, columns, values = entries.row, entries.col, entries.data
+    rows, columns, values = nonzero_entries(matrix)
     if (wrong := np.flatnonzero(values != 1)).size:
         first = wrong[0]
         raise InputError(
             f"the parity-check matrix must be binary, but row {rows[first]}, column {columns[first]} "
             f"holds {values[first]}"
         )
-    edges = (rows.astype(np.int32), columns.astype(np.int32))
-    canonical = scipy.sparse.csr_array((np.ones(len(rows), np.int32), edges), shape=matrix.shape)
-    canonical.sort_indices()
-    return canonical
+    return ones_at(rows, columns, matrix.shape)
 
 
 def _from_torch(tensor: torch.Tensor) -> np.ndarray | scipy.sparse.coo_array:

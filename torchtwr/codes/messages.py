@@ -18,8 +18,7 @@ def encode_batch(
     sent_positions: torch.Tensor | None,
 ) -> torch.Tensor:
     """Messages [..., k] to words [..., n], by an encoder of uint8 [frames, k] that does not puncture."""
-    if not isinstance(bits, torch.Tensor):
-        bits = numeric_tensor(bits, "the message")
+    bits = numeric_tensor(bits, "the message")
     if bits.ndim == 0 or bits.shape[-1] != k:
         raise InputError(f"the message must have shape [..., {k}], got {list(bits.shape)}")
     if bits.is_complex():
@@ -45,7 +44,9 @@ def numeric_array(values: Any, name: str, content: str = "zeros and ones") -> np
 
 
 def numeric_tensor(values: Any, name: str, content: str = "zeros and ones") -> torch.Tensor:
-    """A copy, since torch takes no array that is reversed or in the other byte order."""
+    """An array is copied, since torch takes none that is reversed or in the other byte order."""
+    if isinstance(values, torch.Tensor):
+        return values
     array = numeric_array(values, name, content)
     return torch.from_numpy(array.astype(array.dtype.newbyteorder("="), order="C"))
 

@@ -5,9 +5,9 @@ import warnings
 import numpy as np
 import scipy.sparse
 
+from torchtwr._util.errors import require_size
 from torchtwr.codes.ldpc import LDPCCode
 from torchtwr.codes.sionna_tables import nr_mother_code
-from torchtwr.codes.sizes import require_size
 
 _MAX_BITS_OF_GRAPH_2 = 3840
 

@@ -2,8 +2,8 @@
 
 import torch
 
+from torchtwr._util.errors import require_size
 from torchtwr.codes.sionna_tables import lte_permutation
-from torchtwr.codes.sizes import require_size
 from torchtwr.codes.turbo import TurboCode
 
 _LTE_SIZES = [*range(40, 512, 8), *range(512, 1024, 16), *range(1024, 2048, 32), *range(2048, 6145, 64)]

@@ -55,11 +55,8 @@ class TurboCode(nn.Module):
         if self.permutation.ndim != 1:
             raise InputError(f"The code's permutation must have shape [{self.k}].")
         self.unpunctured = 2 * part.unpunctured - self.k
-        self.register_buffer(
-            "sent_positions",
-            kept_positions(puncture, self.unpunctured, 2 * part.outputs - 1, self.k),
-            persistent=False,
-        )
+        sent = kept_positions(puncture, self.unpunctured, 2 * part.outputs - 1, self.k)
+        self.register_buffer("sent_positions", sent, persistent=False)
         self.n = self.unpunctured if self.sent_positions is None else len(self.sent_positions)
         self.rate = self.k / self.n
         self.interleaver_fingerprint = digest(self.permutation)
@@ -69,11 +66,7 @@ class TurboCode(nn.Module):
         """The given permutations [..., k] as int64 from 0, or the code's own for None."""
         if permutation is None:
             return self.permutation
-        given = (
-            permutation
-            if isinstance(permutation, Tensor)
-            else numeric_tensor(permutation, "the permutation", "positions")
-        )
+        given = numeric_tensor(permutation, "the permutation", "positions")
         fits = given.shape[-1:] == (self.k,) and not given.is_complex() and given.dtype != torch.bool
         order = given.real.long()
         if fits and not given.is_meta:

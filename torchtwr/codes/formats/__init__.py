@@ -1,1 +1,1 @@
-"""Readers of parity-check matrices, one per file format. Nothing here imports torch."""
+"""Readers of parity-check matrices, one per file format."""

@@ -3,14 +3,15 @@
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from itertools import accumulate, chain, groupby
+from itertools import chain, groupby
 
 import numpy as np
 import scipy.sparse
 
 from torchtwr._util.errors import InputError
 from torchtwr.codes.formats.lines import Lines
-from torchtwr.codes.formats.matrices import StoredCode, require_size
+from torchtwr.codes.formats.matrices import StoredCode, ones_at, require_size
+from torchtwr.codes.gf2 import row_lists
 
 # A comment that stops a matrix with more rows than columns from being read as swapped.
 _COLUMNS_FIRST = "columns first"
@@ -44,21 +45,15 @@ def read_alist(lines: Lines) -> StoredCode:
     _read_lists(lines, first, second)
 
     indices = np.fromiter(chain.from_iterable(first.lists), np.int32)
-    matrix = scipy.sparse.csr_array(
-        (np.ones(len(indices), np.int32), indices, [0, *accumulate(first.degrees)]), (first_size, second_size)
-    )
+    matrix = ones_at(np.repeat(np.arange(first_size), first.degrees), indices, (first_size, second_size))
     if lines.ahead:
         _read_lists(lines, second, first)
-    _check_agreement(lines, _row_lists(matrix.T), second, first)
+    _check_agreement(lines, row_lists(matrix.T), second, first)
     lines.require_end(f"the list of the last {second.name}")
 
     punctured = _read_puncturing(lines, second_size if swapped else first_size)
     remedy = f"make its first line '# {_COLUMNS_FIRST}'" if swapped else None
     return StoredCode(matrix.T.tocsr().sorted_indices(), punctured, remedy)
-
-
-def _row_lists(matrix: scipy.sparse.csr_array | scipy.sparse.csc_array) -> list[list[int]]:
-    return matrix.tolil().rows.tolist()
 
 
 def _read_puncturing(lines: Lines, columns: int) -> list[int]:
@@ -157,7 +152,7 @@ def _check_agreement(lines: Lines, implied: list[list[int]], half: _Half, other:
 
 def format_alist(parity_checks: scipy.sparse.csr_array, punctured: Sequence[int] = ()) -> str:
     """The text of a zero-padded alist file. punctured: ascending columns, counted from 0."""
-    halves = _row_lists(parity_checks.T), _row_lists(parity_checks)
+    halves = row_lists(parity_checks.T), row_lists(parity_checks)
     if not all(halves):
         raise InputError(f"an alist file needs at least one row and column, got shape {parity_checks.shape}")
     degrees = [[len(indices) for indices in half] for half in halves]

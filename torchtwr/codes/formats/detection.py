@@ -4,7 +4,6 @@ import bz2
 import gzip
 import io
 import lzma
-import os
 import re
 from collections.abc import Callable
 from typing import Any
@@ -12,7 +11,7 @@ from typing import Any
 from torchtwr._util.errors import InputError, require_choice, require_count
 from torchtwr._util.io.matlab import is_matlab
 from torchtwr._util.io.numpy_files import NPY_START, ZIP_STARTS
-from torchtwr._util.io.text import decode_text, read_bytes
+from torchtwr._util.io.text import decode_text
 from torchtwr._util.io.variables import reporting_damage, require_bytes
 from torchtwr.codes.formats import (
     alist,
@@ -47,12 +46,6 @@ _NOT_READ = {
     rb"version https://git-lfs": "a Git LFS pointer; fetch the file with git lfs pull",
     rb'\s*\{\s*"\w+"\s*:': "a JSON object; save the matrix alone, as a list of rows",
 }
-
-
-def read_matrix(
-    path: str | os.PathLike[str], format: str | None = None, block_size: int | None = None
-) -> StoredCode:
-    return parse_matrix(read_bytes(path, matrices.MAX_BYTES), os.fspath(path), format, block_size)
 
 
 def parse_matrix(

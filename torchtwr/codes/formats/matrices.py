@@ -42,23 +42,27 @@ def ones_at(rows: ArrayLike, columns: ArrayLike, shape: Sequence[int]) -> scipy.
     return scipy.sparse.csr_array((np.ones(len(edges[0]), np.int32), edges), shape=(shape[0], shape[1]))
 
 
+def nonzero_entries(array: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The rows, columns and values, of a dense or sparse array."""
+    if isinstance(array, np.ndarray):
+        rows, columns = np.nonzero(array)
+        return rows, columns, array[rows, columns]
+    entries = array.tocoo(copy=True)
+    entries.sum_duplicates()
+    entries.eliminate_zeros()
+    return entries.row, entries.col, entries.data
+
+
 def from_array(array: Any, where: str) -> scipy.sparse.csr_array:
     """The ones in a dense or sparse array from a binary file."""
     require_size(where, array.shape)
-    if not isinstance(array, np.ndarray):
-        if hasattr(array, "indptr"):  # scipy's conversions trust the indices
-            array.check_format(full_check=True)
-            if (np.diff(array.indptr) < 0).any():
-                raise ValueError("its index pointers decrease")
-        require_size(where, array.shape, array.nnz)
-        entries = array.tocoo()
-        entries.sum_duplicates()
-        entries.eliminate_zeros()
-        rows, columns, values = entries.row, entries.col, entries.data
-    else:
-        require_size(where, array.shape, int(np.count_nonzero(array)))
-        rows, columns = np.nonzero(array)
-        values = array[rows, columns]
+    if hasattr(array, "indptr"):  # scipy's conversions trust the indices
+        array.check_format(full_check=True)
+        if (np.diff(array.indptr) < 0).any():
+            raise ValueError("its index pointers decrease")
+    count = int(np.count_nonzero(array)) if isinstance(array, np.ndarray) else array.nnz
+    require_size(where, array.shape, count)
+    rows, columns, values = nonzero_entries(array)
     if (wrong := np.flatnonzero(values != 1)).size:
         first = wrong[0]
         raise InputError(

@@ -96,11 +96,9 @@ def keep_section(lines: Lines, wanted: str) -> None:
     def kept(entries: Sequence[tuple[int, str]]) -> list[tuple[int, str]]:
         return [entry for entry in entries if start <= entry[0] < stop]
 
-    lines.titles, lines.comments, lines.ahead = (
-        kept(lines.titles),
-        kept(lines.comments),
-        deque(kept(lines.ahead)),
-    )
+    lines.titles = kept(lines.titles)
+    lines.comments = kept(lines.comments)
+    lines.ahead = deque(kept(lines.ahead))
     while lines.ahead and lines.ahead[0] in titles:
         lines.titles.append(lines.ahead.popleft())
 
