@@ -18,10 +18,9 @@ from torchtwr.cli.analyse import analyse
 from torchtwr.cli.bench import bench
 from torchtwr.cli.code import code
 from torchtwr.cli.decode import decode
-from torchtwr.cli.list import list_presets
 from torchtwr.cli.plot import plot
+from torchtwr.cli.presets import list_presets, show
 from torchtwr.cli.run import run
-from torchtwr.cli.show import show
 from torchtwr.cli.train import train
 from torchtwr.cli.transmit import transmit
 
@@ -33,15 +32,8 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 app.command("list")(list_presets)
-app.command()(show)
-app.command()(run)
-app.command()(plot)
-app.command()(code)
-app.command()(train)
-app.command()(bench)
-app.command()(transmit)
-app.command()(decode)
-app.command()(analyse)
+for command in (show, run, plot, code, train, bench, transmit, decode, analyse):
+    app.command()(command)
 
 
 def _print_version(wanted: bool) -> None:

@@ -3,7 +3,6 @@
 import time
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Self
 
 from rich.progress import BarColumn, Progress, TaskID, TextColumn, TimeElapsedColumn
 
@@ -36,12 +35,6 @@ class RunDisplay(Observer):
         )
         self._tasks: dict[Point, TaskID] = {}
         self._logged = time.monotonic()
-
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        self._stop_bars()
 
     def started(self, plan: Plan, points: Sequence[Point], threads: int) -> None:
         self._print_settings(plan, threads)
@@ -76,14 +69,14 @@ class RunDisplay(Observer):
             self._console.print(f"[{self._done}/{len(self._points)}] {name}: {status}{so_far}")
 
     def ended(self, results: Results) -> None:
-        self._stop_bars()
+        self.close()
         if not results.rows:
             return
         print_results(self._console, results)
         if not all(point.finished for point in self._points):
             self._console.print("\nStopped early. The same command goes on from here.")
-        needed = [self._folder / name for name in ("required.csv", "required.png")]
-        needed = needed if results.report.is_swept else needed[:1] if results.plan.target else []
+        needed = [self._folder / "required.csv"] if results.report.is_swept or results.plan.target else []
+        needed += [self._folder / "required.png"] if results.report.is_swept else []
         files = {
             "table": str(self._folder / "results.csv"),
             "plots": f"{self._folder / 'ber.png'}  {self._folder / 'fer.png'}",
@@ -96,7 +89,7 @@ class RunDisplay(Observer):
     def _overall(self) -> str:
         return f"{self._done} of {len(self._points)} points"
 
-    def _stop_bars(self) -> None:
+    def close(self) -> None:
         if self._bars.live.is_started:
             self._bars.stop()
 

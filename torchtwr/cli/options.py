@@ -25,6 +25,5 @@ def points_of(text: str) -> list[float]:
 
 def whole_number(text: str) -> int:
     """Also as 1e6."""
-    return (
-        int(text) if not re.search("[.eE]", str(text)) or not float(text).is_integer() else int(float(text))
-    )
+    is_whole_float = re.search("[.eE]", str(text)) and float(text).is_integer()
+    return int(float(text)) if is_whole_float else int(text)

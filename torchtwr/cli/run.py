@@ -3,6 +3,7 @@
 import os
 import re
 import warnings
+from contextlib import closing
 from pathlib import Path
 from typing import Annotated
 
@@ -71,7 +72,7 @@ def run(
             warnings.simplefilter("ignore", UserWarning)  # rank 0 gives the same ones
         points, experiment = known or read()
         folder = out or default_folder(experiment)
-        with RunDisplay(folder, team.size) as display:
+        with closing(RunDisplay(folder, team.size)) as display:
             run_experiment(
                 experiment,
                 folder,

@@ -1,8 +1,18 @@
-"""`torchtwr show`."""
+"""`torchtwr list` and `torchtwr show`."""
 
 from typing import Annotated
 
 import typer
+
+from torchtwr.cli.output import aligned
+
+
+def list_presets() -> None:
+    """List the presets."""
+    from torchtwr.experiments.loading import preset_names, preset_summary
+
+    for line in aligned([(name, preset_summary(name)) for name in preset_names()], left_columns=2):
+        print(line)
 
 
 def show(
