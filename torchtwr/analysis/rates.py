@@ -123,7 +123,7 @@ def _gains(channel: Channel, uniform: Tensor) -> Tensor:
     """Complex [users, samples] from numbers in (0, 1), [samples, 3]. Only B's phase against A matters."""
     magnitudes, phases = (-uniform[:, :2].T.log()).sqrt(), (0.0, 2 * math.pi)
     if isinstance(channel, FlatChannel):
-        magnitudes, phases = torch.ones_like(magnitudes), (channel.phase_range[0], channel.phase_range[1])
+        magnitudes, phases = torch.ones_like(magnitudes), channel.phase_range
     elif isinstance(channel, RayleighChannel) and channel.real:
         phases = (0.0, 0.0)
     angles = torch.tensor([[0], [1]]) * (phases[0] + (phases[1] - phases[0]) * uniform[:, 2])

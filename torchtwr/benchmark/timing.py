@@ -33,9 +33,8 @@ def measure(cases: Sequence[Case], rounds: int, device: torch.device) -> list[Ti
     for name, _, _, versus in cases:
         speed = statistics.median(each[name] for each in speeds)
         if versus in speeds[0]:
-            timings.append(
-                Timing(name, speed, versus, statistics.median(each[name] / each[versus] for each in speeds))
-            )
+            ratio = statistics.median(each[name] / each[versus] for each in speeds)
+            timings.append(Timing(name, speed, versus, ratio))
         else:
             timings.append(Timing(name, speed, None, None))
     return timings

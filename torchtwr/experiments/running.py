@@ -95,11 +95,9 @@ def run_experiment(
 
 def _numbers(db: Any) -> list[float]:
     try:
-        return (
-            parse_points(db)
-            if isinstance(db, str)
-            else [float(each) for each in (db if np.iterable(db) else [db])]
-        )
+        if isinstance(db, str):
+            return parse_points(db)
+        return [float(each) for each in (db if np.iterable(db) else [db])]
     except (TypeError, ValueError) as error:
         raise InputError(f"db must hold numbers, but got {db!r:.60}: {error}") from None
 

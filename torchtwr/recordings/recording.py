@@ -32,7 +32,7 @@ class Recording:
     """
 
     def __init__(self, contents: Contents, link: Link, is_blind: bool = False) -> None:
-        self.contents, self.link, self.is_blind = contents, link, is_blind
+        self.contents, self.link = contents, link
         if contents.text("axes") not in ("", *ORDERS):
             raise contents.problem("axes", f"found {contents.text('axes')!r}. Needed: {' or '.join(ORDERS)}.")
         self.asynchronous = isinstance(link.channel, AsynchronousChannel)

@@ -3,7 +3,7 @@
 import io
 import math
 import textwrap
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from itertools import cycle
 from typing import Any
 
@@ -17,7 +17,7 @@ from matplotlib.ticker import LogLocator, NullFormatter
 from torchtwr._util.figures import AXIS_LABELS, STYLE, add_legend, name_entries
 from torchtwr._util.palette import DASHES, MARKERS
 from torchtwr.reports.contents import Report, Series, Target
-from torchtwr.reports.required import name_and_unit, shown_level, trends
+from torchtwr.reports.required import name_and_unit, trends
 from torchtwr.reports.styles import receiver_and_variant, styles
 
 _COUNT_LABELS = {"message": "Message", "codeword": "Codeword", "end-to-end": "End-to-end"}
@@ -26,19 +26,11 @@ _MAX_TICKS = 10
 _BOUND: dict[str, Any] = {"marker": "v", "markersize": 6, "linestyle": "none"}
 
 
-def render_plot(report: Report, metric: str, file_format: str = "png") -> bytes:
-    return _rendered(lambda: draw_plot(report, metric), file_format)
-
-
-def render_required(report: Report, metric: str | None, file_format: str = "png") -> bytes:
-    return _rendered(lambda: draw_plot(report, shown_level(report, metric)), file_format)
-
-
-def _rendered(draw: Callable[[], Figure], file_format: str) -> bytes:
+def render_plot(report: Report, metric: str | Target, file_format: str = "png") -> bytes:
     """The content of an image file, whatever the user's matplotlib settings are."""
     content = io.BytesIO()
     with matplotlib.style.context(["default", STYLE]):
-        draw().savefig(content, format=file_format, dpi=_DPI)
+        draw_plot(report, metric).savefig(content, format=file_format, dpi=_DPI)
     return content.getvalue()
 
 
@@ -108,13 +100,14 @@ def _covers(upper: dict[float, float], lower: dict[float, float]) -> bool:
 
 def _draw_required(axes: Axes, report: Report, level: Target) -> list[tuple[str, Line2D]]:
     key, lines = trends(report, level)
-    values: list[Any] = list(dict.fromkeys(value for line in lines for value in line.rows))
+    values: list[Any] = list(dict.fromkeys(value for rows in lines.values() for value in rows))
     are_names = any(isinstance(value, str) for value in values)
     places = dict(zip(values, range(len(values)) if are_names else values, strict=True))
+    labels = list(lines)
     legend = []
-    for index, look in _looks(axes, [line.label for line in lines]):
-        label, rows = lines[index]
-        x, found = zip(*sorted((places[value], row) for value, row in rows.items()), strict=True)
+    for index, look in _looks(axes, labels):
+        label = labels[index]
+        x, found = zip(*sorted((places[value], row) for value, row in lines[label].items()), strict=True)
         db, low, high = np.array([row[-3:] if row else [math.nan] * 3 for row in found]).T
         axes.errorbar(
             x, db, [db - low, high - db], fmt="none", color=look["color"], elinewidth=0.8, capsize=2

@@ -2,19 +2,13 @@
 
 from collections import Counter
 from collections.abc import Mapping
-from typing import NamedTuple
 
 from torchtwr.reports.contents import Report, RequiredRow, Target
 from torchtwr.specs.expansion import Shown
 
 _UNITS = {"_deg": "°", "_db": " dB"}
-
-
-class Trend(NamedTuple):
-    """The SNR that a family's curves need, by the value of one key. None where the level is not crossed."""
-
-    label: str
-    rows: dict[Shown, RequiredRow | None]
+# The SNR that a family's curves need, by the value of one key. None where the level is not crossed.
+Trend = dict[Shown, RequiredRow | None]
 
 
 def swept_keys(report: Report) -> list[str]:
@@ -58,8 +52,8 @@ def not_crossed(report: Report) -> dict[Target, list[str]]:
     return {level: names for level, names in lacking.items() if names}
 
 
-def trends(report: Report, level: Target) -> tuple[str, list[Trend]]:
-    """The key on the horizontal axis, which is the first that varies and is a number, and the lines."""
+def trends(report: Report, level: Target) -> tuple[str, dict[str, Trend]]:
+    """The key on the horizontal axis, the first that varies and is a number, and the lines by label."""
 
     def fitness(key: str) -> tuple[bool, bool]:
         values = {series.values[key] for series in report.series if key in series.values}
@@ -67,9 +61,9 @@ def trends(report: Report, level: Target) -> tuple[str, list[Trend]]:
 
     key = max(swept_keys(report), key=fitness)
     by_curve = {row.curve: row for row in report.required if (row.metric, row.level) == level}
-    lines: dict[str, dict[Shown, RequiredRow | None]] = {}
+    lines: dict[str, Trend] = {}
     for series in report.series:
         if key in series.values:
             label = with_values(series.family, {k: value for k, value in series.values.items() if k != key})
             lines.setdefault(label, {})[series.values[key]] = by_curve.get(series.name)
-    return key, [Trend(*each) for each in lines.items()]
+    return key, lines

@@ -5,7 +5,8 @@ from pathlib import Path
 from torchtwr._util.io.atomic import write_atomically
 from torchtwr.reports.board import write_board
 from torchtwr.reports.contents import Report
-from torchtwr.reports.plots import render_plot, render_required
+from torchtwr.reports.plots import render_plot
+from torchtwr.reports.required import shown_level
 from torchtwr.reports.table import gains_csv, is_required_csv, required_csv, results_csv
 
 
@@ -33,5 +34,6 @@ def write_required(plot: Path, report: Report, metric: str | None = None) -> byt
     if report.is_swept or report.target or has_table:
         write_atomically(table, required_csv(report))
     if report.is_swept:
-        write_atomically(plot, picture := render_required(report, metric, plot.suffix[1:].lower()))
+        picture = render_plot(report, shown_level(report, metric), plot.suffix[1:].lower())
+        write_atomically(plot, picture)
     return picture

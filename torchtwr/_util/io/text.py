@@ -4,12 +4,14 @@ import codecs
 import errno
 import os
 import re
-from collections.abc import Callable
 from pathlib import Path
 
 from torchtwr._util.errors import InputError
 
 _MAX_TEXT_BYTES = 64 << 20
+# Unlike Path's methods, these are False too for a name that the system refuses, such as one that is too long.
+exists = os.path.exists
+is_file = os.path.isfile
 
 
 def read_text(path: str | os.PathLike[str]) -> str:
@@ -27,27 +29,11 @@ def read_bytes(path: str | os.PathLike[str], limit: int) -> bytes:
     except (FileNotFoundError, NotADirectoryError):
         raise FileNotFoundError(errno.ENOENT, os.strerror(errno.ENOENT), str(path)) from None
     except (OSError, ValueError) as error:
-        cause = "it is a folder" if _passes(path.is_dir) else getattr(error, "strerror", error)
+        cause = "it is a folder" if os.path.isdir(path) else getattr(error, "strerror", error)  # noqa: PTH112
         raise InputError(f"{path}: cannot be read: {cause}") from error
     if max(size, len(data)) > limit:
         raise InputError(f"{path}: the file is past the limit of {limit >> 20} MiB")
     return data
-
-
-def exists(path: Path) -> bool:
-    """False too for a name that the system refuses, such as one that is too long."""
-    return _passes(path.exists)
-
-
-def is_file(path: Path) -> bool:
-    return _passes(path.is_file)
-
-
-def _passes(test: Callable[[], bool]) -> bool:
-    try:
-        return test()
-    except OSError:
-        return False
 
 
 def decode_text(data: bytes, source: str) -> str:
