@@ -9,6 +9,7 @@ import torch
 
 from torchtwr._util.errors import InputError, require_choice
 from torchtwr._util.progress import slow_step
+from torchtwr.channels.base import CHANNEL_CLASSES
 from torchtwr.codes.convolutional import ConvolutionalCode
 from torchtwr.codes.cyclic import euclidean_code
 from torchtwr.codes.files import load_code
@@ -73,6 +74,7 @@ def build_link(experiment: Experiment, name: str, learn: str | None = None) -> L
     """learn: "shared" or "per-user" points to train. Otherwise it has the curve's learned points, if any."""
     spec = experiment.link_of(name)
     with curve_errors(experiment, name):
+        require_choice("channel.type", spec.channel.type, list(CHANNEL_CLASSES))
         codes = build_codes(spec)
         spec = spec.replace(code=codes[0], code_b=codes[1] if len(codes) > 1 else None)
         if learn:
