@@ -36,7 +36,7 @@ def home_of(origin, name):
         return f"{origin}.{name}"
     if origin != "torchtwr":
         return origin
-    return None if name == "__version__" else f"torchtwr.{torchtwr._HOMES[name]}"
+    return None if name == "__version__" else getattr(torchtwr, name).__module__
 
 
 @pytest.fixture(scope="module")

@@ -1,6 +1,7 @@
 """What the releases stored still opens and resumes. The samples are never made again."""
 
 import csv
+import importlib
 import json
 import shutil
 
@@ -155,3 +156,21 @@ def test_stored_waveforms_decode_to_their_messages():
     found = twr.decode_samples(twr.load_experiment("testbed", TESTBED), capture, samples_per_symbol=2)
     with np.load(sample / "messages.npz") as sent:
         np.testing.assert_array_equal(found.bits, sent["true_bits"])
+
+
+@pytest.mark.parametrize(
+    "place",
+    [
+        "errors.InputError",
+        "config.building.build_modules",
+        "config.loading.load_experiment",
+        "config.running.run_experiment",
+        "simulation.simulate.simulate",
+        "simulation.simulate.Curve",
+        "simulation.results.Results",
+        "simulation.pooling.load_results",
+    ],
+)
+def test_a_public_name_can_be_imported_from_its_old_module(place):
+    module, _, name = place.rpartition(".")
+    assert getattr(importlib.import_module(f"torchtwr.{module}"), name) is getattr(twr, name)

@@ -110,9 +110,7 @@ def _as_data(value: Any, depth: int = 0) -> Any:
     if isinstance(value, np.ndarray) and not value.dtype.hasobject:
         return [str(value.dtype), value.shape, hashlib.sha256(value.tobytes()).hexdigest()]
     if inspect.isfunction(value) or inspect.ismethod(value) or inspect.isbuiltin(value):
-        # The source of a lambda is the whole line that it stands in.
-        has_source = value.__name__ != "<lambda>" and not _is_installed(value)
-        return [value.__name__, has_source and _source(getattr(value, "__func__", value))]
+        return [value.__name__, "" if _is_installed(value) else _source(getattr(value, "__func__", value))]
     if isinstance(value, functools.partial):
         value = [value.func, value.args, value.keywords]
     elif isinstance(value, BaseModel):
@@ -145,6 +143,10 @@ def _is_installed(definition: Any) -> bool:
 def _source(definition: Any) -> str:
     """Without comments and layout. Empty in a console, and while its file is half edited."""
     try:
-        return ast.unparse(ast.parse(textwrap.dedent(inspect.getsource(definition))))
+        if definition.__name__ != "<lambda>":
+            return ast.unparse(ast.parse(textwrap.dedent(inspect.getsource(definition))))
+        lines, first = inspect.findsource(definition)  # getsource would give all else on its line too
+        lambdas = (each for each in ast.walk(ast.parse("".join(lines))) if isinstance(each, ast.Lambda))
+        return "".join(ast.unparse(each) for each in lambdas if each.lineno == first + 1)
     except Exception:  # inspect reads the file with the tokenizer and the parser, and passes on their errors
         return ""

@@ -12,16 +12,8 @@ from torchtwr._util.labels import to_llr
 from torchtwr._util.modules import own_copy
 from torchtwr.codes.convolutional import ConvolutionalCode
 from torchtwr.codes.trellis import MAX_STATES, Trellis, product, with_memory, with_start_kept
-from torchtwr.decoders.beliefs import (
-    EVERYTHING,
-    Decoder,
-    DecoderOutput,
-    DecoderRequest,
-    RequestedOutputs,
-    Shaper,
-    checked_beliefs,
-    require_same_device,
-)
+from torchtwr.decoders.beliefs import EVERYTHING, Decoder, DecoderOutput, DecoderRequest, RequestedOutputs
+from torchtwr.decoders.inputs import Shaper, checked_beliefs, require_same_device
 from torchtwr.ops import trellis
 from torchtwr.ops.demapping import marginalise, normalised
 from torchtwr.ops.native import BACKENDS

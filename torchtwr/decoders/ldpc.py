@@ -11,17 +11,8 @@ from torchtwr._util.errors import InputError, InputTypeError, require_choice, re
 from torchtwr._util.labels import label_bits
 from torchtwr._util.modules import own_copy
 from torchtwr.codes.ldpc import LDPCCode
-from torchtwr.decoders.beliefs import (
-    EVERYTHING,
-    Decoder,
-    DecoderOutput,
-    DecoderRequest,
-    RequestedOutputs,
-    Shaper,
-    checked_beliefs,
-    checked_log_probs,
-    require_same_device,
-)
+from torchtwr.decoders.beliefs import EVERYTHING, Decoder, DecoderOutput, DecoderRequest, RequestedOutputs
+from torchtwr.decoders.inputs import Shaper, checked_beliefs, checked_log_probs, require_same_device
 from torchtwr.decoders.tanner_weights import SHARINGS, TannerWeights
 from torchtwr.ops.native import BACKENDS
 from torchtwr.ops.sum_product import pass_messages

@@ -10,17 +10,9 @@ from torchtwr._util.errors import MAX_PATHS, InputError, InputTypeError, require
 from torchtwr._util.labels import LOG_ZERO, scaled, take_per_frame
 from torchtwr._util.modules import own_copy
 from torchtwr.codes.turbo import TurboCode
-from torchtwr.decoders.beliefs import (
-    EVERYTHING,
-    Decoder,
-    DecoderOutput,
-    DecoderRequest,
-    RequestedOutputs,
-    Shaper,
-    checked_beliefs,
-    require_same_device,
-)
+from torchtwr.decoders.beliefs import EVERYTHING, Decoder, DecoderOutput, DecoderRequest, RequestedOutputs
 from torchtwr.decoders.convolutional import ALGORITHMS, joint_trellis, require_same_puncturing
+from torchtwr.decoders.inputs import Shaper, checked_beliefs, require_same_device
 from torchtwr.ops import stopping, trellis
 from torchtwr.ops.demapping import normalised
 from torchtwr.ops.native import BACKENDS

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from torchtwr._util.errors import InputError, require_choice, require_type
 from torchtwr.channels.observation import Observation
-from torchtwr.decoders.beliefs import checked_log_probs, require_same_device
+from torchtwr.decoders.inputs import checked_log_probs, require_same_device
 from torchtwr.modulation.constellations import Constellation, as_constellation
 from torchtwr.ops.demapping import pair_likelihoods, squared_magnitude
 from torchtwr.ops.linear import gaussian_metric

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from torchtwr._util.errors import InputError, require_choice, require_type
 from torchtwr._util.modules import own_copy
 from torchtwr.channels.observation import Observation
-from torchtwr.decoders.beliefs import require_same_device
+from torchtwr.decoders.inputs import require_same_device
 from torchtwr.estimators.estimate import Estimate
 from torchtwr.link.link import Link
 from torchtwr.modulation.constellations import as_constellation, spun

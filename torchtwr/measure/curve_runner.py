@@ -4,6 +4,7 @@ import threading
 import time
 from collections.abc import Callable, Collection, Mapping
 from contextlib import nullcontext
+from statistics import fmean
 
 import torch
 from torch import nn
@@ -15,7 +16,7 @@ from torchtwr.link.frames import Frames
 from torchtwr.link.link import Link
 from torchtwr.link.seeds import block_generator
 from torchtwr.measure import probe
-from torchtwr.measure.agreement import Probe
+from torchtwr.measure.agreement import Numbers, Probe, summarised
 from torchtwr.measure.counts import CURVE, SeriesKey
 from torchtwr.measure.definition import define, in_words
 from torchtwr.measure.frame_stats import FrameStats, Metric, metric_values
@@ -203,28 +204,28 @@ class CurveRunner:
         """asked: the points of the run. At any other a user's part may fail, and then has no numbers."""
         for db in (db for db in points if db not in self._probed):
             try:
-                with probe.seeded_globals() if self.definition.has_own_parts else nullcontext():
-                    self._probed[db] = self._probe_at(db)
+                self._probed[db] = self._probe_at(db)
             except Exception:
                 if db in asked:
                     raise
                 self._probed[db] = {}
         return {db: self._probed[db] for db in points}
 
-    @torch.inference_mode()
-    def _probe_at(self, db: float) -> dict[str, list[float]]:
-        numbers = {}
-        for key, protocol in self._copies().items():
-            # On the CPU, since each GPU model draws other numbers.
-            link = placed(protocol.link, torch.device("cpu"))
-            frames = link(probe.FRAMES, db, block_generator(["probe", db], 0, "design")).to(self.link.device)
-            received = protocol.decide(self._private(frames).observation).received
-            found = probe.of_output(frames, received, metric_values(self.metrics, frames, received))
-            if key == CURVE:
-                numbers = probe.of_samples(frames) | found
-            else:
-                numbers |= {f"{name} ({key.name})": values for name, values in found.items()}
-        return {name: [float(f"{each:.6g}") for each in values.tolist()] for name, values in numbers.items()}
+    def _probe_at(self, db: float) -> dict[str, Numbers]:
+        found = {}
+        for (key, protocol), twin in zip(self._copies().items(), self._copies().values(), strict=True):
+            seeded = probe.seeded_globals if self.definition.has_own_parts else nullcontext
+            with seeded():
+                numbers = probe.probe_numbers(protocol, self.metrics, db)
+            rounded = None
+            # Our receivers amplify rounding only in frames that iterate and do not converge.
+            amplifies = max(numbers.get("iterations", [1])) > 1 and fmean(numbers["converged frames"]) < 0.75
+            if amplifies or self.definition.has_own_parts:
+                with seeded():
+                    rounded = probe.probe_numbers(twin, self.metrics, db, probe.ROUNDING)
+            for name, each in summarised(numbers, rounded).items():
+                found[name if key == CURVE else f"{name} ({key.name})"] = each
+        return found
 
 
 def require_receiver(receiver: Receiver, link: Link) -> None:

@@ -2,19 +2,25 @@
 
 import random
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from dataclasses import replace
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchtwr.link.frames import Frames
+from torchtwr._util.errors import InputError
+from torchtwr._util.labels import LOG_ZERO, max_normalised
+from torchtwr._util.modules import placed
 from torchtwr.link.link import Link
-from torchtwr.receivers.output import ReceiverOutput
+from torchtwr.link.seeds import block_generator
+from torchtwr.measure.frame_stats import Metric, metric_values
+from torchtwr.measure.protocols import RelayProtocol
 
 FRAMES = 16
-# Above the Shannon limit of the link's rate: most frames fail at the first, and decode at the second.
-_MARGINS_DB = (2, 14)
+ROUNDING = 2e-6  # a few units in the last place of a sample
+# Above the Shannon limit of the link's rate: frames fail at the first, and most decode at the second.
+_MARGINS_DB = (0, 14)
 
 
 def fixed_points(link: Link) -> list[float]:
@@ -23,17 +29,36 @@ def fixed_points(link: Link) -> list[float]:
     return [float(round(10 * np.log10(limit)) + margin) for margin in _MARGINS_DB]
 
 
-def of_samples(frames: Frames) -> dict[str, Tensor]:
-    return {"samples": frames.observation.samples.abs().flatten(1).mean(1)}
-
-
-def of_output(frames: Frames, received: ReceiverOutput, values: Mapping[str, Tensor]) -> dict[str, Tensor]:
-    """Both measures of the LLRs are far from zero and smooth, so that rounding moves them little."""
+@torch.inference_mode()
+def probe_numbers(
+    protocol: RelayProtocol, metrics: Mapping[str, Metric], db: float, rounding: float = 0.0
+) -> dict[str, list[float]]:
+    """By name, one for each frame. rounding: how far the samples are moved first, relative to their size."""
+    # On the CPU, since each GPU model draws other numbers.
+    frames = placed(protocol.link, torch.device("cpu"))(
+        FRAMES, db, block_generator(["probe", db], 0, "design")
+    )
+    samples = frames.observation.samples
+    samples = samples * (1 + rounding * torch.arange(samples.shape[-1]).cos())
+    frames = replace(frames, observation=frames.observation.changed(samples=samples)).to(protocol.link.device)
+    numbers = {"samples": samples.abs().flatten(1).mean(1)}
+    with suppress(InputError):  # a merged detector gives no pairs
+        likelihoods = protocol.relay.receiver.detect(frames.observation.clone())
+        numbers["likelihoods"] = _mean(-max_normalised(likelihoods).clamp(min=LOG_ZERO))
+    received = protocol.receive(frames.observation.clone())
     truth = frames.xor_message if received.codeword is None else frames.xor_codeword
-    llr = received.final[..., : truth.shape[-1]].double().asinh()  # so that no certain bit hides the rest
-    size = llr.abs().flatten(1).mean(1)
-    agreement = (llr * (1 - 2 * truth.double())).flatten(1).mean(1)
-    return {"LLRs": size, "decisions": size + agreement / 2, **values}
+    llr = received.final[..., : truth.shape[-1]]
+    numbers["LLRs"] = _mean(llr.abs())
+    # Added to their size, the agreement with the truth is far from zero, so that rounding moves it little.
+    numbers["decisions"] = numbers["LLRs"] + _mean(llr * (1 - 2 * truth.to(llr.dtype))) / 2
+    numbers["converged frames"] = received.converged.double()
+    numbers |= metric_values(metrics, frames, received)
+    return {name: values.tolist() for name, values in numbers.items()}
+
+
+def _mean(beliefs: Tensor) -> Tensor:
+    """On a logarithmic scale, so that no certain bit hides the rest."""
+    return beliefs.double().asinh().flatten(1).mean(1)
 
 
 @contextmanager

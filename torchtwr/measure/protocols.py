@@ -53,6 +53,7 @@ class RelayProtocol:
         self.end_to_end = count == "end-to-end"
         # Whether the relay broadcasts the word that it decided, and does not encode its message again.
         self.forwards_decisions = self.end_to_end and broadcast == "decided"
+        self.outputs = {"codeword": count == "codeword" or self.forwards_decisions}
         if self.end_to_end:
             downlink_receiver = Receiver(
                 link, **ReceiverSpec(link.spec, self.settings, backend=receiver.backend, senders=1).arguments
@@ -61,12 +62,12 @@ class RelayProtocol:
 
     def decide(self, heard: Observation) -> RelayDecision:
         """The relay's part, for simulated and recorded samples alike."""
-        received = self._relayed(heard, codeword=self.count == "codeword" or self.forwards_decisions)
+        received = self.receive(heard)
         word = decisions(received.final) if self.forwards_decisions else None
         return RelayDecision(received, received.message, word)
 
-    def _relayed(self, heard: Observation, **wanted: bool) -> ReceiverOutput:
-        return self.relay(heard, history=bool(self.settings.reported_iterations), **wanted)
+    def receive(self, heard: Observation) -> ReceiverOutput:
+        return self.relay(heard, history=bool(self.settings.reported_iterations), **self.outputs)
 
     def count_errors(self, frames: Frames, decided: RelayDecision, generator: torch.Generator) -> FrameStats:
         if not self.end_to_end:
@@ -111,6 +112,7 @@ class OffsetProtocol(RelayProtocol):
         super().__init__(link, receiver, count, broadcast)
         assert link.frame_offsets is not None
         self.offset_range, self.knows_b = link.frame_offsets, self.settings.receiver != "xor"
+        self.outputs = {"codeword": True, "word_of_b": self.knows_b}
         self.by_magnitude = None
         if self.settings.offset_resolution == "magnitude":
             # Ours lose their weights here, as stored counts have it. A researcher's own parts stay.
@@ -119,7 +121,7 @@ class OffsetProtocol(RelayProtocol):
             self.by_magnitude = InSlices(receiver if is_own else classical(receiver, link, early_stop=False))
 
     def decide(self, heard: Observation) -> RelayDecision:
-        received = self._relayed(heard, codeword=True, word_of_b=self.knows_b)
+        received = self.receive(heard)
         of_b = None if received.word_of_b is None else decisions(received.word_of_b)
         found = self._resolve_at_relay(heard, of_b)
         if found is None or received.word_of_b is None:

@@ -16,7 +16,8 @@ from torchtwr._util.errors import InputError, naming, require_type
 from torchtwr._util.labels import mapped_tensors
 from torchtwr._util.modules import has_our_forward, is_built_in
 from torchtwr.channels.observation import Observation
-from torchtwr.decoders.beliefs import Decoder, DecoderOutput, RequestedOutputs, checked_llr, checked_log_probs
+from torchtwr.decoders.beliefs import Decoder, DecoderOutput, RequestedOutputs
+from torchtwr.decoders.inputs import checked_llr, checked_log_probs
 from torchtwr.detectors.base import Detector, checked_pair_beliefs
 from torchtwr.estimators.estimate import Estimate
 from torchtwr.ops.demapping import marginalise

@@ -78,25 +78,26 @@ def require_fitting_decoders(decoders: Sequence[nn.Module], codes: Sequence[Sequ
             )
 
 
-def require_fitting_part(part: nn.Module | None, link: Link, senders: int) -> None:
+def require_fitting_part(part: nn.Module, link: Link, senders: int) -> None:
     """A detector or estimator that is ours, or derives from ours, says what it was built for."""
     if isinstance(part, PilotEstimator):
         part.link_spec.require_same_signal(link.spec, "The estimator")
+    timings = [each.timing for each in part.modules() if isinstance(each, UngerboeckDetector)]
+    if timings and isinstance(link.channel, AsynchronousChannel) and link.channel.timing not in timings:
+        raise InputError(
+            f"The detector was built for a link with {timings[0]}, but this has {link.channel.timing}. "
+            "To try a mismatch, build the receiver on that link, and give simulate this one."
+        )
     if not isinstance(part, Detector):
         return
     expected = [each.options for each in link.spec.constellations[:senders]]
     found = [each.spec.options for each in part.constellations]  # type: ignore[union-attr]
     if found != expected and not _same_points(part.points, [each.points for each in link.constellations]):
         raise InputError(f"The link has the constellations {expected}, but the detector has {found}.")
-    if reason := _misfit(part, link):
-        raise InputError(f"This {reason}. To try a mismatch, build the receiver on that link, and use Curve.")
 
 
 def _misfit(part: nn.Module, link: Link) -> str | None:
     """Why a part is for another link, or "" if it is for this one. None if it does not tell."""
-    if isinstance(part, UngerboeckDetector) and isinstance(link.channel, AsynchronousChannel):
-        fits = part.timing == link.channel.timing
-        return "" if fits else f"{type(part).__name__} is for {part.timing}, and not {link.channel.timing}"
     if isinstance(part, Constellation) and part.size == link.constellations[0].size:
         fits = any(_same_points([part.points], [each.points]) for each in link.constellations)
         return "" if fits else f"Constellation is {part.spec.options}, which the link does not use"
@@ -112,7 +113,8 @@ def held_misfit(holder: nn.Module, link: Link) -> str | None:
     for part in holder.modules():
         if (reason := _misfit(part, link)) is not None:
             reasons.setdefault(type(part), []).append(reason)
-    return next((found[0] for found in reasons.values() if all(found)), None)
+    misfits = [found[0] for found in reasons.values() if all(found)]
+    return f"{type(holder).__name__} was built for another link: its {misfits[0]}" if misfits else None
 
 
 def require_parts_carry_over(spec: ReceiverSpec, link: LinkSpec, kept: Collection[str]) -> None:

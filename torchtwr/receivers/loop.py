@@ -11,7 +11,8 @@ from torch import Tensor, nn
 from torchtwr._util.labels import scaled
 from torchtwr._util.modules import hooks_of, switched_off
 from torchtwr.channels.observation import Observation
-from torchtwr.decoders.beliefs import Decoder, DecoderOutput, RequestedOutputs, require_same_device
+from torchtwr.decoders.beliefs import Decoder, DecoderOutput, RequestedOutputs
+from torchtwr.decoders.inputs import require_same_device
 from torchtwr.detectors.base import Detector, require_observation
 from torchtwr.estimators.estimate import Estimate
 from torchtwr.modulation.constellations import spun

@@ -105,17 +105,16 @@ class Receiver(ReceiverLoop):
         self.link_spec = link.spec
         self.backend = backend
         self.senders = senders or link.users
-        compatibility.require_fitting_part(own_estimator, link, self.senders)
         if own_estimator is not None:
+            compatibility.require_fitting_part(own_estimator, link, self.senders)
             self.settings = nearest_estimator(link, self.settings, own_estimator)
         self._implied = frozenset(self.settings.model_fields_set - options.keys())
         refuse(receiver_problems(self.link_spec, self.settings))
         self._assemble(link, detector, decoders, own_estimator, check_rule)
         self.tuning = None
         self.reset_weights(Learn())
-        for part in [detector, *decoders, own_estimator]:
-            if part is not None:
-                self._require_held_parts_fit(part, link)
+        if detector is not None or decoders or own_estimator is not None:
+            self._require_held_parts_fit(link)
         if learn is not None:
             self.add_weights(learn)
         if self.settings.weights is not None:
@@ -163,30 +162,24 @@ class Receiver(ReceiverLoop):
         self.outer_iterations = self.settings.outer_iterations
         self.early_stop = self.settings.early_stop and sees_convergence
         self.scale = 1.0 if "scale" in traits[0].options else self.settings.scale
-        self._loop_as_built = self.early_stop, self.scale
+        self._as_built = self.early_stop, self.scale
 
     @torch.no_grad()
-    def _require_held_parts_fit(self, part: nn.Module, link: Link) -> None:
-        reason = compatibility.held_misfit(part, link)
-        if reason is None:
+    def _require_held_parts_fit(self, link: Link) -> None:
+        misfits = [reason for part in self.parts if (reason := compatibility.held_misfit(part, link))]
+        if not misfits:
             return
         frames = link(4, _CLEAN_DB, block_generator("clean", 0, "design", link.device))
         with evaluating(self):
             llr = self(frames.observation).message[..., : link.k]
         if ((llr < 0) != frames.xor_message).float().mean() > _MAX_CLEAN_BER:
-            raise InputError(
-                f"{type(part).__name__} was built for another link: its {reason}, "
-                "and it does not decode frames without noise."
-            )
+            raise InputError(f"{misfits[0]}, and it does not decode frames without noise.")
 
     @property
     def spec(self) -> ReceiverSpec:
         """The arguments that build it as it is now. A part counts as given if it is not the default one."""
-        parts: dict[str, Any] = {
-            "detector": self.detector,
-            "decoder": self.decoding.decoders,
-            "estimator": self.estimator,
-        }
+        parts: dict[str, Any] = {"detector": self.detector, "estimator": self.estimator}
+        parts["decoder"] = self.decoding.decoders
         given = {role: part for role, part in parts.items() if _described(part) != self._defaults.get(role)}
         check_rule = None
         if "decoder" in given:
@@ -207,22 +200,14 @@ class Receiver(ReceiverLoop):
         """Of all of it, if its options and weights do not describe it. Otherwise empty."""
         spec = self.spec
         has_defaults = all(getattr(spec, role) is None for role in (*OPTIONS_OF, "check_rule"))
-        if (
-            has_defaults
-            and self._has_loop_as_built
-            and self.outer_iterations == self.settings.outer_iterations
-        ):
+        if has_defaults and self._is_as_built and self.outer_iterations == self.settings.outer_iterations:
             return {}
         return describe(self, "receiver")
 
     @property
-    def _has_loop_as_built(self) -> bool:
-        is_ours_alone = (
-            is_ours(type(self))
-            and not hooks_of(self) + hooks_of(self.decoding)
-            and "forward" not in vars(self)
-        )
-        return is_ours_alone and (self.early_stop, self.scale) == self._loop_as_built
+    def _is_as_built(self) -> bool:
+        has_own_code = hooks_of(self) or hooks_of(self.decoding) or "forward" in vars(self)
+        return is_ours(type(self)) and not has_own_code and (self.early_stop, self.scale) == self._as_built
 
     def replace(self, link: Link | None = None, **changes: Any) -> "Receiver":
         """A new receiver with other arguments, or for another link.
@@ -236,7 +221,7 @@ class Receiver(ReceiverLoop):
         >>> other.settings.iterations, len(other.state_dict())
         (20, 3)
         """
-        if not self._has_loop_as_built:
+        if not self._is_as_built:
             raise InputError(f"replace cannot build this receiver again, since it was modified. {BY_HAND}")
         if link is None:
             link = Link(**vars(self.link_spec)).to(self.mapping.members.device)

@@ -24,7 +24,7 @@ import torch
 import torch.distributed as dist
 
 from torchtwr._util.errors import InputError
-from torchtwr.measure.agreement import disagreement
+from torchtwr.measure.agreement import disagreement, from_json
 from torchtwr.measure.curve_runner import CurveRunner
 from torchtwr.measure.probe import fixed_points
 from torchtwr.runs.plan import Plan, PointKey
@@ -85,7 +85,7 @@ class Leader(ProcessGroup):
             theirs = message["identity"]
             differing = [key for key in {**identity, **theirs} if identity.get(key) != theirs.get(key)]
             for name, probe in _probes(runners).items():
-                if not differing and disagreement(dict(probe), dict(message["probes"][name])):
+                if not differing and disagreement(dict(probe), from_json(message["probes"][name])):
                     differing.append(f"the output of curve {name!r}")
             if differing:
                 raise InputError(

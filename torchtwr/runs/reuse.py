@@ -78,13 +78,11 @@ class Reuse:
         records = [record for record in self._records if record.key == runner.definition.key]
         of_its_name = {curve.fingerprint for curve in self._past if curve.name == runner.name}
         for record in sorted(records, key=lambda record: record.fingerprint not in of_its_name):
-            if self._may_take(runner, record.fingerprint) and not _changed(runner, record, asked):
+            # Two parts of a user's may differ in rare frames alone, so in one run they never share counts.
+            is_free = record.fingerprint not in self._users or not runner.definition.has_own_parts
+            if is_free and not _changed(runner, record, asked):
                 return record.fingerprint
         return None
-
-    def _may_take(self, runner: CurveRunner, taken: str) -> bool:
-        """Two parts of a user's may differ in rare frames alone, so in one run they never share counts."""
-        return taken not in self._users or not runner.definition.has_own_parts
 
     def _new(self, runner: CurveRunner, asked: Sequence[float]) -> str:
         key, description, _ = runner.definition
@@ -99,8 +97,8 @@ class Reuse:
             return new
         if namesake is not None and all(curve.fingerprint != new for curve in self._past):
             warnings.warn(
-                f"Curve {runner.name!r} starts afresh: {self._reason(runner, namesake)}. Its earlier counts are "
-                f"kept as '{runner.name} #{namesake.revision}': load_results(..., superseded=True) reads them.",
+                f"Curve {runner.name!r} starts afresh: {self._reason(runner, namesake)}. Its earlier counts "
+                f"stay: load_results(..., superseded=True) has them as '{runner.name} #{namesake.revision}'.",
                 stacklevel=1,
             )
         self._unsaved[new] = ProbeRecord(new, key, description, {})
@@ -127,14 +125,14 @@ class Reuse:
         if not blocks:
             return False
         key, _, stored = max(blocks, key=lambda block: block.counts.errors.bits)
-        again = runner.run(key.db, 0, 0, stored.frames).summed()
+        again = CurveRunner.run(runner, key.db, 0, 0, stored.frames).summed()  # which saves no frames
         return (again.errors, again.stages) == (stored.errors, stored.stages)
 
     def _reason(self, runner: CurveRunner, old: PlannedCurve) -> str:
         record = self._record_of(old)
         if record is None:
             if runner.definition.has_own_parts:
-                return "its counts were stored without a probe, by release 0.2.0 or earlier, so this happens once"
+                return "release 0.2.0 or earlier stored its counts without a probe, so this happens once"
             return "its settings or weights have changed"
         if record.key == runner.definition.key:
             change = _changed(runner, record, ())

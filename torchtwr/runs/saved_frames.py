@@ -112,9 +112,9 @@ def fill_missing_frames(
     if runner.gpu_model and (others := frames_counted - (gpus or {}).get(runner.gpu_model, 0)):
         warnings.warn(
             f"Curve {runner.name!r} at {db:g} dB: {others} of the {frames_counted} counted frames were not "
-            f"drawn on this {runner.gpu_model}, and each GPU model draws its own. So none is simulated again, "
-            "and the saved frames are those that each model saved as it ran. For exactly the counted frames, "
-            "run on one model in a new folder.",
+            f"drawn on this {runner.gpu_model}, and each GPU model draws its own. So none is simulated "
+            "again, and the saved frames are those that each model saved as it ran. For exactly the counted "
+            "frames, run on one model in a new folder.",
             stacklevel=2,
         )
         return

@@ -95,16 +95,11 @@ def simulate(
     [('joint', 3.0, 200), ('joint', 4.0, 200)]
     """
     with nullcontext(team or ProcessGroup()) if team or not distributed else joined_processes() as team:
-        limits = {
-            "frames": frames,
-            "frame_errors": frame_errors,
-            "max_frames": (MAX_FRAMES_WITH_TARGET if target else MAX_FRAMES)
-            if max_frames is None
-            else max_frames,
-            "target": target,
-            "threads": threads,
-        }
-        sweep = SweepSettings.checked(**limits, seed=seed, count=count, broadcast=broadcast, title=title)
+        if max_frames is None:
+            max_frames = MAX_FRAMES_WITH_TARGET if target else MAX_FRAMES
+        limits = {"frames": frames, "frame_errors": frame_errors, "max_frames": max_frames, "target": target}
+        counting = {"seed": seed, "count": count, "broadcast": broadcast}
+        sweep = SweepSettings.checked(**limits, **counting, threads=threads, title=title)
         if not isinstance(out, str | os.PathLike | None):
             raise InputTypeError(f"out must be a folder's path, but got {out!r:.60}.")
         if save_frames is not None:
@@ -112,15 +107,8 @@ def simulate(
             if out is None:
                 raise InputError("save_frames needs a folder in `out`.")
         folder, place = None if out is None else Path(out), checked_device(team.device(str(device)))
-        build = functools.partial(
-            CurveRunner,
-            seed=sweep.seed,
-            count=sweep.count,
-            broadcast=sweep.broadcast,
-            device=place,
-            compile=compile,
-            metrics=_checked_metrics(metrics),
-        )
+        options: dict[str, Any] = sweep.model_dump(include=set(counting))
+        options |= {"device": place, "compile": compile, "metrics": _checked_metrics(metrics)}
         stop, level = _stop_and_target(sweep)
         runners, planned, bounds = [], [], {}
         curves = complete_curves(link, receivers, 0 if db is None and level else db)
@@ -130,14 +118,18 @@ def simulate(
             curves, beside = swept_curves(curves, given, over)
         for name, curve in curves.items():
             with naming(f"{source.label}: curve {name!r}" if source else f"curve {name!r}"):
-                runners.append(runner := build(name, curve.link, curve.receiver, baselines=beside[name]))  # type: ignore[arg-type]
+                runner = CurveRunner(name, curve.link, curve.receiver, baselines=beside[name], **options)  # type: ignore[arg-type]
+                runners.append(
+                    SavingRunner(runner, folder, save_frames) if folder and save_frames else runner
+                )
                 _require_fit(runner, runners[0], curves)
                 planned.append(_planned(runner, curve, stop))
                 bounds[name] = AskedBounds(
                     runner.link, runner.count, curve.union_bound, curve.capacity_bounds
                 )
         points = [list(curve.stops) for curve in planned]
-        if not any(points):
+        working = [runner for runner, asked in zip(runners, points, strict=True) if asked]
+        if not working:
             raise InputError("db must hold at least one point.")
         threads = _threads(runners, sweep.threads or team.default_threads(str(place)))
         # What all processes of a run must agree on, under the words that a refusal uses.
@@ -147,39 +139,21 @@ def simulate(
             "--save-frames": str(save_frames),
             "torchtwr's version": __version__,
         }
-
-        def working() -> list[Any]:
-            asked = [runner for runner, its_points in zip(runners, points, strict=True) if its_points]
-            return (
-                [SavingRunner(each, folder, save_frames) for each in asked]
-                if folder and save_frames
-                else asked
-            )
-
         with evaluating(*(module for runner in runners for module in runner.modules)):
             if isinstance(team, Follower):
-                return team.serve(identity, working(), threads)
+                return team.serve(identity, working, threads)
             reuse = Reuse(folder)
             reuse.assign(runners, points)
             planned = [
                 replace(curve, fingerprint=runner.fingerprint)
                 for curve, runner in zip(planned, runners, strict=True)
             ]
-            name = folder.resolve().name if folder else ""
-            plan = Plan(
-                source.name if source else name,
-                sweep.title,
-                runners[0].link.axis,
-                sweep.count,
-                "",
-                planned,
-                level,
-            )
-            asked = working()
-            team.admit(identity, asked)
+            name = source.name if source else folder.resolve().name if folder else ""
+            plan = Plan(name, sweep.title, runners[0].link.axis, sweep.count, "", planned, level)
+            team.admit(identity, working)
             return run_sweep(
                 plan,
-                {runner.fingerprint: runner for runner in asked},
+                {runner.fingerprint: runner for runner in working},
                 folder,
                 threads,
                 observer or Observer(),
@@ -187,7 +161,7 @@ def simulate(
                 reuse=reuse,
                 keep_source=source.keep if source else None,
                 add_bounds=functools.partial(add_bounds, bounds),
-                when_finished=functools.partial(_fill_frames, asked if save_frames else []),
+                when_finished=functools.partial(_fill_frames, working),
             )
 
 
@@ -202,7 +176,7 @@ def _checked_metrics(metrics: Mapping[str, Metric] | None) -> Mapping[str, Metri
         )
     taken = {*(field.name for field in fields(Row)), *EVENTS, *vars(Row)}
     for name in (*BUILT_IN_METRICS, *metrics):
-        for column in taken.intersection(columns_of(name)):
+        for column in filter(taken.__contains__, columns_of(name)):
             raise InputError(f"The metric {name!r} needs the column {column!r}, which is taken. Rename it.")
         taken.update(columns_of(name))
     return metrics
@@ -260,8 +234,8 @@ def _planned(runner: CurveRunner, curve: Curve, stop: Stop) -> PlannedCurve:
 
 
 @slow_step("Saving frames")
-def _fill_frames(savers: Sequence[SavingRunner], points: Sequence[Point]) -> None:
-    for saver in savers:
+def _fill_frames(runners: Sequence[CurveRunner], points: Sequence[Point]) -> None:
+    for saver in (runner for runner in runners if isinstance(runner, SavingRunner)):
         for point in points:
             if point.key.fingerprint == saver.fingerprint:
                 fill_missing_frames(saver, point.db, point.counts.frames, point.counts.gpus)

@@ -13,7 +13,7 @@ from torchtwr import __version__
 from torchtwr._util.errors import InputError
 from torchtwr._util.io.atomic import write_atomically
 from torchtwr.analysis.marks import Line, Mark
-from torchtwr.measure.agreement import Probe
+from torchtwr.measure.agreement import Probe, from_json
 from torchtwr.measure.counts import Counts, Errors, Moments
 from torchtwr.reports.contents import Target
 from torchtwr.runs.plan import Plan, PlannedCurve, PointKey, Stop
@@ -77,7 +77,9 @@ def read_probes(path: Path) -> list[ProbeRecord]:
 def _decode_probe(record: Record) -> ProbeRecord | None:
     if record["version"] != PROBE_VERSION:
         return None
-    return ProbeRecord(record["fingerprint"], record["key"], record["description"], dict(record["probe"]))
+    return ProbeRecord(
+        record["fingerprint"], record["key"], record["description"], from_json(record["probe"])
+    )
 
 
 class StoreWriter:
