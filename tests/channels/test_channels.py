@@ -11,7 +11,7 @@ from own_parts import Turned, small_link
 from support import experiment, randn, seeded
 
 import torchtwr as twr
-from torchtwr.experiments import building
+from torchtwr.channels.base import CHANNEL_CLASSES
 from torchtwr.specs.channels import CHANNELS, ChannelSettings
 
 SAMPLES = randn(3, 5, dtype=torch.complex64)
@@ -55,7 +55,7 @@ def test_a_bad_observation_says_what_was_expected_and_what_came(changes, cause):
 
 @pytest.mark.parametrize("name", CHANNELS)
 def test_each_table_has_a_class_with_its_options_and_defaults(name):
-    arguments = inspect.signature(building.CHANNEL_CLASSES[name]).parameters
+    arguments = inspect.signature(CHANNEL_CLASSES[name]).parameters
     options = {key: field.default for key, field in CHANNELS[name].model_fields.items()}
     assert {key: each.default for key, each in arguments.items() if key != "common"} == {
         key: value for key, value in options.items() if key not in ChannelSettings.model_fields
@@ -63,7 +63,7 @@ def test_each_table_has_a_class_with_its_options_and_defaults(name):
 
 
 def test_a_table_without_a_class_is_refused(monkeypatch):
-    monkeypatch.delitem(building.CHANNEL_CLASSES, "ofdm")
+    monkeypatch.delitem(CHANNEL_CLASSES, "ofdm")
     with pytest.raises(twr.InputError, match="but got 'ofdm'"):
         twr.build_modules(experiment("quickstart", "channel.type=ofdm"))
 

@@ -73,6 +73,10 @@ def watched():
         yield launches, moved
 
 
+def pass_messages(*arguments, backend="auto", **options):
+    return tanner.pass_messages(tanner.TannerCall(*arguments, **options), backend)
+
+
 def both(function, *arguments, launches=1, least_share=0.0, **options):
     """Triton's result and torch's. The launches' count of bytes must be no less than what they moved."""
     with watched() as (made, moved):
@@ -194,7 +198,7 @@ def test_sum_product(q, checks, schedule, weights, has_state, xor_only, exact):
         channel[1] += torch.tensor([0.0, 0, 0, 0, 0, 6, 0, 0, 0, 0, 6, 0, 0, 0, 0, 6])
     channel[2, :4:3] = math.inf if q == 1 else torch.eye(q)[0].log()
     ours, theirs = both(
-        tanner.pass_messages,
+        pass_messages,
         graph,
         channel,
         Settings(2, True, xor_only, exact, offset=0 if exact else 0.2),
@@ -219,7 +223,7 @@ def test_frames_that_the_floor_spoils_are_decoded_again_as_on_torch(q, early_sto
     state = torch.zeros(5, graph.edges, q)
     state[4, 0, 0] = 100
     arguments = graph, channel, Settings(2, early_stop)
-    ours, theirs = both(tanner.pass_messages, *arguments, state=state, return_state=True, launches=2)
+    ours, theirs = both(pass_messages, *arguments, state=state, return_state=True, launches=2)
     assert (
         ours.needs_log_domain.tolist() == theirs.needs_log_domain.tolist() == [False, True, True, True, True]
     )
@@ -231,9 +235,7 @@ def test_frames_that_the_floor_spoils_are_decoded_again_as_on_torch(q, early_sto
 def test_max_log_ties_alike_at_any_scale(q):
     graph = graph_of(IRREGULAR, "flooding")
     channel = randn(1, 10, q).sign() * torch.tensor([1e-30, 0.7, 1e38])[:, None, None]
-    ours, theirs = both(
-        tanner.pass_messages, graph, channel, Settings(2, True, exact=False), return_state=True
-    )
+    ours, theirs = both(pass_messages, graph, channel, Settings(2, True, exact=False), return_state=True)
     assert_close(ours[:5], theirs[:5], atol=0, rtol=1e-6)
 
 
@@ -246,7 +248,7 @@ def test_several_tiles_and_the_bytes_of_sum_product(monkeypatch):
         "reported": torch.tensor([8, 1]),
         "return_state": True,
     }
-    assert_same_marginals(*both(tanner.pass_messages, *arguments, least_share=1, **options))
+    assert_same_marginals(*both(pass_messages, *arguments, least_share=1, **options))
 
 
 @pytest.mark.parametrize(
@@ -337,8 +339,8 @@ def test_auto_checks_each_variant_once_and_leaves_the_seed_alone(gpu):
 def test_every_kernel_passes_its_check(gpu):
     graph = graph_of(IRREGULAR[:2], "flooding")
     trellis.best_paths(*TWO_STATES)
-    tanner.pass_messages(graph, randn(1, 6, 4), Settings(1, True), weights=random_weights(graph, 1, False))
-    tanner.pass_messages(graph, randn(1, 6, 1), Settings(1, True, exact=False))
+    pass_messages(graph, randn(1, 6, 4), Settings(1, True), weights=random_weights(graph, 1, False))
+    pass_messages(graph, randn(1, 6, 1), Settings(1, True, exact=False))
     torchtwr.PairDemapper(["qpsk", "qpsk"])(torchtwr.Observation(randn(1, 2), [1, 1j], 1e-6))
     demapping.digit_extrinsics(randn(1, 4), 1, randn(1, 2, 1))
     assert len(triton.checks) == 5 and all(check.difference < 1e-4 for check in triton.checks.values())

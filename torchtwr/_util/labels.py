@@ -1,8 +1,6 @@
 """Joint labels: the bits of both users at one position, packed into an integer with A in the low bits."""
 
 import math
-from collections.abc import Callable
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -11,11 +9,6 @@ from torch import Tensor
 LOG_ZERO = -1e30
 # Beside 1, e to the minus this is lost even in float64.
 _STRONG_LLR = 38
-
-
-def mapped_tensors(record: object, change: Callable[[Tensor], Tensor]) -> dict[str, Any]:
-    """The fields of a record that are tensors, each after the change."""
-    return {name: change(value) for name, value in vars(record).items() if isinstance(value, Tensor)}
 
 
 def pack(bits: Tensor) -> Tensor:

@@ -25,6 +25,7 @@ from torchtwr.analysis.plots import draw_exit
 from torchtwr.decoders.beliefs import EVERYTHING, Decoder
 from torchtwr.link.link import Link
 from torchtwr.link.seeds import block_generator
+from torchtwr.measure.curve_runner import require_receiver
 from torchtwr.receivers.mapping import LabelMapping
 from torchtwr.receivers.receiver import Receiver
 from torchtwr.receivers.slices import values_per_frame
@@ -124,8 +125,7 @@ def exit_chart(link: Link, receiver: Receiver, db: ArrayLike, *, seed: int = 0) 
 
 def require_exit_chart(link: Link, receiver: Receiver) -> None:
     require_type("link", link, Link)
-    require_type("receiver", receiver, Receiver)
-    receiver.link_spec.require_same_signal(link.spec)
+    require_receiver(receiver, link)
     if receiver.senders != link.users:
         raise InputError("An EXIT chart is of the relay's receiver, but this one has senders=1.")
     if not has_our_forward(receiver):

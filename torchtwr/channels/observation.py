@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchtwr._util.errors import InputError, InputTypeError
-from torchtwr._util.labels import mapped_tensors
+from torchtwr._util.records import mapped
 
 # Beyond this it or its inverse leaves the range of float32.
 _MIN_VARIANCE = 1e-36
@@ -70,14 +70,10 @@ class Observation:
         return result
 
     def select(self, frames: Tensor | slice) -> Self:
-        return self.changed(**mapped_tensors(self, lambda values: values[frames]))
+        return mapped(self, lambda values: values[frames])
 
     def to(self, device: torch.device | str) -> Self:
-        return self.changed(**mapped_tensors(self, lambda values: values.to(device)))
-
-    def clone(self) -> Self:
-        """For a user's part, which may edit its input."""
-        return self.changed(**mapped_tensors(self, Tensor.clone))
+        return mapped(self, lambda values: values.to(device))
 
     def with_one_variance(self) -> Self:
         """The same likelihoods with a plain number as N0: frames that have their own are scaled to 1."""

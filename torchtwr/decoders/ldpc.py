@@ -15,7 +15,7 @@ from torchtwr.decoders.beliefs import EVERYTHING, Decoder, DecoderOutput, Decode
 from torchtwr.decoders.inputs import Shaper, checked_beliefs, checked_log_probs, require_same_device
 from torchtwr.decoders.tanner_weights import SHARINGS, TannerWeights
 from torchtwr.ops.native import BACKENDS
-from torchtwr.ops.sum_product import pass_messages
+from torchtwr.ops.sum_product import TannerCall, pass_messages
 from torchtwr.ops.sum_product.graph import SCHEDULES, CheckRule, KernelState, Settings, TannerGraph, Weights
 from torchtwr.specs.receivers import Learn
 
@@ -148,16 +148,11 @@ class _TannerDecoder(Decoder):
             check_rule=None if self.check_rule is None else self._apply_check_rule,
             xor_llr=has_xor and wants_xor and self.algorithm == "exact",
         )
-        result = pass_messages(
-            self.graph,
-            shaper.flatten(beliefs, sent, self.code.variables),
-            settings,
-            weights=self._factors(beliefs),
-            state=state,
-            return_state=bool(return_state),
-            reported=None if needs.posterior else reported,
-            backend=self.backend,
-        )
+        channel = shaper.flatten(beliefs, sent, self.code.variables)
+        weights = self._factors(beliefs)
+        reported = None if needs.posterior else reported
+        call = TannerCall(self.graph, channel, settings, state, weights, bool(return_state), reported)
+        result = pass_messages(call, self.backend)
         if self.check_rule is not None and not beliefs.is_meta and result.posterior.isnan().any():
             raise InputError(
                 "check_rule gave NaN, or infinite messages that contradict each other. Clamp them."

@@ -1,11 +1,11 @@
 """What an estimator gives."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Self
 
 from torch import Tensor
 
-from torchtwr._util.labels import mapped_tensors
+from torchtwr._util.records import mapped
 
 
 @dataclass(frozen=True)
@@ -33,4 +33,4 @@ class Estimate:
     disturbance = effective_noise_variance  # its name in 0.2.0
 
     def select(self, frames: Tensor) -> Self:
-        return replace(self, **mapped_tensors(self, lambda values: values[frames]))
+        return mapped(self, lambda values: values[frames])

@@ -9,7 +9,6 @@ import torch
 
 from torchtwr._util.errors import InputError, require_choice
 from torchtwr._util.progress import slow_step
-from torchtwr.channels.base import CHANNEL_CLASSES
 from torchtwr.codes.convolutional import ConvolutionalCode
 from torchtwr.codes.cyclic import euclidean_code
 from torchtwr.codes.files import load_code
@@ -24,17 +23,9 @@ from torchtwr.measure.curve_runner import CurveRunner
 from torchtwr.ops.native import BACKENDS
 from torchtwr.receivers.receiver import Receiver
 from torchtwr.receivers.weights import load_weights, read_weights
+from torchtwr.specs import link_tables
 from torchtwr.specs.experiment import Experiment, curve_errors
 from torchtwr.specs.link import LinkSpec
-from torchtwr.specs.link_tables import (
-    CONSTRUCTION_KEYS,
-    CodeTable,
-    ConvolutionalTable,
-    LDPCTable,
-    StandardTable,
-    TurboTable,
-    UncodedTable,
-)
 from torchtwr.specs.receivers import Learn, ReceiverSettings
 
 
@@ -74,15 +65,12 @@ def build_link(experiment: Experiment, name: str, learn: str | None = None) -> L
     """learn: "shared" or "per-user" points to train. Otherwise it has the curve's learned points, if any."""
     spec = experiment.link_of(name)
     with curve_errors(experiment, name):
-        require_choice("channel.type", spec.channel.type, list(CHANNEL_CLASSES))
         codes = build_codes(spec)
         spec = spec.replace(code=codes[0], code_b=codes[1] if len(codes) > 1 else None)
         if learn:
             of_b = spec.modulation_b or (spec.modulation if learn == "per-user" else None)
-            spec = spec.replace(
-                modulation=spec.modulation._replace(learn=True),
-                modulation_b=of_b and of_b._replace(learn=True),
-            )
+            of_a = spec.modulation._replace(learn=True)
+            spec = spec.replace(modulation=of_a, modulation_b=of_b and of_b._replace(learn=True))
         link = Link(**vars(spec))
         weights = experiment.curve(name).weights
         if weights and not learn and read_weights(weights).named_points:
@@ -108,14 +96,14 @@ def build_codes(link: LinkSpec) -> list[Code]:
     return codes
 
 
-def _build_code(spec: CodeTable, memory: int | None = None) -> Code:
-    if isinstance(spec, UncodedTable):
+def _build_code(spec: link_tables.CodeTable, memory: int | None = None) -> Code:
+    if isinstance(spec, link_tables.UncodedTable):
         return uncoded(spec.message_bits)
-    if isinstance(spec, StandardTable):
+    if isinstance(spec, link_tables.StandardTable):
         return _standard_code(spec.standard, n=spec.n, k=spec.k)
-    if isinstance(spec, ConvolutionalTable):
+    if isinstance(spec, link_tables.ConvolutionalTable):
         return ConvolutionalCode(**spec.model_dump(exclude={"type"}), memory=memory)
-    if isinstance(spec, TurboTable):
+    if isinstance(spec, link_tables.TurboTable):
         permutation = None if isinstance(spec.interleaver, str) else spec.interleaver
         keys = spec.model_dump(exclude={"type", "interleaver"})
         return TurboCode(**keys, permutation=permutation, memory=memory)
@@ -132,8 +120,8 @@ _standard_code = functools.lru_cache(maxsize=8)(standard_code)
 
 @functools.lru_cache(maxsize=8)
 def _construct(table: str) -> LDPCCode:
-    spec = LDPCTable.model_validate_json(table)
-    arguments = [getattr(spec, key) for key in CONSTRUCTION_KEYS[str(spec.construction)]]
+    spec = link_tables.LDPCTable.model_validate_json(table)
+    arguments = [getattr(spec, key) for key in link_tables.CONSTRUCTION_KEYS[str(spec.construction)]]
     if spec.construction == "euclidean":
         return euclidean_code(*arguments)
     if spec.construction == "regular":

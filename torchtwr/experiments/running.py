@@ -59,16 +59,10 @@ def run_experiment(
         if name in chosen.curves or (folder / COUNTS).exists():
             link, receiver = build_modules(experiment, name, backend=backend)
             points = chosen.points_of(name) if name in chosen.curves else []
-            built[name] = Curve(
-                receiver,
-                link,
-                points,
-                curve.union_bound,
-                curve.capacity_bounds,
-                curve.label or "",
-                curve.family or "",
-                values[name],
+            shown = curve.model_dump(
+                include={"union_bound", "capacity_bounds", "label", "family"}, exclude_none=True
             )
+            built[name] = Curve(receiver, link, points, values=values[name], **shown)
     text = ("" if frames is None else f"# Run with --frames {frames}\n") + dump_experiment(chosen)
     return simulate(
         None,
@@ -79,12 +73,9 @@ def run_experiment(
         frame_errors=experiment.sweep.frame_errors,
         max_frames=chosen.sweep.max_frames,
         target=chosen.sweep.target.identity() if chosen.sweep.target else None,
-        seed=experiment.seed,
         device=device,
         threads=threads,
-        count=experiment.count,
-        broadcast=experiment.broadcast,
-        title=experiment.title,
+        **experiment.model_dump(include={"seed", "count", "broadcast", "title"}),
         compile=compile,
         save_frames=save_frames,
         observer=observer,

@@ -1,12 +1,10 @@
 """A batch of frames: what was sent, and what the relay heard."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
-import torch
 from torch import Tensor
 
-from torchtwr._util.labels import mapped_tensors
+from torchtwr._util.records import mapped
 from torchtwr.channels.observation import Observation
 
 
@@ -34,17 +32,7 @@ class Frames:
         return xor_of(self.messages)
 
     def select(self, frames: Tensor | slice) -> "Frames":
-        return self._mapped(lambda values: values[frames])
-
-    def to(self, device: torch.device) -> "Frames":
-        return self._mapped(lambda values: values.to(device))
-
-    def clone(self) -> "Frames":
-        return self._mapped(Tensor.clone)
-
-    def _mapped(self, change: Callable[[Tensor], Tensor]) -> "Frames":
-        observation = self.observation.changed(**mapped_tensors(self.observation, change))
-        return replace(self, **mapped_tensors(self, change), observation=observation)
+        return mapped(self, lambda values: values[frames])
 
 
 def xor_of(bits: Tensor) -> Tensor:

@@ -206,7 +206,7 @@ class Link(nn.Module):
 
     def transmit(self, messages: Tensor | ArrayLike, permutation: Tensor | None = None) -> Tensor:
         """Bits [frames, users, codewords, k] to unit-energy symbols [frames, users, symbols], pilots too."""
-        bits = messages if isinstance(messages, Tensor) else numeric_tensor(messages, "messages")
+        bits = numeric_tensor(messages, "messages")
         if bits.shape[1:] != (self.users, self.layout.words, self.k):
             raise InputError(
                 f"messages must have shape [frames, {self.users}, {self.layout.words}, {self.k}] "
@@ -317,12 +317,10 @@ class Link(nn.Module):
             f"{key}_b": value for key, value in of_b.items() if key == "labeling" or value != of_a.get(key)
         }
         arrangement = {"codewords": self.codewords, "interleave": self.layout.interleaved}
-        arrangement |= ({"spin_deg": self.spin_deg} if self.spin_deg else {}) | self.pilots.options
-        arrangement |= (
-            {"beside": " ".join(self.named_points)}
-            if self.named_points and not self.constellations[0].learn
-            else {}
-        )
+        optional = {key: getattr(self.spec, key) for key in ("spin_deg", "pilot_spacing", "preamble")}
+        arrangement |= {key: value for key, value in optional.items() if value}
+        if self.named_points and not self.constellations[0].learn:
+            arrangement["beside"] = " ".join(self.named_points)
         return of_a | (differing if self.has_modulation_b else {}) | arrangement
 
     @property
@@ -355,6 +353,7 @@ class Link(nn.Module):
 def _as_channel(channel: Channel | ChannelSettings) -> Channel:
     if not isinstance(channel, ChannelSettings):
         return channel
+    require_choice("channel.type", channel.type, list(CHANNEL_CLASSES))
     return CHANNEL_CLASSES[channel.type](**{key: value for key, value in channel if key != "type"})
 
 

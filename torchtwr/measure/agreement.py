@@ -1,7 +1,7 @@
 """Whether two probes are those of one curve."""
 
 from statistics import median
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 # Relative. docs/extending.md gives what back ends differ by, and what a small change to a detector does.
 TOLERANCE = 1e-3
@@ -33,11 +33,6 @@ def summarised(numbers: dict[str, list[float]], rounded: dict[str, list[float]] 
 
 # By dB and name.
 Probe = dict[float, dict[str, Numbers]]
-
-
-def from_json(points: list[Any]) -> Probe:
-    """points: the items of a probe, since JSON has no numbers as keys."""
-    return {db: {name: Numbers(*each) for name, each in numbers.items()} for db, numbers in points}
 
 
 def disagreement(one: Probe, other: Probe) -> str | None:

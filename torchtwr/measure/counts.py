@@ -1,7 +1,6 @@
 """Sums over frames: all that the rates, the means and their intervals need."""
 
 import operator
-from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, Literal, NamedTuple
 
@@ -54,24 +53,13 @@ class Counts:
         return series in self.stages and series not in self.kinds
 
     def __add__(self, other: "Counts") -> "Counts":
-        return Counts(
-            frames=self.frames + other.frames,
-            errors=_plus(self.errors, other.errors),
-            stages=_by_name(self.stages, other.stages),
-            events=_by_name(self.events, other.events, operator.add),
-            seconds=self.seconds + other.seconds,
-            overlaps=_by_name(self.overlaps, other.overlaps),
-            timings=_by_name(self.timings, other.timings),
-            gpus=_by_name(self.gpus, other.gpus, operator.add),
-            values=_by_name(self.values, other.values, _by_name),
-            kinds=self.kinds | other.kinds,
-        )
+        return Counts(**_added(vars(self), vars(other)))
 
 
-def _plus(one: Any, other: Any) -> Any:
-    """Tuples, place by place."""
-    return getattr(one, "_make", tuple)(map(operator.add, one, other))
-
-
-def _by_name(one: dict[str, Any], other: dict[str, Any], add: Callable[..., Any] = _plus) -> dict[str, Any]:
-    return one | {name: add(one[name], value) if name in one else value for name, value in other.items()}
+def _added(one: Any, other: Any) -> Any:
+    """Dicts by name, and tuples place by place. A series' kind is the same in both."""
+    if isinstance(one, dict):
+        return one | {name: _added(one[name], each) if name in one else each for name, each in other.items()}
+    if isinstance(one, tuple):
+        return getattr(one, "_make", tuple)(map(operator.add, one, other))
+    return one if isinstance(one, str) else one + other

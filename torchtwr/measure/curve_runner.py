@@ -12,6 +12,7 @@ from torch import nn
 from torchtwr._util.errors import InputError, naming, require_choice, require_type
 from torchtwr._util.modules import evaluating, independent_copy, placed
 from torchtwr._util.progress import slow_step
+from torchtwr._util.records import cloned, mapped
 from torchtwr.link.frames import Frames
 from torchtwr.link.link import Link
 from torchtwr.link.seeds import block_generator
@@ -69,8 +70,17 @@ class CurveRunner:
         self.metrics = dict(metrics or {})
         self.link = placed(link, device)
         self.receiver = placed(receiver, device)
-        self._protocols = self._with_baselines(link, receiver, given, broadcast)
-        self.protocol = self._protocols[CURVE]
+        kind = OffsetProtocol if link.frame_offsets else RelayProtocol
+        self.protocol = kind(self.link, self.receiver, count, broadcast)
+        self._protocols = {CURVE: self.protocol}
+        series = {label: (self.link, each) for label, each in (baselines_of(receiver, link) | given).items()}
+        for label, other in named_links(link).items():
+            series[label] = placed(other, device), classical(receiver, other)
+        for label, (its_link, each) in series.items():
+            if label in self.stages:
+                raise InputError(f"report_iterations adds a series named like the baseline {label!r}.")
+            protocol = kind(its_link, placed(each, device), count, broadcast)
+            self._protocols[SeriesKey("baseline", label)] = protocol
         self._redraws = {key for key, each in self._protocols.items() if each.link is not self.link}
 
         words = link.layout.words
@@ -110,28 +120,6 @@ class CurveRunner:
             self._copies()
         except Exception as error:  # whatever a user's attribute raises
             self.copy_failure = f"{type(error).__name__}: {error}"
-
-    def _with_baselines(
-        self, link: Link, receiver: Receiver, given: Mapping[str, Receiver], broadcast: str
-    ) -> Protocols:
-        device = self.link.device
-        series = {
-            label: (self.link, each) for label, each in {**baselines_of(receiver, link), **given}.items()
-        }
-        for label, other in named_links(link).items():
-            series[label] = placed(other, device), classical(receiver, other)
-        for iteration in receiver.settings.reported_iterations:
-            if iteration_key(iteration).name in series:
-                raise InputError(
-                    f"report_iterations adds a series named like the baseline 'iteration {iteration}'."
-                )
-        kind = OffsetProtocol if link.frame_offsets else RelayProtocol
-        protocols = {CURVE: kind(self.link, self.receiver, self.count, broadcast)}
-        for label, (its_link, each) in series.items():
-            protocols[SeriesKey("baseline", label)] = kind(
-                its_link, placed(each, device), self.count, broadcast
-            )
-        return protocols
 
     @property
     def modules(self) -> list[nn.Module]:
@@ -175,12 +163,12 @@ class CurveRunner:
             frames = shared
             if key in self._redraws:  # the same messages, gains and noise, on other points
                 frames = protocol.link(self.block_frames, db, self.generator(db, block)).select(decoded)
+            # A subclass of Receiver, a hook or a channel gets these without an adapter.
+            heard, sent = cloned([frames, frames]) if self.definition.has_own_parts else [frames, frames]
             began = self._clock()
             with self._steps():
-                decision = protocol.decide(self._private(frames).observation)
-                found = protocol.count_errors(
-                    self._private(frames), decision, generator.set_state(after_uplink)
-                )
+                decision = protocol.decide(heard.observation)
+                found = protocol.count_errors(sent, decision, generator.set_state(after_uplink))
             if len(protocols) > 1:
                 stats.timings[key.name] = len(frames.messages), self._clock() - began
             stats.errors.update(found.errors if key == CURVE else {key: found.bit_errors})
@@ -189,11 +177,7 @@ class CurveRunner:
                 stats.events.update(found.events)
             if key == CURVE and watch is not None:
                 watch(frames, decision)
-        return stats.select(counted)
-
-    def _private(self, frames: Frames) -> Frames:
-        """A subclass of Receiver, a hook or a channel gets these without an adapter."""
-        return frames.clone() if self.definition.has_own_parts else frames
+        return mapped(stats, lambda values: values[counted])
 
     def _clock(self) -> float:
         if len(self._protocols) > 1 and self.link.device.type == "cuda":

@@ -1,13 +1,14 @@
 """What each frame of a block came to, and the metrics that give its further values."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchtwr._util.errors import InputError
+from torchtwr._util.records import cloned
 from torchtwr.link.frames import Frames
 from torchtwr.measure.counts import CURVE, Counts, Errors, Moments, SeriesKey
 from torchtwr.receivers.output import ReceiverOutput
@@ -38,13 +39,6 @@ class FrameStats:
     def stages(self) -> dict[str, Tensor]:
         """The wrong bits of the further series, by name."""
         return {key.name: errors for key, errors in self.errors.items() if key != CURVE}
-
-    def select(self, frames: slice) -> "FrameStats":
-        def selected(tensors: dict[Any, Tensor]) -> dict[Any, Tensor]:
-            return {key: values[frames] for key, values in tensors.items()}
-
-        values = {key: selected(each) for key, each in self.values.items()}
-        return replace(self, errors=selected(self.errors), events=selected(self.events), values=values)
 
     def summed(self) -> Counts:
         products = {name: self.bit_errors * errors for name, errors in self.stages.items()}
@@ -80,7 +74,7 @@ def metric_values(
     built_in = {name: metric(frames, received) for name, metric in BUILT_IN_METRICS.items()}
     values = {name: each for name, each in built_in.items() if each is not None}
     for name, metric in metrics.items():
-        values[name] = _checked(name, metric(frames.clone(), received.clone()), len(frames.messages))
+        values[name] = _checked(name, metric(cloned(frames), cloned(received)), len(frames.messages))
     return values
 
 

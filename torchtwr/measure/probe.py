@@ -12,6 +12,7 @@ from torch import Tensor
 from torchtwr._util.errors import InputError
 from torchtwr._util.labels import LOG_ZERO, max_normalised
 from torchtwr._util.modules import placed
+from torchtwr._util.records import cloned, mapped
 from torchtwr.link.link import Link
 from torchtwr.link.seeds import block_generator
 from torchtwr.measure.frame_stats import Metric, metric_values
@@ -40,12 +41,13 @@ def probe_numbers(
     )
     samples = frames.observation.samples
     samples = samples * (1 + rounding * torch.arange(samples.shape[-1]).cos())
-    frames = replace(frames, observation=frames.observation.changed(samples=samples)).to(protocol.link.device)
+    frames = replace(frames, observation=frames.observation.changed(samples=samples))
+    frames = mapped(frames, lambda values: values.to(protocol.link.device))
     numbers = {"samples": samples.abs().flatten(1).mean(1)}
     with suppress(InputError):  # a merged detector gives no pairs
-        likelihoods = protocol.relay.receiver.detect(frames.observation.clone())
+        likelihoods = protocol.relay.receiver.detect(cloned(frames.observation))
         numbers["likelihoods"] = _mean(-max_normalised(likelihoods).clamp(min=LOG_ZERO))
-    received = protocol.receive(frames.observation.clone())
+    received = protocol.receive(cloned(frames.observation))
     truth = frames.xor_message if received.codeword is None else frames.xor_codeword
     llr = received.final[..., : truth.shape[-1]]
     numbers["LLRs"] = _mean(llr.abs())

@@ -33,15 +33,6 @@ class Pilots(nn.Module):
         for name, table in (tables | {"order": torch.cat([data, known]).argsort()}).items():
             self.register_buffer(name, table, persistent=False)
 
-    @property
-    def options(self) -> dict[str, int]:
-        """The arguments of Link that are not at their defaults."""
-        return {
-            key: value
-            for key, value in [("pilot_spacing", self.spacing), ("preamble", self.preamble)]
-            if value
-        }
-
     def insert(self, data: Tensor) -> Tensor:
         """[frames, senders, data symbols] to [frames, senders, symbols]."""
         if not self.known:

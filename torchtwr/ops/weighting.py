@@ -22,11 +22,9 @@ class Weighted(nn.Module):
         """Gives it the weights that `learn` names, at the values that change nothing, and no others."""
         self.learn = Learn(**learn.model_dump(include=set(self.learnable)))
         for name, weights in self._fresh_weights(self.learn).items():
-            if isinstance(weights, Tensor):
-                weights = nn.Parameter(weights.to(next(self.buffers()).device))
-            elif weights is not None:
+            if weights is not None:
                 weights = weights.to(next(self.buffers()).device)
-            setattr(self, name, weights)
+            setattr(self, name, nn.Parameter(weights) if isinstance(weights, Tensor) else weights)
 
     def _fresh_weights(self, learn: Learn) -> dict[str, Tensor | nn.Module | None]:
         return {}

@@ -6,15 +6,14 @@ keys of a receiver's weights stay those of the parts.
 
 import inspect
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
 from torchtwr._util.errors import InputError, naming, require_type
-from torchtwr._util.labels import mapped_tensors
 from torchtwr._util.modules import has_our_forward, is_built_in
+from torchtwr._util.records import cloned
 from torchtwr.channels.observation import Observation
 from torchtwr.decoders.beliefs import Decoder, DecoderOutput, RequestedOutputs
 from torchtwr.decoders.inputs import checked_llr, checked_log_probs
@@ -77,7 +76,7 @@ class DetectorAdapter:
 
     def __call__(self, observation: Observation, prior: Tensor | None) -> Tensor:
         """[frames, symbols, pairs]"""
-        observation = observation.clone()
+        observation = cloned(observation)
         prior = _finite_prior(prior)
         weights = next(self.module.parameters(), None)
         # Arrays bring float64, which a float32 layer refuses.
@@ -111,7 +110,7 @@ class DecoderAdapter:
         if self.is_derived:  # a hook or a subclass may read the beliefs about labels
             return self.module(beliefs.clone(), needs=needs._replace(labels=True), **options)
         names = {"permutation", *self.parameters.keys() & {"state", "trace"}}
-        arguments = {key: _cloned(value) for key, value in options.items() if key in names}
+        arguments = {key: cloned(value) for key, value in options.items() if key in names}
         result = self.module(beliefs.clone(), **arguments)
         with naming(type(self.module).__name__):
             return self._checked(result, beliefs, needs, options.get("trace", False))
@@ -144,7 +143,7 @@ class DecoderAdapter:
         if converged is not None and converged.dtype != torch.bool:
             converged = None
         iterations = _by_word(result, "iterations", beliefs)
-        return DecoderOutput(posterior, extrinsic, message, _cloned(state), iterations, converged, steps)
+        return DecoderOutput(posterior, extrinsic, message, cloned(state), iterations, converged, steps)
 
     def _checked_trace(self, steps: Any, beliefs: Tensor) -> Tensor:
         frames, words, n, *labels = beliefs.shape
@@ -163,10 +162,6 @@ def signature_of(module: nn.Module) -> inspect.Signature:
         return inspect.signature(getattr(module, "_orig_mod", module).forward)
     except (TypeError, ValueError):
         return inspect.signature(lambda *_: None)
-
-
-def _cloned(value: Any) -> Any:
-    return value.clone() if isinstance(value, Tensor) else value
 
 
 def _beliefs_in(result: Any, name: str, like: Tensor, length: int, reason: str = "") -> Tensor:
@@ -197,7 +192,7 @@ class EstimatorAdapter:
         with naming(type(self.module).__name__):
             require_type("The result", estimate, Estimate)
             self._check(estimate, *samples.shape)
-        return replace(estimate, **mapped_tensors(estimate, Tensor.clone))
+        return cloned(estimate)
 
     def _check(self, estimate: Estimate, frames: int, symbols: int) -> None:
         of_gains = [[frames, self.users, 1], [frames, self.users, symbols]]

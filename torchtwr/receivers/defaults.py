@@ -96,10 +96,8 @@ class DefaultParts:
             return PairDemapper(constellations, **options)
         if settings.detector == "mmse":
             is_real = channel.is_real and not channel.estimation_error
-            tells_users_apart = settings.outer_iterations > 1 or settings.receiver in (
-                "parallel",
-                "successive",
-            )
+            is_separate = settings.receiver in ("parallel", "successive")
+            tells_users_apart = is_separate or settings.outer_iterations > 1
             return MMSEDetector(
                 constellations,
                 settings.mmse_causal,
@@ -156,8 +154,7 @@ def nearest_estimator(link: Link, settings: ReceiverSettings, estimator: nn.Modu
         if assumed != settings.oscillators(link.channel.settings):
             keys = "assumed_frequency_offset", "assumed_phase_noise_deg"
             settings = settings.model_copy(update=dict(zip(keys, assumed, strict=True)))
-        return settings.model_copy(
-            update={"estimator": "code-aided" if estimator.uses_feedback else "pilots"}
-        )
+        name = "code-aided" if estimator.uses_feedback else "pilots"
+        return settings.model_copy(update={"estimator": name})
     choices = (settings.model_copy(update={"estimator": name}) for name in ("code-aided", "pilots"))
     return next((each for each in choices if not any(estimator_problems(link.spec, each))), settings)

@@ -26,6 +26,8 @@ from torchtwr.receivers.strategies import Decoding, Detect, ParallelDecoding, Su
 from torchtwr.specs.link import LinkSpec
 from torchtwr.specs.receivers import Learn, ReceiverSettings, Tuning
 
+AnyDetector = Detector | adapters.DetectorAdapter
+
 
 @dataclass
 class Pass:
@@ -151,22 +153,20 @@ class ReceiverLoop(Weighted):
     def detect(self, observation: Observation) -> Tensor:
         """The detector's log-likelihoods without a prior, [frames, symbols, pairs]."""
         detector = adapters.DetectorAdapter(self.detector, self.mapping)
-        return detector(self._inputs(detector, self._estimator(), observation).data, None)
+        return detector(self._inputs(detector, observation).data, None)
 
     def passes(
         self, observation: Observation, needs: RequestedOutputs, every_pass: bool = True, trace: bool = False
     ) -> Iterator[Pass]:
         """The outer iterations. needs: what the reader takes from the decoder, in every pass or the last."""
         detector = adapters.adapted_detector(self.detector, self.mapping)
-        estimator = self._estimator()
-        kind = SuccessiveCancellation if self.is_successive else ParallelDecoding
-        strategy = kind(self._decoders(), trace)
+        decoders = self._decoders()
+        strategy = SuccessiveCancellation if self.is_successive else ParallelDecoding
         # Successive cancellation feeds back decisions, which are of no use to an estimator.
         estimates_again = getattr(self.estimator, "uses_feedback", True) and not self.is_successive
         if hooks_of(self.decoding):
             needs = needs._replace(labels=True)
-        unread = needs._replace(posterior=False, message=False)
-        inputs = self._inputs(detector, estimator, observation)
+        inputs = self._inputs(detector, observation)
         decoded: DecoderOutput | None = None
         detected: list[Tensor] = []
 
@@ -175,21 +175,17 @@ class ReceiverLoop(Weighted):
             return detected[0]
 
         def decode(data: Observation, beliefs: Tensor) -> DecoderOutput:
-            return strategy(lambda _: beliefs, data, None, False, needs)
+            return strategy(decoders, data, needs, trace)(lambda _: beliefs, None, False)
 
         for outer in range(self.outer_iterations):
             is_last = outer + 1 == self.outer_iterations
-            if decoded is not None and estimator is not None and estimates_again:
+            if decoded is not None and inputs.estimate is not None and estimates_again:
                 prior = self.mapping.pair_prior(self.mapping.to_detector(decoded.extrinsic))
-                inputs = self._inputs(detector, estimator, inputs.whole, prior, inputs.estimate)
+                inputs = self._inputs(detector, inputs.whole, prior, inputs.estimate)
+            read = needs if every_pass or is_last else needs._replace(posterior=False, message=False)
             detect_now = functools.partial(detect, inputs, outer)
             decoded = self.decoding(
-                strategy,
-                detect_now,
-                inputs.data,
-                decoded,
-                not is_last,
-                needs if every_pass or is_last else unread,
+                strategy(decoders, inputs.data, read, trace), detect_now, decoded, not is_last
             )
             decode_now = functools.partial(decode, inputs.data)
             step = Pass(is_last, inputs.estimate, detected.pop(), decoded, detect_now, decode_now)
@@ -203,13 +199,9 @@ class ReceiverLoop(Weighted):
     def _decoders(self) -> list[adapters.AdaptedDecoder]:
         return [adapters.adapted_decoder(each, self.link_spec.code.k) for each in self.decoding.decoders]
 
-    def _estimator(self) -> adapters.Estimator | None:
-        return None if self.estimator is None else adapters.adapted_estimator(self.estimator, self.senders)
-
     def _inputs(
         self,
-        detector: Detector | adapters.DetectorAdapter,
-        estimator: adapters.Estimator | None,
+        detector: AnyDetector,
         whole: Observation,
         prior: Tensor | None = None,
         last: Estimate | None = None,
@@ -219,9 +211,10 @@ class ReceiverLoop(Weighted):
         require_same_device(whole.samples, self.mapping.members)
         data = whole
         estimate = None
-        if self.pilots.known or estimator is not None:
+        if self.pilots.known or self.estimator is not None:
             compatibility.require_whole_frames(whole, self.pilots)
-            if estimator is not None:
+            if self.estimator is not None:
+                estimator = adapters.adapted_estimator(self.estimator, self.senders)
                 estimate = estimator(whole.samples, prior, last)
             data = channel_state.of_data(whole, self.pilots, estimate)
         data.require_gains()
@@ -233,13 +226,7 @@ class ReceiverLoop(Weighted):
         data = detector.checked(data.changed(gains=spun(data.gains, spin_deg, symbols)))
         return _Inputs(whole, estimate, data, detector.prepare(data, self.mapping.members))
 
-    def _detect(
-        self,
-        detector: Detector | adapters.DetectorAdapter,
-        inputs: _Inputs,
-        outer: int,
-        feedback: Tensor | None,
-    ) -> Tensor:
+    def _detect(self, detector: AnyDetector, inputs: _Inputs, outer: int, feedback: Tensor | None) -> Tensor:
         mapping = self.mapping
         if feedback is None:
             priors = mapping.first_priors(inputs.data.samples)

@@ -8,17 +8,7 @@ binary digits, and log-probabilities [frames, words, n, q] otherwise.
 import torch
 from torch import Tensor, nn
 
-from torchtwr._util.labels import (
-    LOG_ZERO,
-    from_llr,
-    label_bits,
-    llr_of_xor,
-    members_of,
-    pack,
-    to_llr,
-    unpack,
-    xor_of_users,
-)
+from torchtwr._util import labels
 from torchtwr._util.modules import own_copy
 from torchtwr.modulation.layout import BitLayout
 from torchtwr.ops.demapping import digit_extrinsics, joint_prior, marginalise
@@ -54,16 +44,16 @@ class LabelMapping(nn.Module):
         if self.separate or self.whole_symbols:
             classes, self.q = pairs, len(pairs) if self.whole_symbols else 2
         elif strategy == "joint":
-            by_level = unpack(pairs, users * layout.levels).unflatten(1, (users, -1)).transpose(1, 2)
-            classes, self.q = pack(by_level.flatten(1)), 1 << users
+            by_level = labels.unpack(pairs, users * layout.levels).unflatten(1, (users, -1)).transpose(1, 2)
+            classes, self.q = labels.pack(by_level.flatten(1)), 1 << users
         else:
-            classes, self.q = xor_of_users(pairs, layout.levels), 2
+            classes, self.q = labels.xor_of_users(pairs, layout.levels), 2
         self.register_buffer("class_of_pair", classes, persistent=False)
-        self.register_buffer("members", members_of(classes), persistent=False)
+        self.register_buffer("members", labels.members_of(classes), persistent=False)
 
-        bits_per_user = max(1, label_bits(self.q) // users)
-        xor_bits = unpack(xor_of_users(torch.arange(self.q), bits_per_user), bits_per_user)
-        bits_of_b = unpack(torch.arange(self.q) >> bits_per_user, bits_per_user)
+        bits_per_user = max(1, labels.label_bits(self.q) // users)
+        xor_bits = labels.unpack(labels.xor_of_users(torch.arange(self.q), bits_per_user), bits_per_user)
+        bits_of_b = labels.unpack(torch.arange(self.q) >> bits_per_user, bits_per_user)
         for name, bits in (("xor_members", xor_bits), ("b_members", bits_of_b)):
             self.register_buffer(name, bits.T.argsort(stable=True).reshape(-1, self.q // 2), persistent=False)
         self._pairs_are_classes = torch.equal(classes, pairs)
@@ -83,11 +73,11 @@ class LabelMapping(nn.Module):
         if self.whole_symbols:
             return beliefs.transpose(1, 2)
         if self.q > 2:
-            certain_zero = LOG_ZERO * torch.arange(self.q, device=beliefs.device).clamp(max=1)
+            certain_zero = labels.LOG_ZERO * torch.arange(self.q, device=beliefs.device).clamp(max=1)
             return self.layout.to_symbols(beliefs, certain_zero)
         if self.separate:
-            return self.layout.to_symbols_of_both(beliefs, -LOG_ZERO).unsqueeze(-1)
-        return self.layout.to_symbols(beliefs, beliefs.new_full((), -LOG_ZERO)).unsqueeze(-1)
+            return self.layout.to_symbols_of_both(beliefs, -labels.LOG_ZERO).unsqueeze(-1)
+        return self.layout.to_symbols(beliefs, beliefs.new_full((), -labels.LOG_ZERO)).unsqueeze(-1)
 
     def first_priors(self, like: Tensor) -> Tensor | None:
         """What is known before any decoding: the padding, if there is any. like: [frames, ...]."""
@@ -98,12 +88,10 @@ class LabelMapping(nn.Module):
 
     def pair_prior(self, priors: Tensor) -> Tensor:
         """Priors of the digits to log-probabilities of the pairs, [frames, symbols, pairs]."""
-        classes = joint_prior(from_llr(priors[..., 0]) if self.q == 2 else priors)
-        return (
-            classes
-            if self._pairs_are_classes
-            else classes.gather(-1, self.class_of_pair.expand(*classes.shape[:-1], -1))
-        )
+        classes = joint_prior(labels.from_llr(priors[..., 0]) if self.q == 2 else priors)
+        if self._pairs_are_classes:
+            return classes
+        return classes.gather(-1, self.class_of_pair.expand(*classes.shape[:-1], -1))
 
     def xor_llr(self, beliefs: Tensor, exact: bool = True) -> Tensor:
         """The decoder's beliefs to LLRs of the XOR bits, [frames, codewords, positions].
@@ -111,7 +99,7 @@ class LabelMapping(nn.Module):
         exact: a bit's belief is a sum over the labels, and not their maximum.
         """
         if self.q == 2:
-            return llr_of_xor(*beliefs.chunk(2, 1)) if self.separate else beliefs
+            return labels.llr_of_xor(*beliefs.chunk(2, 1)) if self.separate else beliefs
         return self._bit_llr(beliefs, self.xor_members, exact)
 
     def llr_of_b(self, beliefs: Tensor, exact: bool = True) -> Tensor:
@@ -120,4 +108,4 @@ class LabelMapping(nn.Module):
 
     def _bit_llr(self, beliefs: Tensor, members: Tensor, exact: bool) -> Tensor:
         sums = marginalise(beliefs, members, exact=exact, backend=self.backend)
-        return to_llr(sums.unflatten(-1, (-1, 2))).transpose(2, 3).contiguous().flatten(1, 2)
+        return labels.to_llr(sums.unflatten(-1, (-1, 2))).transpose(2, 3).contiguous().flatten(1, 2)

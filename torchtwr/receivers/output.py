@@ -5,8 +5,6 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchtwr._util.labels import mapped_tensors
-
 
 @dataclass(frozen=True)
 class ReceiverOutput:
@@ -30,9 +28,6 @@ class ReceiverOutput:
     def final(self) -> Tensor:
         """The codeword if it was asked for, else the message."""
         return self.message if self.codeword is None else self.codeword
-
-    def clone(self) -> "ReceiverOutput":
-        return ReceiverOutput([each.clone() for each in self.history], **mapped_tensors(self, Tensor.clone))
 
     @staticmethod
     def joined(parts: list["ReceiverOutput"]) -> "ReceiverOutput":

@@ -110,49 +110,42 @@ class Receiver(ReceiverLoop):
             self.settings = nearest_estimator(link, self.settings, own_estimator)
         self._implied = frozenset(self.settings.model_fields_set - options.keys())
         refuse(receiver_problems(self.link_spec, self.settings))
-        self._assemble(link, detector, decoders, own_estimator, check_rule)
+        given = {"detector": detector, "decoder": nn.ModuleList(decoders) or None, "estimator": own_estimator}
+        self._assemble(link, given, check_rule)
         self.tuning = None
         self.reset_weights(Learn())
-        if detector is not None or decoders or own_estimator is not None:
+        if any(part is not None for part in given.values()):
             self._require_held_parts_fit(link)
         if learn is not None:
             self.add_weights(learn)
         if self.settings.weights is not None:
             load_weights(self, self.settings.weights)
 
-    def _assemble(
-        self,
-        link: Link,
-        detector: nn.Module | None,
-        decoders: list[nn.Module],
-        estimator: nn.Module | None,
-        check_rule: CheckRule | None,
-    ) -> None:
+    def _assemble(self, link: Link, parts: dict[str, Any], check_rule: CheckRule | None) -> None:
+        """parts: by role, the given one or None."""
         defaults = DefaultParts(link, self.settings, self.senders, self.backend)
         mapping = defaults.mapping().to(link.device)
         codes = defaults.codes_of_decoders()
+        builders: dict[str, Callable[[], Any]] = {
+            "detector": defaults.detector,
+            "estimator": defaults.estimator,
+            "decoder": lambda: nn.ModuleList(defaults.decoder(each, mapping.q, check_rule) for each in codes),
+        }
         # What the options alone build, by role. A part that differs from it is the user's own.
         self._defaults: dict[str, Description] = {}
-
-        def part(role: str, given: Any, build: Callable[[], Any]) -> Any:
-            if given is None:
-                given = build()
-                self._defaults[role] = _described(given)
-            elif all(is_ours(type(each)) for each in (given if role == "decoder" else [given])):
+        for role, build in builders.items():
+            if parts[role] is None:
+                part = build()
+                parts = parts | {role: part and part.to(link.device)}
+                self._defaults[role] = _described(part)
+            elif all(is_ours(type(each)) for each in (parts[role] if role == "decoder" else [parts[role]])):
                 with suppress(InputError):  # no default fits the link
                     self._defaults[role] = _described(build())
-            return given
-
-        def default_decoders() -> nn.ModuleList:
-            built = [defaults.decoder(each, mapping.q, check_rule) for each in codes]
-            return nn.ModuleList(built).to(link.device)
-
-        self.detector = part("detector", detector, lambda: defaults.detector().to(link.device))
+        self.detector = parts["detector"]
         self.pilots = own_copy(link.pilots)
-        self.estimator = part("estimator", estimator, defaults.estimator)
+        self.estimator = parts["estimator"]
         self.mapping = mapping
-        given = nn.ModuleList(decoders) if decoders else None
-        self.decoding = Decoding(part("decoder", given, default_decoders))
+        self.decoding = Decoding(parts["decoder"])
         compatibility.require_fitting_decoders(list(self.decoding.decoders), codes, mapping.q)
         compatibility.require_fitting_part(self.detector, link, self.senders)
 

@@ -1,7 +1,7 @@
 """One pass of each strategy: the order of its decoders, and their feedback to the detector."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
@@ -18,23 +18,23 @@ from torchtwr.receivers.adapters import AdaptedDecoder
 Detect = Callable[[Tensor | None], Tensor]
 
 
+@dataclass
 class Strategy:
-    """With one decoder for both users, or one for each. trace: they give their beliefs at each iteration."""
+    """One pass, with one decoder for both users or one for each."""
 
-    def __init__(self, decoders: Sequence[AdaptedDecoder], trace: bool) -> None:
-        self.decoders = decoders
-        self.trace = trace
+    decoders: Sequence[AdaptedDecoder]
+    observation: Observation
+    needs: RequestedOutputs
+    trace: bool  # whether the decoders give their beliefs at each iteration
 
-    def _decode(
-        self, user: int, beliefs: Tensor, observation: Observation, needs: RequestedOutputs, **options: Any
-    ) -> DecoderOutput:
+    def _decode(self, user: int, beliefs: Tensor, **options: Any) -> DecoderOutput:
         decoder = self.decoders[user]
-        if observation.permutation is not None:
-            options["permutation"] = observation.permutation
+        if self.observation.permutation is not None:
+            options["permutation"] = self.observation.permutation
         # Of a user's decoder only its result tells whether it has a trace.
         if self.trace and (decoder.traits.trace or not decoder.traits.module):
             options["trace"] = True
-        decoded = decoder.decode(beliefs, needs=needs, **options)
+        decoded = decoder.decode(beliefs, needs=self.needs, **options)
         if decoded.iterations is None and decoder.traits.module:
             return replace(decoded, iterations=beliefs.new_ones(beliefs.shape[:2], dtype=torch.int32))
         return decoded
@@ -54,62 +54,42 @@ class Decoding(nn.Module):
 class ParallelDecoding(Strategy):
     """Decodes all words at once, and feeds back the extrinsics."""
 
-    def __call__(
-        self,
-        detect: Detect,
-        observation: Observation,
-        last: DecoderOutput | None,
-        has_next_pass: bool,
-        needs: RequestedOutputs,
-    ) -> DecoderOutput:
+    def __call__(self, detect: Detect, last: DecoderOutput | None, has_next_pass: bool) -> DecoderOutput:
         beliefs = detect(None if last is None else last.extrinsic)
-        needs = needs._replace(extrinsic=needs.extrinsic or has_next_pass)
+        self.needs = self.needs._replace(extrinsic=self.needs.extrinsic or has_next_pass)
         if len(self.decoders) == 2:
             # Two codes have states of two sizes, so each of their passes starts afresh.
             of_a, of_b = beliefs.chunk(2, 1)
-            by_a = self._decode(0, of_a, observation, needs)
-            by_b = self._decode(1, of_b, observation, needs)
-            return _merge(by_a, by_b, lambda a, b: torch.cat([a, b], 1))
+            return _merge(self._decode(0, of_a), self._decode(1, of_b), lambda a, b: torch.cat([a, b], 1))
         if not self.decoders[0].traits.state:
-            return self._decode(0, beliefs, observation, needs)
+            return self._decode(0, beliefs)
         # A kernel's state has a row per word, so only frames of one word can be selected in it.
         wanted = "internal" if has_next_pass and beliefs.shape[1] == 1 else has_next_pass
         state = None if last is None else last.state
-        return self._decode(0, beliefs, observation, needs, state=state, return_state=wanted)
+        return self._decode(0, beliefs, state=state, return_state=wanted)
 
 
 class SuccessiveCancellation(Strategy):
     """Decodes the stronger user of each frame, takes those decisions as true, and decodes the other."""
 
-    def __call__(
-        self,
-        detect: Detect,
-        observation: Observation,
-        last: DecoderOutput | None,
-        has_next_pass: bool,
-        needs: RequestedOutputs,
-    ) -> DecoderOutput:
-        needs = needs._replace(posterior=True)
-        strength = squared_magnitude(observation.gains).sum(2)
+    def __call__(self, detect: Detect, last: DecoderOutput | None, has_next_pass: bool) -> DecoderOutput:
+        self.needs = self.needs._replace(posterior=True)
+        strength = squared_magnitude(self.observation.gains).sum(2)
         # Equal powers must tie whatever the rounding of the phase; A then goes first.
         b_first = strength[:, 1] > strength[:, 0] * (1 + 1e-5)
 
         beliefs = detect(None if last is None else _certain(last.posterior))
-        first = self._decode_one(beliefs, b_first, observation, needs)
+        first = self._decode_one(beliefs, b_first)
         decided = _certain(first.posterior)
         beliefs = detect(_by_user(b_first, decided, torch.zeros_like(decided)))
-        second = self._decode_one(beliefs, ~b_first, observation, needs)
+        second = self._decode_one(beliefs, ~b_first)
         return _merge(first, second, lambda one, other: _by_user(b_first, one, other))
 
-    def _decode_one(
-        self, beliefs: Tensor, is_b: Tensor, observation: Observation, needs: RequestedOutputs
-    ) -> DecoderOutput:
+    def _decode_one(self, beliefs: Tensor, is_b: Tensor) -> DecoderOutput:
         if len(self.decoders) == 1:
-            return self._decode(0, _halves(beliefs, is_b[:, None]), observation, needs)
+            return self._decode(0, _halves(beliefs, is_b[:, None]))
         of_a, of_b = beliefs.chunk(2, 1)
-        by_a = self._decode(0, of_a, observation, needs)
-        by_b = self._decode(1, of_b, observation, needs)
-        return _merge(by_a, by_b, lambda a, b: where(is_b, b, a))
+        return _merge(self._decode(0, of_a), self._decode(1, of_b), lambda a, b: where(is_b, b, a))
 
 
 def _certain(llr: Tensor) -> Tensor:

@@ -143,12 +143,10 @@ def save_weights(
         "learn": learned_by(module).model_dump_json(exclude_defaults=True),
         "decoder": json.dumps(decoder.purpose if isinstance(decoder, Decoder) else {}),
     }
-    alone = {"fingerprint": "", "description": f"a {_kind(module)}"}
-    header |= (
-        _made_for(module) | {"parts": json.dumps(_places(module))}
-        if isinstance(module, ReceiverLoop)
-        else alone
-    )
+    if isinstance(module, ReceiverLoop):
+        header |= _made_for(module) | {"parts": json.dumps(_places(module))}
+    else:
+        header |= {"fingerprint": "", "description": f"a {_kind(module)}"}
     if isinstance(module, ReceiverLoop) and module.tuning is not None:
         header["tuning"] = module.tuning.model_dump_json()
     if isinstance(module, Link) and module.named_points:
@@ -244,13 +242,11 @@ def _points_of(link: Link) -> dict[str, Tensor]:
 
 
 def _load_points(link: nn.Module, stored: StoredWeights) -> None:
-    if not isinstance(link, Link) or not stored.named_points:
-        what = (
-            "points. Load them into a Link, and then build its Receiver"
-            if stored.named_points
-            else "no points"
-        )
-        raise InputError(f"The weights {stored.source} are {what}.")
+    if not stored.named_points:
+        raise InputError(f"The weights {stored.source} are no points.")
+    if not isinstance(link, Link):
+        hint = "Load them into a Link, and then build its Receiver."
+        raise InputError(f"The weights {stored.source} are points. {hint}")
     points, size = stored.tensors.get("points", torch.empty(0)), link.constellations[0].size
     if points.shape not in ((1, size, 2), (link.users, size, 2)):
         raise InputError(

@@ -76,10 +76,17 @@ def decode_samples(
     given = {key: value for key, value in given.items() if value is not None}
     first = replace(first, values=first.values | given)
     if isinstance(experiment, Experiment):
-        runner = _runner_of_curve(experiment, curve, receiver, first, checked_device(device), backend)
+        curve = _usual_curve(experiment, first) if curve is None else curve
+        link = build_link(experiment, curve)
+        receiver = receiver or _receiver_of(experiment, curve, link, first, backend)
+        counting = experiment.model_dump(include={"count", "broadcast"})
     else:
-        runner = _runner_of_modules(experiment, curve, receiver, first, checked_device(device))
-    curve = runner.name
+        link, receiver = _link_and_receiver(experiment, receiver)
+        has_no_message = link.frame_offsets and (receiver.settings.receiver == "xor" or link.crc is None)
+        count = "codeword" if has_no_message else "message"
+        counting = {"count": first.text("content") if first.is_saved else count}
+        curve = curve or (first.text("curve") if first.is_saved else receiver.settings.receiver)
+    runner = CurveRunner(curve, link, receiver, device=checked_device(device), **counting)
     if runner.receiver.estimator is not None and given.keys() & {"gains", "noise_variance"}:
         raise InputError(f"Curve {curve!r} estimates the gains and the noise variance, so it takes neither.")
     if first.is_saved and first.text("link") != runner.link_fingerprint:
@@ -110,54 +117,28 @@ def decode_samples(
     return result
 
 
-def _runner_of_curve(
-    experiment: Experiment,
-    curve: str | None,
-    receiver: Receiver | None,
-    first: Contents,
-    device: torch.device,
-    backend: str,
-) -> CurveRunner:
-    if curve is None:
-        saver = first.text("curve") if first.is_saved else ""
-        usual = next(iter(experiment.curves)) if first.has("gains") else estimating_curve(experiment)
-        curve = saver if saver in experiment.curves else usual
-    link = build_link(experiment, curve)
-    if receiver is None:
-        changes = {"backend": backend}
-        if link.pilots.known and not first.has("gains") and experiment.curve(curve).estimator == "genie":
-            warnings.warn(
-                f'No gains are given, so curve {curve!r} runs with estimator = "pilots".', stacklevel=3
-            )
-            changes["estimator"] = "pilots"
-        receiver = build_receiver(experiment, curve, link, **changes)
-    return CurveRunner(
-        curve, link, receiver, count=experiment.count, broadcast=experiment.broadcast, device=device
-    )
+def _usual_curve(experiment: Experiment, contents: Contents) -> str:
+    if contents.is_saved and contents.text("curve") in experiment.curves:
+        return contents.text("curve")
+    return next(iter(experiment.curves)) if contents.has("gains") else estimating_curve(experiment)
 
 
-def _runner_of_modules(
-    modules: Any, name: str | None, receiver: Receiver | None, first: Contents, device: torch.device
-) -> CurveRunner:
-    link = modules
-    if isinstance(modules, Receiver):
-        link, receiver = Link(**vars(modules.link_spec)), modules
-    elif isinstance(modules, tuple) and len(modules) == 2:
-        link, receiver = modules
-    require_type(
-        "The first argument", link, Link, "It may also be a Receiver, a preset or an experiment file."
-    )
-    if receiver is None:
-        receiver = Receiver(
-            link, estimator="genie" if first.has("gains") or not link.pilots.known else "pilots"
-        )
+def _receiver_of(
+    experiment: Experiment, curve: str, link: Link, contents: Contents, backend: str
+) -> Receiver:
+    if contents.has("gains") or not link.pilots.known or experiment.curve(curve).estimator != "genie":
+        return build_receiver(experiment, curve, link, backend=backend)
+    warnings.warn(f'No gains are given, so curve {curve!r} runs with estimator = "pilots".', stacklevel=3)
+    return build_receiver(experiment, curve, link, backend=backend, estimator="pilots")
+
+
+def _link_and_receiver(given: Any, receiver: Any) -> tuple[Link, Receiver]:
+    if isinstance(given, Receiver):
+        return Link(**vars(given.link_spec)), given
+    link, receiver = given if isinstance(given, tuple) and len(given) == 2 else (given, receiver)
+    require_type("The first argument", link, Link, "It may also be a Receiver, a preset or a file.")
     require_receiver(receiver, link)
-    has_no_message = link.frame_offsets and (receiver.settings.receiver == "xor" or link.crc is None)
-    count = "codeword" if has_no_message else "message"
-    if first.is_saved:
-        name = name or first.text("curve")
-        count = first.text("content")
-    return CurveRunner(name or receiver.settings.receiver, link, receiver, count=count, device=device)
+    return link, receiver
 
 
 def estimating_curve(experiment: Experiment) -> str:

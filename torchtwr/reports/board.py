@@ -17,7 +17,7 @@ from tensorboard.plugins.text.summary_v2 import text_pb
 from tensorboard.summary.writer.record_writer import RecordWriter
 
 from torchtwr._util.io.atomic import write_atomically
-from torchtwr.reports.contents import Report, Row, Series
+from torchtwr.reports.contents import Report, Series
 from torchtwr.reports.tab.data import METRIC_COLUMNS, metric_columns, tab_summary
 
 # Steps are integers. In thousandths of a dB, TensorBoard labels 2.5 dB as "2,500" or "2.5k".
@@ -40,7 +40,7 @@ def write_board(folder: Path, report: Report, images: Mapping[str, bytes], exper
     _write_events(folder, overview, _FILES_WITH_TAB)
     runs = {folder / _run_name(series): series for series in report.series}
     for run, series in runs.items():
-        _write_events(run, [_forget_from(-(2**62)), *_rates(series), *_metrics(series)], _OUR_FILES)
+        _write_events(run, [_forget_from(-(2**62)), *_scalars(series)], _OUR_FILES)
     for path in old_files:
         is_replaced, status = path.parent == folder or path.parent in runs, path.stat()
         if is_replaced and status.st_size:
@@ -78,34 +78,22 @@ def _run_name(series: Series) -> str:
     return name if series.revision == 1 else f"{name} #{series.revision}"
 
 
-def _rates(series: Series) -> Iterator[Event]:
-    by_step = {round(row.db * STEPS_PER_DB): row for row in series.rows if row.frame_errors}
+def _scalars(series: Series) -> Iterator[Event]:
+    by_step = {round(row.db * STEPS_PER_DB): row for row in series.rows}
     for step, row in by_step.items():
-        against = _against(row)
-        values = []
-        for name, rate in (("BER", row.ber), ("FER", row.fer)):
+        scalars = {}
+        for name, rate in (("BER", row.ber), ("FER", row.fer)) if row.frame_errors else ():
             # TensorBoard opens with a linear scale, on which only the logarithm is readable.
-            log_tag = f"{_CURVES}/log10 {name} {against}"
-            values.append(Summary.Value(tag=log_tag, simple_value=math.log10(rate)))
-            values.append(Summary.Value(tag=f"rates/{name} {against}", simple_value=rate))
-        yield Event(step=step, summary=Summary(value=values))
-
-
-def _metrics(series: Series) -> Iterator[Event]:
-    by_step = {round(row.db * STEPS_PER_DB): row for row in series.rows if row.values}
-    for step, row in by_step.items():
-        values = []
+            scalars[f"{_CURVES}/log10 {name}"] = math.log10(rate)
+            scalars[f"rates/{name}"] = rate
         for metric in metric_columns([row]):
-            for column in METRIC_COLUMNS:
-                (value,) = metric[column]
-                if value is not None:
-                    tag = f"{_METRICS}/{metric['name']}: {column} {_against(row)}"
-                    values.append(Summary.Value(tag=tag, simple_value=value))
-        yield Event(step=step, summary=Summary(value=values))
-
-
-def _against(row: Row) -> str:
-    return f"vs {_AXIS_NAMES.get(row.axis, row.axis)} (1,000 = 1 dB)"
+            scalars |= {f"{_METRICS}/{metric['name']}: {key}": metric[key][0] for key in METRIC_COLUMNS}
+        against = f"vs {_AXIS_NAMES.get(row.axis, row.axis)} (1,000 = 1 dB)"
+        summary = Summary()
+        for tag, value in scalars.items():
+            if value is not None:
+                summary.value.add(tag=f"{tag} {against}", simple_value=value)
+        yield Event(step=step, summary=summary)
 
 
 def _overview(report: Report, images: Mapping[str, bytes], experiment: str) -> Iterator[Event]:

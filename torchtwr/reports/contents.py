@@ -45,23 +45,12 @@ class Row:
         for name, moments in counts.values.get(series, {}).items():
             interval = mean_interval(moments, may_be_event=name != "iterations")
             values |= zip(columns_of(name), (moments.total / moments.frames, *interval), strict=True)
-        return Row(
-            curve,
-            axis,
-            db,
-            frames,
-            errors.frames,
-            frames * bits_per_frame,
-            errors.bits,
-            errors.bits / (frames * bits_per_frame),
-            *ber_interval(errors, frames, bits_per_frame),
-            errors.frames / frames,
-            *fer_interval(errors.frames, frames),
-            seconds=round(counts.seconds, 6),
-            finished=True,
-            events={} if series else counts.events,
-            values=values,
-        )
+        bits = frames * bits_per_frame
+        totals = frames, errors.frames, bits, errors.bits
+        ber = errors.bits / bits, *ber_interval(errors, frames, bits_per_frame)
+        fer = errors.frames / frames, *fer_interval(errors.frames, frames)
+        events = {} if series else counts.events
+        return Row(curve, axis, db, *totals, *ber, *fer, round(counts.seconds, 6), True, events, values)
 
     def __getattr__(self, column: str) -> Any:
         values = vars(self).get("values", {})

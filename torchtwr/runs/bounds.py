@@ -2,56 +2,52 @@
 
 import warnings
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 from torchtwr._util.errors import InputError
 from torchtwr._util.progress import slow_step
 from torchtwr.analysis.marks import Line, Mark
 from torchtwr.link.link import Link
+from torchtwr.runs.curves import Curve
 from torchtwr.runs.plan import Plan, PlannedCurve
 
 
-@dataclass(frozen=True)
-class AskedBounds:
+def require_bounds(curve: Curve, link: Link, count: str) -> None:
     """One that does not apply is refused at once."""
+    if not curve.union_bound and not curve.capacity_bounds:
+        return
+    from torchtwr.analysis import bounds  # slow to import
 
-    link: Link
-    count: str
-    union: bool
-    capacity: bool
-
-    def __post_init__(self) -> None:
-        if not self.union and not self.capacity:
-            return
-        from torchtwr.analysis import bounds  # slow to import
-
-        key = "union_bound"
-        try:
-            if self.union:
-                bounds.require_union(self.link, self.count)
-            key = "capacity_bounds"
-            if self.capacity:
-                bounds.require_rates(self.link)
-        except InputError as error:
-            raise InputError(f"{error} Remove {key}.") from None
+    key = "union_bound"
+    try:
+        if curve.union_bound:
+            bounds.require_union(link, count)
+        key = "capacity_bounds"
+        if curve.capacity_bounds:
+            bounds.require_rates(link)
+    except InputError as error:
+        raise InputError(f"{error} Remove {key}.") from None
 
 
 @slow_step("Computing the bounds")
-def add_bounds(asked: Mapping[str, AskedBounds], plan: Plan, earlier: Sequence[Plan]) -> Plan:
+def add_bounds(asked: Mapping[str, Curve], plan: Plan, earlier: Sequence[Plan]) -> Plan:
     """Those that earlier plans or other curves hold are not computed again."""
     stored = [curve for each in earlier for curve in each.curves]
-    links = {name: each.link.fingerprint for name, each in asked.items() if each.union or each.capacity}
-    curves: list[PlannedCurve] = []
-    for curve in plan.curves:
-        wanted = asked[curve.name]
-        known = [old for old in stored if old.fingerprint == curve.fingerprint]
-        known += [other for other in curves if links.get(other.name) == links.get(curve.name)]
-        lines = _lines(wanted.link, list(curve.stops), known) if wanted.union else []
-        marks = _marks(wanted.link, known) if wanted.capacity else []
-        curves.append(replace(curve, lines=lines, marks=marks))
-        for name in (mark.name for mark in marks if mark.db is None):
-            warnings.warn(f"Curve {curve.name!r}: no SNR reaches its {name}.", stacklevel=1)
-    return replace(plan, curves=curves)
+    curves = {curve.name: curve for curve in plan.curves}
+    on_link: dict[str, list[PlannedCurve]] = {}
+    for name, curve in curves.items():
+        wanted = asked[name]
+        if wanted.link is None or not (wanted.union_bound or wanted.capacity_bounds):
+            continue
+        alike = on_link.setdefault(wanted.link.fingerprint, [])
+        known = [old for old in stored if old.fingerprint == curve.fingerprint] + alike
+        lines = _lines(wanted.link, list(curve.stops), known) if wanted.union_bound else []
+        marks = _marks(wanted.link, known) if wanted.capacity_bounds else []
+        curves[name] = replace(curve, lines=lines, marks=marks)
+        alike.append(curves[name])
+        for bound in (mark.name for mark in marks if mark.db is None):
+            warnings.warn(f"Curve {name!r}: no SNR reaches its {bound}.", stacklevel=1)
+    return replace(plan, curves=list(curves.values()))
 
 
 def _lines(link: Link, points: list[float], known: Sequence[PlannedCurve]) -> list[Line]:

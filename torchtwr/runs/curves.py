@@ -36,11 +36,8 @@ class Curve:
 
 
 def by_name(what: str, values: Any) -> Mapping[str, Any]:
-    if (
-        not isinstance(values, Mapping)
-        or not values
-        or not all(isinstance(name, str) and name for name in values)
-    ):
+    names = list(values) if isinstance(values, Mapping) else []
+    if not names or not all(isinstance(name, str) and name for name in names):
         raise InputTypeError(
             f'{what} must map names to receivers, like {{"joint": Receiver(link)}}, but got {values!r:.60}.'
         )

@@ -22,9 +22,10 @@ from typing import Any
 
 import torch
 import torch.distributed as dist
+from pydantic import TypeAdapter
 
 from torchtwr._util.errors import InputError
-from torchtwr.measure.agreement import disagreement, from_json
+from torchtwr.measure.agreement import Probe, disagreement
 from torchtwr.measure.curve_runner import CurveRunner
 from torchtwr.measure.probe import fixed_points
 from torchtwr.runs.plan import Plan, PointKey
@@ -84,8 +85,9 @@ class Leader(ProcessGroup):
             rank, message = greeting
             theirs = message["identity"]
             differing = [key for key in {**identity, **theirs} if identity.get(key) != theirs.get(key)]
+            theirs_probed = TypeAdapter(dict[str, Probe]).validate_python(message["probes"])
             for name, probe in _probes(runners).items():
-                if not differing and disagreement(dict(probe), from_json(message["probes"][name])):
+                if not differing and disagreement(probe, theirs_probed[name]):
                     differing.append(f"the output of curve {name!r}")
             if differing:
                 raise InputError(
@@ -151,10 +153,8 @@ class Follower(ProcessGroup):
                 done = [encode_block(Block(job.key, job.block, counts)) for job, counts in results]
                 out -= len(done)
                 reply = self._ask({"done": done})
-        plan, sums = (
-            decode_plan(reply["plan"]),
-            {each.key: each.counts for each in map(decode_block, reply["sums"])},
-        )
+        plan = decode_plan(reply["plan"])
+        sums = {each.key: each.counts for each in map(decode_block, reply["sums"])}
         points = [Point(curve, db, sums[curve.key(db)]) for curve in plan.curves for db in curve.stops]
         return summarise(plan, {point.key: point for point in points})
 
@@ -175,10 +175,10 @@ class Follower(ProcessGroup):
         return reply
 
 
-def _probes(runners: Sequence[CurveRunner]) -> dict[str, list[Any]]:
+def _probes(runners: Sequence[CurveRunner]) -> dict[str, Probe]:
     """A user's part may read a file or a variable that differs between the machines."""
     own = [runner for runner in runners if runner.definition.has_own_parts]
-    return {runner.name: list(runner.probed(fixed_points(runner.link)).items()) for runner in own}
+    return {runner.name: runner.probed(fixed_points(runner.link)) for runner in own}
 
 
 @contextmanager

@@ -141,18 +141,9 @@ def summarise(plan: Plan, points: Mapping[PointKey, Point]) -> Results:
             baselines |= set(filter(point.counts.is_baseline, point.counts.stages))
         for stage, found in rows.items():
             family = label and series_name(label, stage)
-            series.append(
-                Series(
-                    name=found[0].curve,
-                    stage=stage or None,
-                    rows=found,
-                    revision=curve.revision,
-                    label=with_values(family, curve.values),
-                    family=family,
-                    values=curve.values,
-                    is_baseline=stage in baselines,
-                )
-            )
+            legend = with_values(family, curve.values)
+            shown = Series(found[0].curve, stage or None, found, curve.revision, legend, family, curve.values)
+            series.append(replace(shown, is_baseline=stage in baselines))
     return Results(plan, series, gains(plan, points))
 
 

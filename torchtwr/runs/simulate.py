@@ -21,7 +21,7 @@ from torchtwr.measure.frame_stats import BUILT_IN_METRICS, Metric
 from torchtwr.receivers.offsets import EVENTS
 from torchtwr.receivers.receiver import Receiver
 from torchtwr.reports.contents import Row, Target, columns_of
-from torchtwr.runs.bounds import AskedBounds, add_bounds
+from torchtwr.runs.bounds import add_bounds, require_bounds
 from torchtwr.runs.curves import Curve, by_name, complete_curves, swept_curves
 from torchtwr.runs.gains import MIN_FRAME_ERRORS
 from torchtwr.runs.plan import Plan, PlannedCurve, Stop
@@ -110,7 +110,7 @@ def simulate(
         options: dict[str, Any] = sweep.model_dump(include=set(counting))
         options |= {"device": place, "compile": compile, "metrics": _checked_metrics(metrics)}
         stop, level = _stop_and_target(sweep)
-        runners, planned, bounds = [], [], {}
+        runners, planned = [], []
         curves = complete_curves(link, receivers, 0 if db is None and level else db)
         given = by_name("baselines", baselines) if baselines else {}
         beside = dict.fromkeys(curves, given)
@@ -124,9 +124,7 @@ def simulate(
                 )
                 _require_fit(runner, runners[0], curves)
                 planned.append(_planned(runner, curve, stop))
-                bounds[name] = AskedBounds(
-                    runner.link, runner.count, curve.union_bound, curve.capacity_bounds
-                )
+                require_bounds(curve, runner.link, runner.count)
         points = [list(curve.stops) for curve in planned]
         working = [runner for runner, asked in zip(runners, points, strict=True) if asked]
         if not working:
@@ -160,7 +158,7 @@ def simulate(
                 team,
                 reuse=reuse,
                 keep_source=source.keep if source else None,
-                add_bounds=functools.partial(add_bounds, bounds),
+                add_bounds=functools.partial(add_bounds, curves),
                 when_finished=functools.partial(_fill_frames, working),
             )
 
@@ -168,9 +166,8 @@ def simulate(
 def _checked_metrics(metrics: Mapping[str, Metric] | None) -> Mapping[str, Metric]:
     if metrics is None:
         return {}
-    if not isinstance(metrics, Mapping) or not all(
-        isinstance(name, str) and name and callable(metric) for name, metric in metrics.items()
-    ):
+    entries = metrics.items() if isinstance(metrics, Mapping) else [("", None)]
+    if not all(isinstance(name, str) and name and callable(metric) for name, metric in entries):
         raise InputTypeError(
             f'metrics must map names to functions, like {{"name": f}}, but got {metrics!r:.60}.'
         )

@@ -1,22 +1,23 @@
 """The stored counts: an append-only file of JSON lines. docs/running.md gives the format."""
 
+import functools
 import json
 import os
 import time
 import warnings
 from collections.abc import Callable, Iterator
-from dataclasses import asdict, fields
+from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
+
+from pydantic import TypeAdapter
 
 from torchtwr import __version__
 from torchtwr._util.errors import InputError
 from torchtwr._util.io.atomic import write_atomically
-from torchtwr.analysis.marks import Line, Mark
-from torchtwr.measure.agreement import Probe, from_json
-from torchtwr.measure.counts import Counts, Errors, Moments
-from torchtwr.reports.contents import Target
-from torchtwr.runs.plan import Plan, PlannedCurve, PointKey, Stop
+from torchtwr.measure.agreement import Probe
+from torchtwr.measure.counts import Counts
+from torchtwr.runs.plan import Plan, PointKey
 
 FORMAT = "torchtwr-counts"
 VERSION = 1
@@ -36,7 +37,8 @@ class Block(NamedTuple):
     counts: Counts
 
 
-class ProbeRecord(NamedTuple):
+@dataclass(frozen=True)
+class ProbeRecord:
     """What the counts under a fingerprint were made by."""
 
     fingerprint: str
@@ -75,11 +77,7 @@ def read_probes(path: Path) -> list[ProbeRecord]:
 
 
 def _decode_probe(record: Record) -> ProbeRecord | None:
-    if record["version"] != PROBE_VERSION:
-        return None
-    return ProbeRecord(
-        record["fingerprint"], record["key"], record["description"], from_json(record["probe"])
-    )
+    return _parsed(ProbeRecord, record) if record["version"] == PROBE_VERSION else None
 
 
 class StoreWriter:
@@ -102,8 +100,7 @@ class StoreWriter:
         self._append(encode_block(block))
 
     def add_probe(self, record: ProbeRecord) -> None:
-        probe = list(record.probe.items())
-        self._append({"type": "probe", "version": PROBE_VERSION, **record._asdict(), "probe": probe})
+        self._append({"type": "probe", "version": PROBE_VERSION, **vars(record)})
 
     def close(self) -> None:
         with self._file:
@@ -157,40 +154,15 @@ def _read(path: Path, kind: str, decode: Callable[[Record], T]) -> Iterator[T]:
 
 def encode_block(block: Block) -> Record:
     counts = block.counts
-    record = {
-        "type": "block",
-        **block.key._asdict(),
-        "block": block.number,
-        "frames": counts.frames,
-        "errors": counts.errors,
-        "seconds": round(counts.seconds, 6),
-    }
-    optional: Record = {"stages": counts.stages, "events": counts.events, "overlaps": counts.overlaps}
-    optional |= {"gpus": counts.gpus, "values": counts.values}
-    if counts.stages:
-        record["kinds"] = counts.kinds
-    optional["timings"] = {
-        name: (frames, round(seconds, 6)) for name, (frames, seconds) in counts.timings.items()
-    }
-    return record | {name: value for name, value in optional.items() if value}
+    timings = {name: (frames, round(seconds, 6)) for name, (frames, seconds) in counts.timings.items()}
+    sums = vars(counts) | {"seconds": round(counts.seconds, 6), "timings": timings}
+    sums = {name: value for name, value in sums.items() if value != {}}
+    return {"type": "block", **block.key._asdict(), "block": block.number, **sums}
 
 
 def decode_block(record: Record) -> Block:
-    counts = Counts(
-        record["frames"],
-        Errors._make(record["errors"]),
-        {name: Errors._make(errors) for name, errors in record.get("stages", {}).items()},
-        record.get("events", {}),
-        record["seconds"],
-        {name: (frames, products) for name, (frames, products) in record.get("overlaps", {}).items()},
-        {name: (frames, seconds) for name, (frames, seconds) in record.get("timings", {}).items()},
-        record.get("gpus", {}),
-        {
-            series: {name: Moments._make(sums) for name, sums in values.items()}
-            for series, values in record.get("values", {}).items()
-        },
-        record["kinds"] if "kinds" in record else _kinds_by_name(record),
-    )
+    required = {name: record[name] for name in ("frames", "errors", "seconds")}
+    counts = _parsed(Counts, {"kinds": _kinds_by_name(record)} | record | required)
     return Block(PointKey(record["fingerprint"], record["seed"], record["db"]), record["block"], counts)
 
 
@@ -216,16 +188,14 @@ def encode_plan(plan: Plan) -> Record:
 def decode_plan(record: Record) -> Plan:
     curves = []
     for entry in record["curves"]:
-        stops = {stop["db"]: Stop(stop["frame_errors"], stop["max_frames"]) for stop in entry["stops"]}
-        lines = [Line._make(line[key] for key in Line._fields) for line in entry.get("lines", [])]
-        marks = [Mark._make(mark[key] for key in Mark._fields) for mark in entry.get("marks", [])]
-        curves.append(
-            PlannedCurve(**_fields_of(PlannedCurve, entry | {"stops": stops, "lines": lines, "marks": marks}))
-        )
-    target = record.get("target") and Target._make(record["target"][key] for key in Target._fields)
-    return Plan(**_fields_of(Plan, record | {"curves": curves, "target": target}))
+        stops = {stop["db"]: (stop["frame_errors"], stop["max_frames"]) for stop in entry["stops"]}
+        curves.append(entry | {"stops": stops})
+    return _parsed(Plan, record | {"curves": curves})
 
 
-def _fields_of(cls: type, record: Record) -> Record:
-    """Those that an earlier version did not write keep their defaults."""
-    return {field.name: record[field.name] for field in fields(cls) if field.name in record}
+_adapter = functools.cache(TypeAdapter)
+
+
+def _parsed(cls: Any, record: Record) -> Any:
+    """Unknown fields are passed over, and those that an earlier version did not write keep their defaults."""
+    return _adapter(cls).validate_python(record)

@@ -141,10 +141,8 @@ class ReceiverTraining(TrainingBase):
         # A resumed training may have other steps than its checkpoint's schedule.
         for schedule in (each.scheduler for each in self.trainer.lr_scheduler_configs):
             if isinstance(schedule, CosineAnnealingLR) and schedule.T_max != self.steps:
-                schedule.T_max, share = (
-                    self.steps,
-                    (1 + math.cos(math.pi * self.global_step / self.steps)) / 2,
-                )
+                schedule.T_max = self.steps
+                share = (1 + math.cos(math.pi * self.global_step / self.steps)) / 2
                 for group in schedule.optimizer.param_groups:
                     group["lr"] = share * group["initial_lr"]
 

@@ -4,6 +4,7 @@ from typing import Any
 
 from torch import Tensor
 
+from torchtwr._util.records import mapped
 from torchtwr.receivers.receiver import Receiver
 from torchtwr.training.tuning import METRICS, mean_log_rate
 
@@ -22,9 +23,7 @@ class Selection:
             mean_log_rate(rates, self.metric) < mean_log_rate(best, self.metric)
             and all(mean_log_rate(rates, each) <= mean_log_rate(start, each) for each in METRICS)
         ):
-            weights = {
-                name: values.detach().cpu().clone() for name, values in self.receiver.state_dict().items()
-            }
+            weights = mapped(self.receiver.state_dict(), lambda values: values.cpu().clone())
             self.state |= {"step": step, "rates": rates, "weights": weights}
 
     def restore(self) -> None:

@@ -11,13 +11,7 @@ from torchtwr.link.link import Link
 from torchtwr.measure.counts import CURVE
 from torchtwr.measure.frame_stats import FrameStats
 from torchtwr.measure.protocols import bit_errors, decisions
-from torchtwr.receivers.baselines import (
-    classical_baseline,
-    has_constant_weights,
-    set_constant,
-    tuned,
-    with_constant,
-)
+from torchtwr.receivers import baselines
 from torchtwr.receivers.receiver import Receiver
 from torchtwr.receivers.slices import InSlices
 from torchtwr.reports.contents import Row
@@ -95,7 +89,7 @@ class Validation:
             return {"weighted": self.count_errors(self.module.receiver, shown=shown)} | self._classical[key]
 
     def classical_errors(self, shown: bool) -> dict[str, list[Row]]:
-        baseline = classical_baseline(self.module.receiver, self.module.link)
+        baseline = baselines.classical_baseline(self.module.receiver, self.module.link)
         return {} if baseline is None else {"unweighted": self.count_errors(baseline, shown=shown)}
 
     @slow_step("Searching for the best constant")
@@ -103,7 +97,9 @@ class Validation:
         if self._constant is None:
             module = self.module
             self._constant = best_constant(module.receiver, module.link, self.rates, module.settings.metric)
-            self._show_baseline("constant", with_constant(module.receiver, module.link, self._constant[0]))
+            self._show_baseline(
+                "constant", baselines.with_constant(module.receiver, module.link, self._constant[0])
+            )
         return self._constant
 
     @slow_step("Tuning the classical receiver")
@@ -112,7 +108,7 @@ class Validation:
         module = self.module
         tuning, rates = tune(module.receiver, module.link, self.rates, module.settings.metric)
         module.receiver.tuning = tuning
-        self._show_baseline("tuned", tuned(module.receiver, module.link, tuning))
+        self._show_baseline("tuned", baselines.tuned(module.receiver, module.link, tuning))
         return rates
 
     def _show_baseline(self, name: str, receiver: Receiver) -> None:
@@ -131,11 +127,10 @@ class Validation:
         receiver, metric = self.module.receiver, self.module.settings.metric
         fresh = Selection(receiver, metric)
         fresh.offer(0, self.measure()["weighted"])
-        if has_constant_weights(receiver):
-            set_constant(receiver, self.best_constant()[0])
-            if mean_log_rate(self.measure()["weighted"], metric) > mean_log_rate(
-                fresh.state["rates"], metric
-            ):
+        if baselines.has_constant_weights(receiver):
+            baselines.set_constant(receiver, self.best_constant()[0])
+            of_constant = self.measure()["weighted"]
+            if mean_log_rate(of_constant, metric) > mean_log_rate(fresh.state["rates"], metric):
                 fresh.restore()
 
     @property

@@ -195,11 +195,8 @@ def refuse_known_form(source: str, lines: Sequence[str]) -> None:
         if len(widths) == 1:
             form += f". Or it is {base}"
         elif len(used) < max(used) / 2:
-            form = (
-                "a table of addresses as in DVB-S2, which is not read: expand it to H"
-                if max(used) > 360
-                else None
-            )
+            addresses = "a table of addresses as in DVB-S2, which is not read: expand it to H"
+            form = addresses if max(used) > 360 else None
     else:
         form = None
     if form:

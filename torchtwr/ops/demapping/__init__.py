@@ -7,12 +7,13 @@ from torchtwr.ops.demapping import native_launch, reference, triton_launch
 from torchtwr.ops.demapping.reference import DigitsCall, MarginaliseCall, NormaliseCall, PairsCall
 from torchtwr.ops.demapping.reference import joint_prior as joint_prior
 from torchtwr.ops.demapping.reference import squared_magnitude as squared_magnitude
+from torchtwr.ops.native import Kernel
 from torchtwr.ops.op import Op
 
-NORMALISE = Op(reference.normalise, native_launch.NORMALISE)
-MARGINALISE = Op(reference.marginalise, native_launch.MARGINALISE)
-PAIRS = Op(reference.pair_likelihoods, native_launch.PAIRS, triton_launch.PAIRS)
-DIGITS = Op(reference.digit_extrinsics, native_launch.DIGITS, triton_launch.DIGITS)
+NORMALISE = Op(reference.normalise, Kernel(native_launch.normalise))
+MARGINALISE = Op(reference.marginalise, Kernel(native_launch.marginalise))
+PAIRS = Op(reference.pair_likelihoods, Kernel(native_launch.pair_likelihoods), triton_launch.PAIRS)
+DIGITS = Op(reference.digit_extrinsics, Kernel(native_launch.digit_extrinsics), triton_launch.DIGITS)
 
 
 def normalised(beliefs: Tensor, backend: str = "auto") -> Tensor:

@@ -7,13 +7,13 @@ from torchtwr.ops import native
 from torchtwr.ops.demapping.reference import DigitsCall, MarginaliseCall, NormaliseCall, PairsCall
 
 
-def _normalise(call: NormaliseCall) -> Tensor:
+def normalise(call: NormaliseCall) -> Tensor:
     result = native.empty(*call.beliefs.shape)
     native.launch("normalise", call.beliefs.flatten(0, -2), result.flatten(0, -2))
     return result
 
 
-def _marginalise(call: MarginaliseCall) -> Tensor:
+def marginalise(call: MarginaliseCall) -> Tensor:
     beliefs, members, exact = call
     if torch.equal(members, torch.arange(beliefs.shape[-1])[:, None]):
         return beliefs
@@ -22,22 +22,16 @@ def _marginalise(call: MarginaliseCall) -> Tensor:
     return result
 
 
-def _pair_likelihoods(call: PairsCall) -> Tensor:
+def pair_likelihoods(call: PairsCall) -> Tensor:
     result = native.empty(*call.samples.shape, len(call.members))
     native.launch("pair_likelihoods", *call, result)
     return result
 
 
-def _digit_extrinsics(call: DigitsCall) -> Tensor:
+def digit_extrinsics(call: DigitsCall) -> Tensor:
     beliefs, priors, digits, q, exact = call
     rows = beliefs.reshape(-1, beliefs.shape[-1])
     result = native.empty(len(rows), digits, q)
     flat_priors = None if priors is None else priors.reshape(-1, digits, q)
     native.launch("digit_extrinsics", rows, flat_priors, exact, result)
     return result.view(*beliefs.shape[:-1], digits, q)
-
-
-NORMALISE = native.Kernel(_normalise)
-MARGINALISE = native.Kernel(_marginalise)
-PAIRS = native.Kernel(_pair_likelihoods)
-DIGITS = native.Kernel(_digit_extrinsics)

@@ -6,43 +6,31 @@ from torch import Tensor
 
 from torchtwr.ops.op import Op, needs_gradient
 from torchtwr.ops.sum_product import native_launch, reference, triton_launch
-from torchtwr.ops.sum_product.graph import KernelState, Marginals, Settings, TannerCall, TannerGraph, Weights
+from torchtwr.ops.sum_product.graph import KernelState, Marginals, TannerCall
 from torchtwr.ops.sum_product.native_launch import MAX_NATIVE_LABELS as MAX_NATIVE_LABELS
 
 SUM_PRODUCT = Op(reference.pass_messages, native_launch.SUM_PRODUCT, triton_launch.SUM_PRODUCT)
 
 
-def pass_messages(
-    graph: TannerGraph,
-    channel: Tensor,
-    settings: Settings,
-    *,
-    weights: Weights | None = None,
-    state: Tensor | KernelState | None = None,
-    return_state: bool = False,
-    reported: Tensor | None = None,
-    backend: str = "auto",
-) -> Marginals:
-    """channel: [frames, variables, q] log-probabilities, where q = 1 stands for LLRs.
-
-    reported: the variables whose posterior is needed, if not all.
+def pass_messages(call: TannerCall, backend: str = "auto") -> Marginals:
+    """The channel holds log-probabilities, where q = 1 stands for LLRs.
 
     Sum-product runs with a floor on its messages, which is fast, and again without on the frames where that
     mattered. Max-log has none.
     """
-    floored = settings.exact and settings.check_rule is None
-    call = TannerCall(graph, channel, settings, state, weights, return_state, reported, floored)
+    call = call._replace(floored=call.settings.exact and call.settings.check_rule is None)
+    state = call.state
     result = SUM_PRODUCT(call, backend)
-    if result.needs_log_domain is None or channel.is_meta or not result.needs_log_domain.any():
+    if result.needs_log_domain is None or call.channel.is_meta or not result.needs_log_domain.any():
         return result
     frames = result.needs_log_domain.nonzero()[:, 0]
     if isinstance(result.state, KernelState):
-        state = _without_floor(result.state.index_select(0, frames), state is None, weights is None)
+        state = _without_floor(result.state.index_select(0, frames), state is None, call.weights is None)
     elif isinstance(state, KernelState):
-        state = _without_floor(state.index_select(0, frames), False, weights is None)
+        state = _without_floor(state.index_select(0, frames), False, call.weights is None)
     elif state is not None:
         state = state[frames]
-    again = SUM_PRODUCT(call._replace(channel=channel[frames], state=state, floored=False), backend)
+    again = SUM_PRODUCT(call._replace(channel=call.channel[frames], state=state, floored=False), backend)
     # Without gradients the results are ours to overwrite. A KernelState has been written already.
     put: Callable[..., Tensor] = Tensor.index_copy if needs_gradient(call) else Tensor.index_copy_
     return Marginals._make(

@@ -113,11 +113,11 @@ class TannerCall(NamedTuple):
     graph: TannerGraph
     channel: Tensor  # [frames, variables, q]
     settings: Settings
-    state: Tensor | KernelState | None
-    weights: Weights | None
-    return_state: bool
-    reported: Tensor | None  # the variables whose posterior is needed, if not all
-    floored: bool  # run the fast rule, and say which frames need the log domain instead
+    state: Tensor | KernelState | None = None
+    weights: Weights | None = None
+    return_state: bool = False
+    reported: Tensor | None = None  # the variables whose posterior is needed, if not all
+    floored: bool = False  # run the fast rule, and say which frames need the log domain instead
 
 
 def _layers(check_start: np.ndarray, edge_variable: np.ndarray, variables: int) -> np.ndarray:

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchtwr._util.labels import to_llr
+from torchtwr.ops.native import Kernel
 from torchtwr.ops.op import Op
 from torchtwr.ops.sum_product.rules import LOG_FLOOR
 from torchtwr.ops.trellis import native_launch, reference, triton_launch
@@ -17,9 +18,9 @@ from torchtwr.ops.trellis.tables import Extrinsics, ListCall, Paths, TrellisCall
 # The probability of a label that is on no path of a list.
 UNLISTED = 1e-30
 
-BCJR = Op(reference.bcjr, native_launch.BCJR, triton_launch.BCJR)
-VITERBI = Op(reference.viterbi, native_launch.VITERBI, triton_launch.VITERBI)
-LIST_SUMS = Op(reference.list_sums, native_launch.LIST_SUMS)
+BCJR = Op(reference.bcjr, Kernel(native_launch.bcjr), triton_launch.BCJR)
+VITERBI = Op(reference.viterbi, Kernel(native_launch.viterbi), triton_launch.VITERBI)
+LIST_SUMS = Op(reference.list_sums, Kernel(native_launch.list_sums))
 
 
 def bcjr(

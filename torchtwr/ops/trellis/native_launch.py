@@ -13,7 +13,7 @@ def _launch(name: str, call: TrellisCall, *rest: object) -> None:
     native.launch(name, *section, call.priors, call.beliefs, call.survivors, *rest)
 
 
-def _bcjr(call: TrellisCall) -> Extrinsics:
+def bcjr(call: TrellisCall) -> Extrinsics:
     frames, steps, _, q = call.beliefs.shape
     of_inputs = native.empty(frames, steps, 1 if q == 1 else call.tables.inputs)
     of_outputs = native.empty(*call.beliefs.shape) if call.outputs else None
@@ -21,19 +21,14 @@ def _bcjr(call: TrellisCall) -> Extrinsics:
     return Extrinsics(of_inputs, of_outputs)
 
 
-def _viterbi(call: TrellisCall) -> Paths:
+def viterbi(call: TrellisCall) -> Paths:
     frames, steps = call.beliefs.shape[:2]
     result = Paths(native.empty(frames, call.size, steps, dtype=np.int32), native.empty(frames, call.size))
     _launch("viterbi", call, *result)
     return result
 
 
-def _list_sums(call: ListCall) -> Tensor:
+def list_sums(call: ListCall) -> Tensor:
     sums = native.empty(*call.shape)
     native.launch("list_sums", call.edges, call.weights, call.edge_labels, sums)
     return sums
-
-
-BCJR = native.Kernel(_bcjr)
-VITERBI = native.Kernel(_viterbi)
-LIST_SUMS = native.Kernel(_list_sums)
