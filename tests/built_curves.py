@@ -161,3 +161,16 @@ def tail_biting():
     link = flat(twr.ConvolutionalCode(["5", "7"], 30, "tail-biting"))
     receivers = {name: twr.Receiver(link, algorithm=name) for name in ("exact", "max-log", "viterbi")}
     return link, receivers, {}
+
+
+def confidence(frames, received):
+    return received.message.abs().mean((1, 2))
+
+
+def probed_run(folder, frames):
+    """What made the sample of probe version 1. The source of the metric is in its key."""
+    link = twr.Link(twr.regular_code(48), "qpsk", twr.FlatChannel(45))
+    detector = Scaled(twr.PairDemapper(link.constellations), 0.9)
+    detector.fingerprint = "first"
+    receivers = {"ours": twr.Receiver(link), "mine": twr.Receiver(link, "xor", detector=detector)}
+    return twr.simulate(link, receivers, [4], folder, frames=frames, metrics={"confidence": confidence})

@@ -5,9 +5,11 @@ import importlib
 import json
 import shutil
 
+import built_curves
 import numpy as np
 import pytest
 import pytorch_lightning as pl
+import torch
 from first_blocks import SAMPLES, counts_of, json_lines, stored
 from processes import skip_drawing
 from rounding import assert_as_recorded, kernels_in_use, other_rounding
@@ -174,3 +176,18 @@ def test_stored_waveforms_decode_to_their_messages():
 def test_a_public_name_can_be_imported_from_its_old_module(place):
     module, _, name = place.rpartition(".")
     assert getattr(importlib.import_module(f"torchtwr.{module}"), name) is getattr(twr, name)
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_counts_with_a_probe_and_a_metric_resume(kernels, tmp_path, monkeypatch):
+    if torch.backends.cpu.get_cpu_capability() not in ("AVX2", "AVX512"):
+        pytest.skip("torch draws other noise than the sample's")
+    skip_drawing(monkeypatch)
+    folder = shutil.copytree(SAMPLES / "probe-v1", tmp_path / "run")
+    results = built_curves.probed_run(folder, 64)
+    assert [stored(folder, kind) for kind in ("block", "probe")] == [
+        stored(SAMPLES / "probe-v1", kind) for kind in ("block", "probe")
+    ]
+    fresh = built_curves.probed_run(None, 64)
+    for row, again in zip(results, fresh, strict=True):
+        assert row.values == pytest.approx(again.values, rel=0.02)
