@@ -329,11 +329,11 @@ def test_the_command_writes_each_format_and_spares_other_files(tmp_path, monkeyp
     before = Path("x.npz").read_bytes()
     for out in 2 * ([], ["--out", "y.mat"], ["--out", "y.csv"]):
         status, text = command(capsys, *start, *out)
-        assert status == 0 and "3 converged" in text and "3 (BER 0.0833)" in text
+        assert status == 0 and "3 unchecked" in text and "3 (BER 0.0833)" in text
     npz, mat = np.load("x-decoded.npz"), scipy.io.loadmat("y.mat", simplify_cells=True)
     for each in (npz, mat):
         assert np.array_equal(each["bits"], DATA["true_bits"]) and each["version"] == 1
-        assert list(each["status"]) == ["converged"] * 3
+        assert list(each["status"]) == ["unchecked"] * 3
     rows = list(csv.DictReader(Path("y.csv").read_text().splitlines()))
     assert np.array_equal(np.float32([row["llr"] for row in rows]), npz["llr"].ravel())
     assert [int(row["bit"]) for row in rows] == DATA["true_bits"].ravel().tolist()

@@ -2,6 +2,7 @@
 
 import threading
 import time
+import warnings
 from collections.abc import Callable, Collection, Mapping
 from contextlib import nullcontext
 from statistics import fmean
@@ -24,6 +25,7 @@ from torchtwr.measure.frame_stats import FrameStats, Metric, metric_values
 from torchtwr.measure.protocols import OffsetProtocol, RelayDecision, RelayProtocol, iteration_key
 from torchtwr.ops import native, triton
 from torchtwr.ops.compiling import compiled_steps
+from torchtwr.receivers import convergence
 from torchtwr.receivers.baselines import baselines_of, classical, named_links
 from torchtwr.receivers.receiver import Receiver
 from torchtwr.specs.combinations import counting_problems, refuse
@@ -64,6 +66,12 @@ class CurveRunner:
             with naming(f"baseline {label!r}") if label else nullcontext():
                 require_receiver(each, link)
                 refuse(counting_problems(link.spec, each.settings, count, broadcast))
+        if receiver.settings.report_iterations and receiver.outer_iterations == 1:
+            warnings.warn(
+                f"Curve {name!r}: report_iterations reports outer iterations, and there is only one. For the "
+                "decoder's own, sweep them, as with --over iterations=1,2,5.",
+                stacklevel=1,
+            )
         self.name = name
         self.seed = seed
         self.count = count
@@ -158,6 +166,7 @@ class CurveRunner:
         generator = self.generator(db, block)
         shared = protocols[CURVE].link(self.block_frames, db, generator).select(decoded)
         after_uplink = generator.get_state()
+        reading = nullcontext if watch or self.definition.has_own_parts else convergence.unread
         stats = FrameStats({})
         for key, protocol in protocols.items():
             frames = shared
@@ -166,7 +175,7 @@ class CurveRunner:
             # A subclass of Receiver, a hook or a channel gets these without an adapter.
             heard, sent = cloned([frames, frames]) if self.definition.has_own_parts else [frames, frames]
             began = self._clock()
-            with self._steps():
+            with self._steps(), reading():
                 decision = protocol.decide(heard.observation)
                 found = protocol.count_errors(sent, decision, generator.set_state(after_uplink))
             if len(protocols) > 1:

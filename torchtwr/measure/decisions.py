@@ -58,13 +58,21 @@ def decisions_of(curve: str, protocol: RelayProtocol, decided: RelayDecision, fi
 
 def _status(protocol: RelayProtocol, decided: RelayDecision) -> np.ndarray:
     """The first fault that applies."""
-    link, faults = protocol.link, {"unconverged": ~decided.received.converged}
+    link = protocol.link
+    vouched = decided.received.converged
+    checked = decided.received.checked
+    faults = {}
     if decided.found is not None:
         faults["offset_unresolved"] = decided.found.matches == 0
         faults["offset_ambiguous"] = decided.found.matches > 1
     if link.crc is not None and decided.message is not None:
         message = decisions(decided.message)
+        # Erased bits give the zero message, whose checksum is right for two users.
+        is_telling = message.bool().any(2).all(1) & (content_of(protocol) == "message")
         if link.users == 2:  # the checksum is affine, and its constant cancels between two messages
             message = message ^ link.crc.append(torch.zeros_like(message[..., : link.k]))
         faults["crc_failed"] = ~link.crc.passes(message).all(1)
+        vouched = vouched | (is_telling & ~faults["crc_failed"])
+    unconverged = ~vouched if checked is None else ~vouched & checked
+    faults = {"unconverged": unconverged, **faults, "unchecked": ~vouched}
     return np.select([fault.cpu().numpy() for fault in faults.values()], list(faults), "converged")

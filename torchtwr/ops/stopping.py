@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-# A frame without parity checks has converged when no bit is likelier than this to be wrong.
+# A frame without parity checks stops when no bit is likelier than this to be wrong.
 SURE_LLR = -math.log(1e-7)
 
 # Or when a pass moves no bit's probability by more than this: the loop is at its fixed point.

@@ -19,7 +19,7 @@ from torchtwr.modulation.constellations import spun
 from torchtwr.modulation.pilots import Pilots
 from torchtwr.ops import stopping
 from torchtwr.ops.weighting import Weighted, optional_weights, weighted
-from torchtwr.receivers import adapters, channel_state, compatibility
+from torchtwr.receivers import adapters, channel_state, compatibility, convergence
 from torchtwr.receivers.mapping import LabelMapping
 from torchtwr.receivers.output import ReceiverOutput
 from torchtwr.receivers.strategies import Decoding, Detect, ParallelDecoding, SuccessiveCancellation
@@ -108,10 +108,12 @@ class ReceiverLoop(Weighted):
     ) -> ReceiverOutput:
         """The keywords ask for the optional fields of the result. B's word needs the codeword too.
 
-        With early_stop, a frame that has converged leaves the loop and keeps its beliefs.
+        With early_stop, a frame that has converged or settled leaves the loop and keeps its beliefs.
         """
         reads_every_pass = self.early_stop or history
-        needs = RequestedOutputs(posterior=codeword, extrinsic=False, labels=self.senders == 1)
+        evidence = self._evidence
+        posterior = codeword or convergence.needs_posterior(evidence)
+        needs = RequestedOutputs(posterior, extrinsic=False, labels=self.senders == 1)
         results = stopping.EarlyStop(history)
         stages: list[Tensor] = []
         message = iterations = None
@@ -121,12 +123,13 @@ class ReceiverLoop(Weighted):
                 iterations = of_pass if iterations is None else iterations + of_pass
             if not (reads_every_pass or step.is_last):
                 continue
-            fields = self._read(step, message, codeword, word_of_b)
+            fields = self._read(step, evidence, codeword, word_of_b)
+            may_stop = self.early_stop and not step.is_last
+            stops = _stops(step.decoded, message, fields["message"]) if may_stop else None
             message = fields["message"]
             if iterations is not None:
                 fields["iterations"] = iterations
-            may_stop = self.early_stop and not step.is_last
-            results.update(list(fields.values()), fields["converged"] if may_stop else None)
+            results.update(list(fields.values()), stops)
             output = dict(zip(fields, results.values, strict=True))
             if history:
                 stages.append(output["codeword" if codeword else "message"])
@@ -249,23 +252,35 @@ class ReceiverLoop(Weighted):
     def _by_digit(self, weights: Tensor | None) -> Tensor | None:
         return weights.repeat(1, 2, 1) if weights is not None and self.mapping.separate else weights
 
-    def _read(self, step: Pass, earlier: Tensor | None, codeword: bool, word_of_b: bool) -> dict[str, Tensor]:
-        """The fields of the output. earlier: the message of the pass before."""
+    @property
+    def _evidence(self) -> convergence.Evidence:
+        if any(code.n == code.k for code in (self.link_spec.code, self.link_spec.code_b) if code is not None):
+            return None
+        feeds_decisions = self.is_successive and self.outer_iterations > 1
+        return convergence.evidence_of(list(self.decoding.decoders), self._decoders(), feeds_decisions)
+
+    def _read(
+        self, step: Pass, evidence: convergence.Evidence, codeword: bool, word_of_b: bool
+    ) -> dict[str, Tensor]:
+        """The fields of the output."""
         decoded = step.decoded
         exact = self._sums_labels
         if decoded.xor_message is None:
             message = self.mapping.xor_llr(decoded.message, exact)
         else:
             message = decoded.xor_message.flatten(1, 2)
-        if decoded.converged is not None:
-            converged = decoded.converged.all(1)
-        elif earlier is None:
-            converged = stopping.is_sure(message)
-        else:
-            converged = stopping.is_sure(message) | stopping.has_settled(earlier, message)
-        fields = {"converged": converged, "message": message}
+        checked, converged = convergence.verdict(evidence, step.detected, decoded, message)
+        fields = {"checked": checked, "converged": converged, "message": message}
         if codeword:
             fields["codeword"] = self.mapping.xor_llr(decoded.posterior, exact)
         if codeword and word_of_b:
             fields["word_of_b"] = self.mapping.llr_of_b(decoded.posterior, exact)
         return fields | channel_state.summary(step.estimate)
+
+
+def _stops(decoded: DecoderOutput, earlier: Tensor | None, message: Tensor) -> Tensor:
+    """The frames that another pass would not change. earlier: the message of the pass before."""
+    if decoded.converged is not None:
+        return decoded.converged.all(1)
+    is_sure = stopping.is_sure(message)
+    return is_sure if earlier is None else is_sure | stopping.has_settled(earlier, message)

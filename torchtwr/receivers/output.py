@@ -11,7 +11,7 @@ class ReceiverOutput:
     """LLRs of the XOR of the users' bits, or of the one user's bits."""
 
     history: list[Tensor]  # `final` after each outer iteration
-    converged: Tensor  # bool [frames]
+    converged: Tensor  # bool [frames], whether something that was checked vouches for the bits
     message: Tensor  # [frames, codewords, k]
     codeword: Tensor | None = None  # [frames, codewords, n]
     word_of_b: Tensor | None = None  # likewise, of B's own bits
@@ -23,6 +23,9 @@ class ReceiverOutput:
     # [frames]: the decoder's, summed over the outer iterations, and averaged over a frame's words. A decoder
     # of ours that does not iterate counts one. None if a user's decoder does not tell.
     iterations: Tensor | None = None
+    checked: Tensor | None = (
+        None  # bool [frames]. False if this receiver has no check, and so never converges.
+    )
 
     @property
     def final(self) -> Tensor:
