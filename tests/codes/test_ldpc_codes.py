@@ -204,6 +204,7 @@ def test_a_seed_names_one_code_for_good():
     assert regular_code(96).fingerprint[:16] == "99c4b7179d8a94c7"
     assert regular_code(9000).fingerprint[:16] == "10cad947e47e83bd"
     assert irregular_code(100, 0.4, DEGREES).fingerprint[:16] == "ed47b388b6392105"
+    assert irregular_code(6000, 0.25, DEGREES).fingerprint[:16] == "9485761c8a98dd85"
     assert regular_code(96, seed=1).fingerprint != regular_code(96).fingerprint
     assert (
         irregular_code(100, 0.4, DEGREES, seed=1).fingerprint != irregular_code(100, 0.4, DEGREES).fingerprint

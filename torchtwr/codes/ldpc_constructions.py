@@ -6,7 +6,7 @@ stream that Python promises to keep, and no choice depends on the order of a set
 
 import math
 import random
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Mapping
 from itertools import combinations
 from numbers import Integral, Real
@@ -194,29 +194,68 @@ def _node_degrees(n: int, shares: Mapping[int, float]) -> list[int]:
     return sorted(nodes + by_remainder[: n - len(nodes)])
 
 
+class _Loads:
+    """The checks by their number of edges. The masks are kept up, since making one costs a search's time."""
+
+    def __init__(self, checks: int, full: int) -> None:
+        self.full = full
+        self.of_check = [0] * checks
+        self.with_load: defaultdict[int, np.ndarray] = defaultdict(lambda: np.zeros(checks, bool))
+        self.with_load[0][:] = True
+        self.lowest = 0
+        self.below_full = np.ones(checks, bool)
+        self.up_to_full = np.ones(checks, bool)
+
+    def add_edge(self, check: int) -> None:
+        self.of_check[check] += 1
+        load = self.of_check[check]
+        self.with_load[load - 1][check] = False
+        self.with_load[load][check] = True
+        self.below_full[check] = load < self.full
+        self.up_to_full[check] = load <= self.full
+        if load - 1 == self.lowest and not self.with_load[self.lowest].any():
+            self.lowest = load
+
+    def draw_least_used(self, candidates: np.ndarray, stream: random.Random) -> int:
+        """candidates: a mask that is not empty."""
+        load = self.lowest
+        while not (count := np.count_nonzero(least_used := candidates & self.with_load[load])):
+            load += 1
+        return _nth_true(least_used, _below(int(count), stream))
+
+
+def _nth_true(mask: np.ndarray, rank: int) -> int:
+    """By halving, since counting is far quicker than listing."""
+    if len(mask) <= 2048:
+        return int(mask.nonzero()[0][rank])
+    half = len(mask) // 2
+    before = int(np.count_nonzero(mask[:half]))
+    if rank < before:
+        return _nth_true(mask[:half], rank)
+    return half + _nth_true(mask[half:], rank - before)
+
+
 def _grow_edges(node_degrees: list[int], checks: int, stream: random.Random, step: Step) -> list[list[int]]:
     """Join each variable in turn to the least used of the checks farthest from it."""
-    full = -(-sum(node_degrees) // checks)
-    load = np.zeros(checks, np.int64)
+    loads = _Loads(checks, full=-(-sum(node_degrees) // checks))
     # Row c lists the checks that share a variable with c, padded with c itself.
     own = np.arange(checks)[:, None]
     neighbours, filled = own.copy(), [0] * checks
+    scratch = np.empty(checks, np.int64)
     columns = []
     for degree in with_progress(node_degrees, step):
         column: list[int] = []
         for _ in range(degree):
-            candidates, depth = _farthest(neighbours, column, load < full)
+            candidates, depth = _farthest(neighbours, column, loads.below_full, scratch)
             if depth < 2:  # an overfull check is better than a 4-cycle
-                others, other_depth = _farthest(neighbours, column, load <= full)
+                others, other_depth = _farthest(neighbours, column, loads.up_to_full, scratch)
                 if other_depth > depth:
                     candidates, depth = others, other_depth
             if depth == 0:
-                candidates = np.setdiff1d(own, column)
-            loads = load[candidates]
-            candidates = candidates[loads == loads.min()]
-            column.append(int(candidates[_below(len(candidates), stream)]))
-        load[column] += 1
+                candidates = np.isin(own[:, 0], column, invert=True)
+            column.append(loads.draw_least_used(candidates, stream))
         for check in column:
+            loads.add_edge(check)
             start, filled[check] = filled[check], filled[check] + degree - 1
             if (missing := filled[check] - neighbours.shape[1]) > 0:
                 neighbours = np.hstack([neighbours, own.repeat(missing, axis=1)])
@@ -225,22 +264,31 @@ def _grow_edges(node_degrees: list[int], checks: int, stream: random.Random, ste
     return columns
 
 
-def _farthest(neighbours: np.ndarray, sources: list[int], allowed: np.ndarray) -> tuple[np.ndarray, float]:
-    """The allowed checks farthest from the sources, and their distance in variables (0 if none)."""
-    unreached = np.ones(len(allowed), bool)
-    unreached[sources] = False
-    remaining = allowed & unreached
-    if not remaining.any():
-        return remaining.nonzero()[0], 0
+def _farthest(
+    neighbours: np.ndarray, sources: list[int], allowed: np.ndarray, scratch: np.ndarray
+) -> tuple[np.ndarray, float]:
+    """A mask of the allowed checks farthest from the sources, and their distance in variables (0 if none)."""
     frontier = np.array(sources, np.int64)
+    unreached = np.ones(len(allowed), bool)
+    unreached[frontier] = False
+    remaining = np.count_nonzero(allowed) - np.count_nonzero(allowed[frontier])
+    if not remaining:
+        return allowed & unreached, 0
     depth = reached = 0
     while len(frontier) and reached < _SEARCH_CHECKS:
         depth += 1
-        before = unreached.copy()
-        unreached[neighbours.take(frontier, axis=0).ravel()] = False
-        if not np.count_nonzero(farther := remaining & unreached):
-            return remaining.nonzero()[0], depth
-        remaining = farther
-        frontier = (before ^ unreached).nonzero()[0]
+        found = neighbours.take(frontier, axis=0).ravel()
+        frontier = _distinct(found.compress(unreached.take(found)), scratch)
+        remaining -= np.count_nonzero(allowed.take(frontier))
+        if not remaining:
+            return allowed & unreached, depth
+        unreached[frontier] = False
         reached += len(frontier)
-    return remaining.nonzero()[0], math.inf
+    return allowed & unreached, math.inf
+
+
+def _distinct(checks: np.ndarray, scratch: np.ndarray) -> np.ndarray:
+    """Without sorting: of the places that write to one check's entry, one reads its own number back."""
+    places = np.arange(len(checks))
+    scratch[checks] = places
+    return checks.compress(scratch.take(checks) == places)
