@@ -1,4 +1,5 @@
 import math
+import random
 
 import pytest
 import torch
@@ -123,3 +124,44 @@ def test_every_receiver_takes_it_at_the_full_rate(bits, curve):
 def test_what_cannot_work_is_refused(build, cause):
     with pytest.raises(twr.InputError, match=cause):
         build()
+
+
+def test_a_code_is_refused_exactly_if_two_messages_share_a_word():
+    stream, refused = random.Random(0), 0
+    for _ in range(600):
+        k, memory = stream.randint(3, 9), stream.randint(0, 3)
+        masks = [f"{stream.randrange(1 << memory, 2 << memory):o}" for _ in range(stream.randint(2, 3))]
+        masks = [mask.replace("10", "12").replace("11", "17") for mask in masks]  # those look like bits
+        pattern = [int(stream.random() < 0.8) for _ in range(stream.randint(1, 7))]
+        # The register runs through all cyclic sequences, and a recursive code's input is its first output.
+        words = torch.stack([filtered(all_words(2, k), mask) for mask in masks], -1)
+        sent = torch.tensor(pattern * 27)[: k * len(masks)].bool()
+        is_one_to_one = len(set(map(tuple, words.flatten(1)[:, sent].tolist()))) == 2**k
+        feedback = masks.pop(0) if stream.random() < 0.5 else None
+        try:
+            twr.ConvolutionalCode(masks, k, "tail-biting", feedback=feedback, puncture=pattern)
+        except twr.InputError as error:
+            refused += "not one to one" in str(error)
+            assert not is_one_to_one or "period divides" in str(error)
+        else:
+            assert is_one_to_one
+    assert 40 < refused < 200
+
+
+def test_the_refusal_of_a_long_code_names_the_cause():
+    # Both generators are multiples of 1 + D + D², whose period is 3.
+    assert twr.ConvolutionalCode(["11", "16"], 100_000, "tail-biting").n == 200_000
+    with pytest.raises(twr.InputError, match=r"not one to one.*common factor"):
+        twr.ConvolutionalCode(["11", "16"], 99_999, "tail-biting")
+    text = "code = {type='convolutional', generators=['5', '7'], message_bits=6000, terminate='tail-biting', "
+    with pytest.raises(twr.InputError, match=r"not one to one.*puncturing"):
+        trial(text + "puncture=[1, 1, 1, 0]}\nsweep.ebn0_db = [0]")
+
+
+def test_a_catastrophic_code_is_decoded_from_every_start_or_gets_a_warning():
+    code, bits = twr.ConvolutionalCode(["11", "16"], 40, "tail-biting"), random_bits(32, 40)
+    llr = 4.0 - 8 * code.encode(bits)
+    assert torch.equal(twr.ViterbiDecoder(code)(llr), bits.long())
+    assert torch.equal(twr.BCJRDecoder(code)(llr).message < 0, bits.bool())
+    with pytest.warns(UserWarning, match="catastrophic"):
+        twr.JointTrellisDecoder(twr.ConvolutionalCode(["25", "34"], 40, "tail-biting"))

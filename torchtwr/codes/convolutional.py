@@ -7,6 +7,7 @@ import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 
+import numpy as np
 import torch
 from numpy.typing import ArrayLike
 from torch import Tensor, nn
@@ -14,6 +15,7 @@ from torch import Tensor, nn
 from torchtwr._util.errors import InputError, require_choice, require_count
 from torchtwr._util.labels import unpack
 from torchtwr.codes.messages import encode_batch, require_rate_of_at_most_one
+from torchtwr.codes.tail_biting import is_catastrophic, is_one_to_one
 from torchtwr.codes.trellis import Trellis, explore, require_few_states
 from torchtwr.specs.fields import plain
 
@@ -24,7 +26,7 @@ class ConvolutionalCode(nn.Module):
     Args:
         generators, feedback: octal strings. The leftmost bit of the longest is the current input.
         terminate: add `memory` steps that bring the encoder back to state 0. With "tail-biting" it starts
-            in the state in which it will end.
+            in the state in which it will end, and is refused if two messages then share a word.
         puncture: zeros and ones, repeated along the coded bits, or a matrix with a row per output.
             A zero marks a bit that is not sent.
         memory: pads the register, so that the tail is as long as another code's.
@@ -78,6 +80,8 @@ class ConvolutionalCode(nn.Module):
         sent = kept_positions(puncture, self.unpunctured, self.outputs, self.k)
         self.register_buffer("sent_positions", sent, persistent=False)
         self.register_buffer("lead_in", self._lead_ins() if self.is_tail_biting else None, persistent=False)
+        if self.is_tail_biting:
+            self._require_one_to_one()
         self.n = self.unpunctured if self.sent_positions is None else len(self.sent_positions)
         self.is_punctured = self.sent_positions is not None
         self.rate = self.k / self.n
@@ -107,6 +111,30 @@ class ConvolutionalCode(nn.Module):
                 "since the register's period divides that. Take one bit more or fewer."
             )
         return self._inputs_of(states)[ends.argsort()]
+
+    def _require_one_to_one(self) -> None:
+        sent = self._is_sent()
+        if is_one_to_one(self._masks, self.memory, sent):
+            return
+        cause = "the puncturing drops every bit that tells them apart. Take another pattern"
+        if not is_one_to_one(self._masks, self.memory, np.ones_like(sent)):
+            cause = f"the generators {self.generators} and 1 + D^{self.k} have a common factor. Take others"
+        raise InputError(
+            f"This tail-biting encoder is not one to one: with {self.k} message bits, two messages share "
+            f"each codeword, since {cause}, or terminate the code."
+        )
+
+    def can_wrap(self, margin: int) -> bool:
+        """Whether the frame, continued round by so many steps at either end, shows its states by itself."""
+        sent = np.pad(self._is_sent(), ((margin, margin), (0, 0)), mode="wrap")
+        return not is_catastrophic(self._masks, self.memory, sent)
+
+    def _is_sent(self) -> np.ndarray:
+        """bool [steps, outputs]."""
+        sent = np.full((self.steps, self.outputs), self.sent_positions is None)
+        if self.sent_positions is not None:
+            sent.flat[self.sent_positions.tolist()] = True
+        return sent
 
     def _inputs_of(self, register: Tensor) -> Tensor:
         return register if self.feedback is None else self._filtered(register, self._masks[0])

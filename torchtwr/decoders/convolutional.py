@@ -1,6 +1,7 @@
 """Decoders of convolutional codes, for one user's bits and for the joint labels of two."""
 
 import functools
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -19,6 +20,7 @@ from torchtwr.ops.demapping import marginalise, normalised
 from torchtwr.ops.native import BACKENDS
 from torchtwr.ops.trellis.tables import TrellisTables
 from torchtwr.ops.weighting import optional_weights, weighted
+from torchtwr.specs.decoders import canonical_algorithm
 from torchtwr.specs.receivers import Learn
 
 ALGORITHMS = ("exact", "max-log", "viterbi", "list")
@@ -41,11 +43,22 @@ def joint_trellis(codes: Sequence[ConvolutionalCode]) -> Trellis:
     return functools.reduce(product, [code.trellis for code in codes])
 
 
-def _tail_biting_tables(section: Trellis, k: int, memory: int) -> TrellisTables:
+def _tail_biting_tables(section: Trellis, codes: Sequence[ConvolutionalCode]) -> TrellisTables:
     """Trying every start is exact, and costs a pass for each. Wrapping round is as good in a long frame."""
-    if section.states**2 <= MAX_STATES and k <= EXACT_MEMORIES * memory:
+    memory = max(code.memory for code in codes)
+    margin = MARGIN_MEMORIES * memory
+    is_short = codes[0].k <= EXACT_MEMORIES * memory
+    can_wrap = all(code.can_wrap(margin) for code in codes)
+    if section.states**2 <= MAX_STATES and (is_short or not can_wrap):
         return TrellisTables(with_start_kept(section))
-    return TrellisTables(section, MARGIN_MEMORIES * memory)
+    if not can_wrap:
+        warnings.warn(
+            f"This tail-biting code is catastrophic, and its {section.states} states are too many to try "
+            "every start, so even frames without noise will be decoded wrongly. Take generators without a "
+            "common factor, or another puncturing.",
+            stacklevel=4,
+        )
+    return TrellisTables(section, margin)
 
 
 def require_same_puncturing(sent: Sequence[Tensor | None]) -> None:
@@ -77,6 +90,7 @@ class TrellisDecoder(Decoder):
         learn: bool = False,
     ) -> None:
         super().__init__()
+        algorithm = canonical_algorithm(algorithm)
         require_choice("algorithm", algorithm, ALGORITHMS)
         require_choice("backend", backend, BACKENDS)
         list_size = require_count("list_size", list_size, most=MAX_PATHS)
@@ -89,7 +103,7 @@ class TrellisDecoder(Decoder):
         self.is_joint = len(codes) > 1
         self.is_merged = channel_memory > 0
         if section.is_circular:
-            self.tables = _tail_biting_tables(section, codes[0].k, max(code.memory for code in codes))
+            self.tables = _tail_biting_tables(section, codes)
         else:
             self.tables = TrellisTables(with_memory(section, channel_memory) if channel_memory else section)
         by_current_label = torch.arange(self.tables.q).view(-1, self.q).T
@@ -188,7 +202,7 @@ class BCJRDecoder(TrellisDecoder):
 
     α starts in state zero, and β in the states where the code may end. L is a bit's posterior, and its
     extrinsic leaves the bit's own term out of γ. A short tail-biting frame is decoded from every start, and
-    a long one by wrapping round it.
+    a long one by wrapping round it, unless its code is catastrophic.
 
     Reference:
         Bahl, Cocke, Jelinek and Raviv, "Optimal Decoding of Linear Codes for Minimizing Symbol Error
@@ -224,7 +238,7 @@ class BCJRDecoder(TrellisDecoder):
         backend: str = "auto",
         learn: bool = False,
     ) -> None:
-        require_choice("algorithm", algorithm, ALGORITHMS[:2])
+        require_choice("algorithm", canonical_algorithm(algorithm), ALGORITHMS[:2])
         super().__init__([code], algorithm=algorithm, survivors=survivors, backend=backend, learn=learn)
 
 

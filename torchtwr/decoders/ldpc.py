@@ -1,5 +1,6 @@
 """Sum-product decoders of LDPC codes, for bits and for joint labels."""
 
+import inspect
 import math
 from numbers import Real
 from typing import Any, Literal
@@ -7,7 +8,7 @@ from typing import Any, Literal
 import torch
 from torch import Tensor
 
-from torchtwr._util.errors import InputError, InputTypeError, require_choice, require_count
+from torchtwr._util.errors import InputError, InputTypeError, nearest, require_choice, require_count
 from torchtwr._util.labels import label_bits
 from torchtwr._util.modules import own_copy
 from torchtwr.codes.ldpc import LDPCCode
@@ -17,6 +18,7 @@ from torchtwr.decoders.tanner_weights import SHARINGS, TannerWeights
 from torchtwr.ops.native import BACKENDS
 from torchtwr.ops.sum_product import TannerCall, pass_messages
 from torchtwr.ops.sum_product.graph import SCHEDULES, CheckRule, KernelState, Settings, TannerGraph, Weights
+from torchtwr.specs.decoders import canonical_algorithm
 from torchtwr.specs.receivers import Learn
 
 State = Tensor | KernelState | None
@@ -57,6 +59,7 @@ class _TannerDecoder(Decoder):
             raise InputTypeError(f"code must be an LDPCCode, but got {type(code).__name__}.")
         require_count("iterations", iterations)
         require_choice("schedule", schedule, SCHEDULES)
+        algorithm = canonical_algorithm(algorithm)
         require_choice("algorithm", algorithm, ("exact", "max-log"))
         require_choice("backend", backend, BACKENDS)
         if learn is not None:
@@ -193,7 +196,7 @@ class LDPCDecoder(_TannerDecoder):
         iterations: the most that a frame gets.
         schedule: "flooding" updates all checks at once, and "layered" one after the other.
         early_stop: a frame stops once its decisions satisfy every check.
-        algorithm: "exact" or "max-log".
+        algorithm: "exact", or "max-log", which may be spelt "min-sum".
         scale: the factor on every check message, as in normalised min-sum. Above 0, and at most 16.
         offset: as in offset min-sum. It needs "max-log" and no check_rule.
         damping: the share of the old check message that stays, from 0 to below 1.
@@ -284,6 +287,10 @@ class JointLDPCDecoder(_TannerDecoder):
     def __init__(
         self, code: LDPCCode, iterations: int = 10, *, stop_on: str = "labels", **options: Any
     ) -> None:
+        known = [*inspect.signature(LDPCDecoder).parameters, "stop_on"]
+        for key in options:
+            if key not in known:
+                raise InputTypeError(f"JointLDPCDecoder takes no argument {key!r}. {nearest(key, known)}")
         super().__init__(code, iterations, **options)
         require_choice("stop_on", stop_on, ("labels", "xor"))
         self.xor_only = stop_on == "xor"

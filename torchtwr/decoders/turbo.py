@@ -18,6 +18,7 @@ from torchtwr.ops.demapping import normalised
 from torchtwr.ops.native import BACKENDS
 from torchtwr.ops.trellis.tables import TrellisTables
 from torchtwr.ops.weighting import optional_weights, weighted
+from torchtwr.specs.decoders import canonical_algorithm
 from torchtwr.specs.receivers import Learn, ReceiverSettings
 
 
@@ -42,8 +43,8 @@ class TurboDecoder(Decoder):
         E_1 = scale BCJR_1(S + E_2)
         E_2 = scale π⁻¹ BCJR_2(π (S + E_1))
 
-    The message's posterior is S + E_1 + E_2. With two users all of these are beliefs about the four labels
-    a + 2b, as in JointTrellisDecoder.
+    The message's posterior is S + E_1 + E_2, so by default the last E_2 is scaled too, though no decoder
+    reads it. With two users all of these are beliefs about the four labels a + 2b, as in JointTrellisDecoder.
 
     References:
         Berrou, Glavieux and Thitimajshima, "Near Shannon Limit Error-Correcting Coding and Decoding:
@@ -61,6 +62,8 @@ class TurboDecoder(Decoder):
         early_stop: a frame stops once every message bit, or for two users every XOR bit, has an LLR beyond
             ±16.1.
         scale: the factor on the extrinsics, which repairs most of max-log's loss.
+        scale_last: False leaves scale and the learned factor off the E_2 in the posterior, which is then the
+            second decoder's own. The next iteration, `state` and a search still get the scaled E_2.
         backend: "auto", "native", "triton" or "torch".
         learn_extrinsics: gives it a further factor on E_1 and on E_2 in each iteration.
         learn_branches: gives it a weight on the systematic bit's belief, and on each parity's.
@@ -98,6 +101,7 @@ class TurboDecoder(Decoder):
         survivors: int | None = None,
         early_stop: bool = True,
         scale: float = 1.0,
+        scale_last: bool = True,
         backend: str = "auto",
         learn_extrinsics: bool = False,
         learn_branches: bool = False,
@@ -108,12 +112,15 @@ class TurboDecoder(Decoder):
             raise InputTypeError(
                 f"The codes must be TurboCodes, but got {[type(each).__name__ for each in codes]}."
             )
+        algorithm = canonical_algorithm(algorithm)
         require_choice("algorithm", algorithm, ALGORITHMS)
         require_choice("backend", backend, BACKENDS)
         self.iterations = require_count("iterations", iterations)
         list_size = require_count("list_size", list_size, most=MAX_PATHS)
         survivors = None if survivors is None else require_count("survivors", survivors)
-        self.scale = ReceiverSettings.checked(scale=scale).scale
+        checked = ReceiverSettings.checked(scale=scale, scale_last=scale_last)
+        self.scale = checked.scale
+        self.scale_last = checked.scale_last
         section = joint_trellis([each.constituent for each in codes])
         require_same_puncturing([each.sent_positions for each in codes])
         if code.interleaver_fingerprint != codes[-1].interleaver_fingerprint:
@@ -158,15 +165,15 @@ class TurboDecoder(Decoder):
             from_second = shaper.flatten(checked_beliefs(state, code.k, self.width, "state"), name="state")
 
         steps = self._iterate(parts, from_second.to(channel.dtype), trace)
-        told_first, from_first, from_second, iterations = steps[-1]
-        messages = [parts.systematic + first + second for _, first, second, _ in steps]
+        told_first, from_first, from_second, deciding, iterations = steps[-1]
+        messages = [parts.systematic + first + second for _, first, _, second, _ in steps]
         message = messages[-1]
         converged = self._is_sure(message)  # before the search, whose one path would always seem sure
         if self.list_size is not None:
             message = self._from_list(parts, from_second, self.list_size)
         posterior = extrinsic = message[:, :0]
         if needs.posterior or needs.extrinsic:
-            of_word = self._extrinsic_of_word(parts, told_first, from_first, from_second)
+            of_word = self._extrinsic_of_word(parts, told_first, from_first, deciding)
             posterior, extrinsic = (normalised(each, self.backend) for each in (channel + of_word, of_word))
         return DecoderOutput(
             shaper.restore(posterior, code.sent_positions),
@@ -179,21 +186,22 @@ class TurboDecoder(Decoder):
         )
 
     def _iterate(self, parts: _Parts, from_second: Tensor, trace: bool) -> list[list[Tensor]]:
-        """The first decoder's prior, both extrinsics and the iteration's number: after each iteration for a
-        trace, or else after each frame's last."""
+        """The first decoder's prior, both extrinsics, the second as the posterior takes it, and the
+        iteration's number: after each iteration for a trace, or else after each frame's last."""
         results = stopping.EarlyStop(history=trace)
         steps = []
         for iteration in range(self.iterations):
             told_first = from_second
             from_first = self._decode(parts, 0, told_first).inputs[:, : self.code.k]
             from_first = scaled(weighted(from_first, self.extrinsic_weights, (iteration, 0)), self.scale)
-            from_second = take_per_frame(self._decode(parts, 1, from_first).inputs, parts.inverse)
-            from_second = scaled(weighted(from_second, self.extrinsic_weights, (iteration, 1)), self.scale)
+            unscaled = take_per_frame(self._decode(parts, 1, from_first).inputs, parts.inverse)
+            from_second = scaled(weighted(unscaled, self.extrinsic_weights, (iteration, 1)), self.scale)
+            deciding = from_second if self.scale_last else unscaled
             count = torch.full((len(from_first),), iteration + 1, dtype=torch.int32, device=from_first.device)
             converged = None
             if self.early_stop and not trace:
-                converged = self._is_sure(parts.systematic + from_first + from_second)
-            results.update([told_first, from_first, from_second, count], converged)
+                converged = self._is_sure(parts.systematic + from_first + deciding)
+            results.update([told_first, from_first, from_second, deciding, count], converged)
             if trace:
                 steps.append(results.values)
             if (remaining := results.remaining()) is not None:

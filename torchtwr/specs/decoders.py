@@ -1,7 +1,7 @@
 """The registry of decoders: for each family of codes and algorithm, what its decoder takes and gives."""
 
 from dataclasses import dataclass, replace
-from typing import Literal
+from typing import Any, Literal
 
 
 @dataclass(frozen=True)
@@ -39,7 +39,7 @@ _BCJR = DecoderTraits("convolutional", ("survivors",), joint_labels="pair")
 _VITERBI = replace(_BCJR, soft_output=False, extrinsics=False)
 _TURBO = DecoderTraits(
     "turbo",
-    ("iterations", "early_stop", "scale", "survivors"),
+    ("iterations", "early_stop", "scale", "scale_last", "survivors"),
     joint_labels="pair",
     state=True,
     trace="message",
@@ -65,3 +65,8 @@ DECODERS = {
 FAMILIES = tuple(dict.fromkeys(family for family, _ in DECODERS))
 ALGORITHMS = tuple(dict.fromkeys(algorithm for _, algorithm in DECODERS))
 OPTIONS = tuple(dict.fromkeys(key for traits in DECODERS.values() for key in traits.options))
+
+
+def canonical_algorithm(name: Any) -> Any:
+    """Min-sum is another name of max-log. Anything else stays as it is."""
+    return "max-log" if isinstance(name, str) and name == "min-sum" else name

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
 
-from pydantic import Field
+from pydantic import BeforeValidator, Field
 
 from torchtwr._util.errors import MAX_PATHS, InputError, nearest
 from torchtwr.specs import decoders
@@ -27,7 +27,7 @@ MEASURING_KEYS = (
 if TYPE_CHECKING:
     Algorithm = str
 else:
-    Algorithm = Literal[decoders.ALGORITHMS]
+    Algorithm = Annotated[Literal[decoders.ALGORITHMS], BeforeValidator(decoders.canonical_algorithm)]
 NoiseModel = Literal["gaussian", "capped", "clipped", "known"]
 NoiseScale = Annotated[Number, Field(ge=1e-3, le=1e3)]
 FilterReach = Annotated[Whole, Field(ge=0, le=128)]
@@ -41,6 +41,7 @@ class ReceiverSettings(Table):
     outer_iterations: Size = 1
     algorithm: Algorithm = "exact"
     scale: Annotated[Positive, Field(le=16)] = 1.0
+    scale_last: Flag = True
     offset: Annotated[Number, Field(ge=0, le=100)] = 0.0
     damping: Annotated[Number, Field(ge=0, lt=1)] = 0.0
     channel_scale: Annotated[Positive, Field(le=16)] = 1.0
