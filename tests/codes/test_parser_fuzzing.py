@@ -43,6 +43,13 @@ def written(write, *arguments, **options):
 
 
 TEXTS = {path.name: path.read_bytes() for path in sorted(SAMPLES.iterdir())} | {"literal": repr(H).encode()}
+TEXTS |= {
+    "continued": b"%{\na code\n%}\nH = [ ...\n1 1 0 ...\n1; ...\n0 1 1 1]'; /* end */",
+    "octave": b"# name: n\n# type: scalar\n3\n# name: H\n# type: bool matrix\n# ndims: 2\n 2 3\n"
+    + b"1\n" * 6,
+    "sparse octave": b"# name: H\n# type: sparse matrix\n# nnz: 2\n# rows: 2\n# columns: 3\n1 1 1\n2 3 1\n",
+    "numbered": b"3 7 3\nrow degree columns\n0 4 0 1 3 4\n1 4 0 2 3 5\n2 4 1 2 3 6\n",
+}
 BINARIES = {
     "gzip": gzip.compress(TEXTS["hamming_7_4.csv"], mtime=0),
     "pchk": np.array([0x5080, 3, 7, -1, 1, 2, 4, 5, -2, 1, 3, 4, 6, -3, 2, 3, 4, 7, 0], "<i4").tobytes(),

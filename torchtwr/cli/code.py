@@ -23,6 +23,9 @@ def code(
     punctured: Annotated[
         str | None, typer.Option(metavar="COLUMNS", help="Columns not sent, from 0, as in 0,1,8-15.")
     ] = None,
+    transpose: Annotated[
+        bool | None, typer.Option("--transpose/--no-transpose", help="Whether the file has a row per bit.")
+    ] = None,
 ) -> None:
     """Describe a code: n, k, rank, rate, degrees, girth."""
     from torchtwr.experiments.loading import find_preset, load_experiment
@@ -30,10 +33,10 @@ def code(
     if find_preset(source) or source.lower().endswith(".toml"):
         from torchtwr.experiments.building import describe_codes
 
-        if (format, block_size, punctured) != (None, None, None):
+        if any(option is not None for option in (format, block_size, punctured, transpose)):
             raise InputError(
-                "--format, --block-size and --punctured are for a matrix file. "
-                "An experiment has the keys code.format, code.block_size and code.punctured."
+                "--format, --block-size, --punctured and --transpose are for a matrix file. "
+                "An experiment has the keys code.format, code.block_size, code.punctured and code.transpose."
             )
         descriptions = describe_codes(load_experiment(source))
     else:
@@ -41,7 +44,9 @@ def code(
         from torchtwr.codes.properties import describe_ldpc
 
         columns = None if punctured is None else _parse_columns(punctured)
-        loaded = load_code(source, format=format, block_size=block_size, punctured=columns)
+        loaded = load_code(
+            source, format=format, block_size=block_size, punctured=columns, transpose=transpose
+        )
         descriptions = {source: describe_ldpc(loaded)}
     console = make_console()
     for title, properties in descriptions.items():

@@ -22,8 +22,9 @@ def load_code(
     format: str | None = None,
     block_size: int | None = None,
     punctured: Iterable[int] | None = None,
+    transpose: bool | None = None,
 ) -> LDPCCode:
-    """Read a code's matrix: alist, .qc, .pchk, dense text or CSV, MatrixMarket, .npy, .npz or .mat.
+    """Read a code's matrix: alist, .qc, .pchk, dense text or CSV, MatrixMarket, .npy, .npz, .mat or Octave's.
 
     The format is told from the content. Where the extension, variable or heading says that it is a
     generator matrix, H is derived from it, with a warning. Raises FileNotFoundError, or an InputError
@@ -34,6 +35,8 @@ def load_code(
             from 0 or 1; or "generator" or "parity-check", whatever the names say.
         block_size: the size of the circulants, for a base matrix of shifts without a header.
         punctured: the columns that are not sent, counted from 0, in place of the file's.
+        transpose: True if the file has a row for each bit, and False if it has one for each check. By
+            default more checks than columns give a warning.
 
     >>> from torchtwr import load_code, regular_code, save_alist
     >>> save_alist(regular_code(96), "mine.alist")
@@ -41,7 +44,7 @@ def load_code(
     LDPCCode(n=96, k=48, checks=48)
     """
     source = os.fspath(path)
-    stored = parse_matrix(read_bytes(path, matrices.MAX_BYTES), source, format, block_size)
+    stored = parse_matrix(read_bytes(path, matrices.MAX_BYTES), source, format, block_size, transpose)
     with naming(source):
         code = LDPCCode(stored.parity_checks, punctured=stored.punctured if punctured is None else punctured)
     if stored.punctured and _unsent(code) != list(stored.punctured):

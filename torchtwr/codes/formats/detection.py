@@ -18,13 +18,16 @@ from torchtwr.codes.formats import (
     arrays,
     dense,
     generators,
+    indexed_rows,
     indices,
     literals,
     market,
     matrices,
     names,
     neal,
+    octave,
     qc,
+    source_text,
 )
 from torchtwr.codes.formats.lines import Lines, number_in
 from torchtwr.codes.formats.matrices import StoredCode
@@ -38,6 +41,7 @@ _COMPRESSIONS: dict[bytes, Callable[..., Any]] = {
 _NOT_READ = {
     rb"\x80[\x02-\x05]": "pickles are never loaded; save the matrix with numpy.save",
     rb"\x80G\0\0": "Radford Neal's .gen format is not read; give the .pchk that it was made from",
+    rb"Octave-1-[LB]": "Octave's binary format is not read; use save -v7 code.mat H",
     rb"IT\+\+[\0-\4]": "a binary file of IT++; write the matrix with its save_alist",
     rb"\xd0\xcf\x11\xe0": "an Excel or other Office file; save the matrix as CSV",
     rb"%PDF-|\x89PNG|\xff\xd8\xff": "a PDF file or a picture; save the matrix as text",
@@ -49,8 +53,13 @@ _NOT_READ = {
 
 
 def parse_matrix(
-    data: bytes, source: str, format: str | None = None, block_size: int | None = None
+    data: bytes,
+    source: str,
+    format: str | None = None,
+    block_size: int | None = None,
+    transpose: bool | None = None,
 ) -> StoredCode:
+    require_choice("transpose", transpose, (None, True, False))
     if format is not None:
         require_choice("format", format, FORMATS)
     if block_size is not None:
@@ -63,7 +72,9 @@ def parse_matrix(
     stored, headings = _parse(_decompressed(data, source), source, format, block_size)
     if not stored.parity_checks.nnz:
         raise InputError(f"{source}: the matrix is all zeros")
-    if reason := names.why_generator(source, stored.variable, headings, format):
+    if transpose is not None:
+        stored = matrices.oriented(stored, source, transpose)
+    if reason := names.why_generator(source, stored, headings, format):
         return StoredCode(generators.parity_checks_of(stored, source, reason), stored.punctured)
     return StoredCode(matrices.upright(stored, source), stored.punctured)
 
@@ -76,7 +87,7 @@ def _parse(
     if data.startswith(neal.START):
         if needs_table:
             raise InputError(f"{source}: Radford Neal's .pchk format is read without format or block_size")
-        return neal.read_pchk(data, source), names.Headings(["parity-check matrix"], [])
+        return neal.read_pchk(data, source), names.Headings([], [], is_h_format=True)
     if data.startswith((NPY_START, *ZIP_STARTS)) or is_matlab(data):
         name, array = arrays.read_array(data, source, wanted)
         where = f"{source}, variable {name}" if name else source
@@ -88,7 +99,16 @@ def _parse(
     for signature, cause in _NOT_READ.items():
         if re.match(signature, data):
             raise InputError(f"{source}: {cause}")
-    lines = Lines(decode_text(data, source), source)
+    lines = Lines(source_text.plain_lines(decode_text(data, source), source), source)
+    if saved := octave.keep_variable(lines, wanted):
+        if needs_table and saved.is_sparse and format != "pairs":
+            raise lines.error("a sparse matrix holds bits, and is read without format or block_size")
+        headings = names.headings_of(lines)
+        if needs_table and not saved.is_sparse:
+            stored = _parse_text(lines, format, block_size)
+        else:
+            stored = octave.read_bits(lines, saved)
+        return stored._replace(variable=saved.name), headings
     names.keep_section(lines, wanted)
     variable = literals.unwrap(lines, wanted)
     headings = names.headings_of(lines)
@@ -114,20 +134,20 @@ def _parse_text(
         if format == "rows" or block_size is not None:
             raise lines.error("a MatrixMarket file is read without format or block_size")
         return market.read_market(lines)
-    octave_types = [comment for _, comment in lines.comments if comment.startswith("type: ")]
-    if len(octave_types) > 1 or any(kind.startswith("type: sparse") for kind in octave_types):
-        raise lines.error("Octave's text format is read only for one full matrix; use save -v7 code.mat H")
     if not lines.peek():
         raise lines.error("the file is empty or truncated: it holds no numbers")
     if block_size is not None:
         return qc.read_base_matrix(lines, block_size)
     if format in indices.READERS:
         return indices.READERS[format](lines)
-    table = [line for _, line in lines.ahead]
+    table = lines.ahead.copy()
     try:
         return dense.read_dense(lines) if is_literal else _parse_plain(lines)
     except InputError:
-        indices.refuse_known_form(lines.source, table)
+        lines.ahead = table
+        if rows := indexed_rows.find_rows(lines, is_declared=False):
+            return indices.read_indexed_rows(lines, rows)
+        indices.refuse_known_form(lines.source, [line for _, line in table])
         raise
 
 

@@ -12,6 +12,18 @@ from torchtwr.codes.gf2 import row_reduce, to_bytes
 _MAX_ENTRIES = 1 << 26  # the elimination is dense
 
 
+def has_generator_form(stored: StoredCode) -> bool:
+    """Every G is the H of the dual code, so this asks for the textbook's G, and for what is rare in an H."""
+    matrix = stored.parity_checks
+    if matrix.shape[0] > matrix.shape[1] and stored.remedy:
+        matrix = matrix.T.tocsr()
+    rows, n = matrix.shape
+    if not 3 <= n - rows <= rows or rows < 4 or 4 * (matrix.nnz - rows) < rows * (n - rows):
+        return False
+    identity = scipy.sparse.eye_array(rows)
+    return not (matrix[:, :rows] != identity).nnz and bool((matrix[:, -rows:] != identity).nnz)
+
+
 def parity_checks_of(stored: StoredCode, source: str, reason: str) -> scipy.sparse.csr_array:
     """[Pᵀ I] for G = [I P], with I in G's leftmost independent columns. reason: why it is taken for G."""
     generator, layout = stored.parity_checks, ""

@@ -7,12 +7,12 @@ from itertools import chain
 import numpy as np
 
 from torchtwr._util.errors import InputError
+from torchtwr.codes.formats.indexed_rows import IndexedRows, Table, find_rows
 from torchtwr.codes.formats.lines import Lines, cells, number_in
 from torchtwr.codes.formats.matrices import StoredCode, ones_at, require_size, why_not_a_bit
 from torchtwr.codes.formats.qc import EMPTY_BLOCK
 
 _SAY_ORIGIN = "Add the line '# counted from 0' or '# counted from 1' (to an array, once it is saved as text)."
-_Table = list[tuple[int, list[int]]]  # each line's number, and its numbers
 
 
 def read_pairs(lines: Lines) -> StoredCode:
@@ -52,33 +52,46 @@ def _starts_with_sizes(lines: Lines, table: list[list[int]]) -> bool:
 
 
 def read_rows(lines: Lines) -> StoredCode:
+    rows = find_rows(lines, is_declared=True)
+    if rows is not None and rows.is_marked:
+        return read_indexed_rows(lines, rows)
     table, origin, sizes = _read_table(lines), _declared_origin(lines), None
     first, rest = table[0][1], [numbers for _, numbers in table[1:]]
-    if len(first) == 2 and len(rest) > 1:
+    if 2 <= len(first) <= 4 and len(rest) > 1:
         largest = max(chain(*rest), default=0)
-        if any(sorted(first) == sorted([len(rest), largest + step]) for step in {0, int(0 in chain(*rest))}):
-            lines.warn(
-                f"the first line, {first[0]} {first[1]}, is read as the sizes. If it is a check, move it."
-            )
-            sizes = table.pop(0)[1]
+        steps = {0, int(0 in chain(*rest))}
+        if any(sorted(first[:2]) == sorted([len(rest), largest + step]) for step in steps):
+            shown = " ".join(map(str, first))
+            lines.warn(f"the first line, {shown}, is read as the sizes. If it is a check, move it.")
+            sizes = table.pop(0)[1][:2]
     lists = [numbers for _, numbers in table]
     if origin is None and len(lists) > 2 and all(numbers[:1] == [len(numbers) - 1] for numbers in lists):
         raise lines.error(
             f"each line seems to start with its degree; remove those. If they are columns: {_SAY_ORIGIN}",
             table[0][0],
         )
-    if origin is None:
-        origin = _origin_of_rows(lines, lists)
+    return _from_rows(lines, table, _origin_of_rows(lines, lists) if origin is None else origin, sizes)
+
+
+def read_indexed_rows(lines: Lines, rows: IndexedRows) -> StoredCode:
+    lists = [numbers for _, numbers in rows.table]
+    used = set(chain(*lists))
+    origin = _declared_origin(lines)
+    if origin is None and not rows.has_padding:
+        origin = int(0 not in used)
+    elif origin is None and rows.sizes:  # only if counted from 1 does an index reach the size
+        origin = int(0 not in used or max(used) >= sum(rows.sizes) - len(lists))
+    return _from_rows(lines, rows.table, origin or 0, rows.sizes)
+
+
+def _from_rows(lines: Lines, table: Table, origin: int, sizes: list[int] | None) -> StoredCode:
     entries = [
         (number, row, column, True)
         for row, (number, numbers) in enumerate(table, origin)
         for column in _unpadded(numbers, (-1, origin - 1))
     ]
     stored = _matrix(lines, entries, origin, sizes)
-    checks, bits = stored.parity_checks.shape
-    if checks > bits and lines.remedy_if_tall:
-        lines.warn(f"read as {checks} checks on {bits} bits. If that is right, {lines.remedy_if_tall}.")
-    return stored
+    return stored._replace(may_be_transposed=lines.remedy_if_tall is not None)
 
 
 def _unpadded(numbers: list[int], padding: Sequence[int]) -> list[int]:
@@ -111,12 +124,12 @@ def _declared_origin(lines: Lines) -> int | None:
 
 
 def _bare(line: str) -> str:
-    """Without a row's label, as in "3: 0 5 9", and the brackets of "(3,5) 1"."""
+    """Without a row's label, as in "3: 0 5 9", and the signs of "(3,5) 1" or "(3, 5) -> 1"."""
     line = re.sub(r"^[0-9]+\s*:", "", line) if ":" in line else line
-    return re.sub(r"[(),]", " ", line) if "(" in line else line
+    return re.sub(r"[(),]|->", " ", line) if "(" in line else line
 
 
-def _read_table(lines: Lines) -> _Table:
+def _read_table(lines: Lines) -> Table:
     for number, title in lines.titles[-1:]:  # no size would show that a first line is lost
         words = cells(title)
         if 2 * sum(number_in(word) is not None for word in words) >= len(words):

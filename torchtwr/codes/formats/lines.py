@@ -7,7 +7,7 @@ from collections import deque
 from torchtwr._util.errors import InputError
 
 # A spreadsheet's error cell, such as #N/A, must not hide its row as a comment.
-_COMMENT = re.compile(r"#(?!N/A|NAME\?|DIV/0!|[A-Z]{3,6}!)|%|//")
+COMMENT = re.compile(r"#(?!N/A|NAME\?|DIV/0!|[A-Z]{3,6}!)|%|//")
 _WHOLE = re.compile(r"([+-]?[0-9]{1,18})(\.0*)?")
 _DECIMAL = re.compile(r"[+-]?([0-9]+([.,][0-9]*)?|\.[0-9]+)([eE][+-]?[0-9]+)?")
 _KEEP_TALL = "rows are checks"
@@ -54,7 +54,7 @@ class Lines:
         self.titles: list[tuple[int, str]] = []
         self.ahead: deque[tuple[int, str]] = deque()
         for number, line in enumerate(text.split("\n"), 1):
-            content, *comment = _COMMENT.split(line, maxsplit=1)
+            content, *comment = COMMENT.split(line, maxsplit=1)
             self.comments += [(number, remark.strip()) for remark in comment]
             if not content.strip().strip(',;" \t'):
                 continue

@@ -1,11 +1,12 @@
 """A matrix in brackets, as MATLAB, Python or C spell it."""
 
 import re
+from collections import deque
 
 from torchtwr.codes.formats.lines import Lines
 from torchtwr.codes.formats.names import choose, role_of_heading
 
-_OPENING = re.compile(r"(?:([A-Za-z_][\w .\[\]]*)=)?\s*([\w.]+\()?\s*[\[{]")
+_OPENING = re.compile(r"(?:([A-Za-z_][\w .\[\]]*)=)?\s*((?:sparse|logical|full)\s*\(\s*)*([\w.]+\()?\s*[\[{]")
 _ASSIGNMENT = re.compile(r"(?:^|(?<=;))[ \t]*([A-Za-z_][\w .\[\]]*)=", re.MULTILINE)
 _SCALAR = re.compile(r"\s*[0-9]+[;,\s]*")
 
@@ -18,6 +19,7 @@ def unwrap(lines: Lines, wanted: str) -> str | None:
     content = dict(lines.ahead)
     text = "\n".join(content.get(number, "") for number in range(first_line, last_line + 1))
     text = re.sub(r""",(\s*)dtype\s*=\s*[\w.'"]+""", r"\1", text)
+    text = re.sub(r"(?m)^(end|endfunction|return);?$", "", text)  # of a function that gives the matrix
     starts = sorted({0, *(found.start() for found in _ASSIGNMENT.finditer(text))})
     literals: dict[str, tuple[int, str]] = {}
     number = first_line
@@ -43,6 +45,9 @@ def unwrap(lines: Lines, wanted: str) -> str | None:
 
 def _split_rows(lines: Lines, first_line: int, body: str) -> None:
     body = body.translate(str.maketrans("{}", "[]")).rstrip(");, \n")
+    is_transposed = body.endswith(("]'", "].'"))
+    if is_transposed:
+        body = body[:-1].removesuffix(".")
     if re.match(r"\[\s*\(", body):  # rows as tuples
         body = body.translate(str.maketrans("()", "[]"))
     if body.count("[") != body.count("]") or not body.endswith("]"):
@@ -58,3 +63,8 @@ def _split_rows(lines: Lines, first_line: int, body: str) -> None:
         number, position = number + body.count("\n", position, row.start()), row.start()
         if words := row[0].replace(",", " ").split():
             lines.ahead.append((number, " ".join(words)))
+    if is_transposed:
+        rows = [row.split() for _, row in lines.ahead]
+        if len(set(map(len, rows))) > 1:
+            raise lines.error("the rows of this matrix differ in length", first_line)
+        lines.ahead = deque((first_line, " ".join(column)) for column in zip(*rows, strict=True))

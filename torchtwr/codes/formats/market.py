@@ -5,7 +5,13 @@ from torchtwr.codes.formats.matrices import StoredCode, ones_at, require_size, w
 
 
 def read_market(lines: Lines) -> StoredCode:
-    is_sparse, has_values, is_symmetric = _read_banner(lines)
+    return read_entries(lines, *_read_banner(lines))
+
+
+def read_entries(
+    lines: Lines, is_sparse: bool, has_values: bool = True, is_symmetric: bool = False
+) -> StoredCode:
+    """The sizes, and then a line per entry: with its row and column, or else all, column by column."""
     header = lines.read("the sizes")
     if len(header) != 2 + is_sparse or min(header) < 0:
         raise lines.error(

@@ -22,6 +22,7 @@ class StoredCode(NamedTuple):
     punctured: Sequence[int] = ()
     remedy: str | None = None  # how to keep a tall matrix as it is; None where the file already does
     variable: str = ""
+    may_be_transposed: bool = False  # if so, a tall matrix without a remedy stays as it is, with a warning
 
 
 def require_size(where: str, shape: Sequence[int], ones: int = 0) -> None:
@@ -83,13 +84,29 @@ def why_not_a_bit(value: complex | None) -> str:
 
 
 def upright(stored: StoredCode, where: str) -> scipy.sparse.csr_array:
-    """Turns a tall matrix round."""
-    bits, checks = stored.parity_checks.shape
-    if stored.remedy is None or bits <= checks:
-        return stored.parity_checks
-    warnings.warn(
-        f"{where}: rows and columns are swapped; reading it as {checks} checks on {bits} bits. "
-        f"If it does have more checks than bits, {stored.remedy}.",
-        stacklevel=2,
-    )
-    return stored.parity_checks.T.tocsr()
+    """Warns of a tall matrix, and turns it round if its format leaves the orientation open."""
+    rows, columns = stored.parity_checks.shape
+    if rows > columns and stored.remedy:
+        warnings.warn(
+            f"{where}: rows and columns are swapped, since it has more checks than columns; reading it "
+            f"transposed, as {columns} checks on {rows} bits. If it does have more checks than bits, "
+            f"give transpose = false (--no-transpose), or {stored.remedy}.",
+            stacklevel=2,
+        )
+        return stored.parity_checks.T.tocsr()
+    if rows > columns and stored.may_be_transposed:
+        warnings.warn(
+            f"{where}: read as {rows} checks on {columns} bits, which is more checks than columns. If it is "
+            "transposed, give transpose = true (--transpose), and if it is right, transpose = false "
+            "(--no-transpose).",
+            stacklevel=2,
+        )
+    return stored.parity_checks
+
+
+def oriented(stored: StoredCode, where: str, transpose: bool) -> StoredCode:
+    """As the user says, which leaves nothing to guess."""
+    if transpose and stored.punctured and not stored.remedy:
+        raise InputError(f"{where}: the file punctures its columns, so those are the bits; drop transpose")
+    matrix = stored.parity_checks.T.tocsr() if transpose else stored.parity_checks
+    return stored._replace(parity_checks=matrix, remedy=None, may_be_transposed=False)

@@ -9,10 +9,13 @@ from pathlib import PurePath
 from typing import NamedTuple
 
 from torchtwr._util.errors import InputError
+from torchtwr.codes.formats.generators import has_generator_form
 from torchtwr.codes.formats.lines import Lines, is_title
+from torchtwr.codes.formats.matrices import StoredCode
 
 _G_ENDINGS = {".gmat", ".gen", ".g", ".genmat", ".generator"}
 _G_WORD = re.compile(r"g(en(erator)?)?(mat(rix)?|mtx|sys|std)?")
+_G_HINT = re.compile(r"^g(en)?(m|mx|t)$|^(sys|std)g$|generat(or|ing|ri[xcz])|genmat|gmat(rix)?$")
 _H_WORD = re.compile(r"h(mat(rix)?|mtx|sys|std)?|pcm|pchk|parmat|(parity)?checks?(mat(rix)?)?")
 _NAME_LINE = re.compile(r'(?:name: )?([A-Za-z_]\w*)\s*[=:]?[\s",;]*')
 _G_HEADING = re.compile(
@@ -27,6 +30,7 @@ _ASIDE = re.compile(r"(?i)\b(from|(?<!form )of|for|not|no|to|by|with|without|see
 class Headings(NamedTuple):
     above: list[str]  # titles and comments before the numbers
     below: list[str]
+    is_h_format: bool = False  # whether the format is one for parity checks alone
 
 
 def _words(name: str) -> list[str]:
@@ -37,13 +41,17 @@ def _words(name: str) -> list[str]:
 
 def _role_of_variable(name: str) -> str:
     words = _words(name)
-    if any(map(_H_WORD.fullmatch, words)):
+    if _names_h(name):
         return "" if _hints(name) else "H"
     return "G" if words and (_G_WORD.fullmatch(words[0]) or "generator" in words) else ""
 
 
 def _hints(name: str) -> bool:
-    return any(_G_WORD.fullmatch(word) or "generator" in word for word in _words(name))
+    return any(_G_WORD.fullmatch(word) or _G_HINT.search(word) for word in _words(name))
+
+
+def _names_h(name: str) -> bool:
+    return any(map(_H_WORD.fullmatch, _words(name)))
 
 
 def role_of_heading(text: str) -> str:
@@ -103,8 +111,9 @@ def keep_section(lines: Lines, wanted: str) -> None:
         lines.titles.append(lines.ahead.popleft())
 
 
-def why_generator(source: str, variable: str, headings: Headings, format: str | None) -> str | None:
-    """The reason to read the matrix as G. Warns where names only hint at that, or disagree."""
+def why_generator(source: str, stored: StoredCode, headings: Headings, format: str | None) -> str | None:
+    """The reason to read the matrix as G. Warns where names or the matrix only hint at that, or disagree."""
+    variable = stored.variable
     if format in ("generator", "parity-check"):
         return 'format is "generator"' if format == "generator" else None
     name = re.sub(r"(?i)\.(gz|bz2|xz)$", "", PurePath(source).name)
@@ -115,7 +124,7 @@ def why_generator(source: str, variable: str, headings: Headings, format: str | 
         return f"the variable is named {variable}"
     if not role and said == {"G"}:
         return "its heading says so"
-    if not role and ending and said != {"H"}:
+    if not role and ending and said != {"H"} and not headings.is_h_format:
         return f"its name ends in {ending}"
     hint = None
     if ending or (_hints(name) and not role and "H" not in said):
@@ -126,6 +135,8 @@ def why_generator(source: str, variable: str, headings: Headings, format: str | 
         hint = "its heading"
     elif not role and "G" in map(role_of_heading, headings.below):
         hint = "a comment"
+    elif not role and not said and not _names_h(name) and has_generator_form(stored):
+        hint = "its form [I P], with a dense P and at least half as many rows as columns,"
     if hint:
         warnings.warn(
             f"{source}: read as a parity-check matrix, but {hint} hints at a generator matrix. "

@@ -23,4 +23,4 @@ def read_pchk(data: bytes, source: str) -> StoredCode:
     matrix = ones_at(rows[body > 0] - 1, body[body > 0] - 1, shape)
     if (matrix.data > 1).any():
         raise InputError(f"{source}: the .pchk file is damaged: a row lists a column twice")
-    return StoredCode(matrix)
+    return StoredCode(matrix, may_be_transposed=True)

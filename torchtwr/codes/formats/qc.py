@@ -21,7 +21,8 @@ def read_qc(lines: Lines) -> StoredCode:
     header_line = lines.number
     if size < 1:
         raise lines.error(f"the block size of a .qc file must be at least 1, got {size}")
-    require_size(lines.where, (rows * size, columns * size))
+    if len(lines.peek()) in (rows, columns) or min(rows, columns) < 1:  # else the first row shows the cause
+        require_size(lines.where, (rows * size, columns * size))
     swapped = len(lines.peek()) == rows > columns
     if swapped:
         rows, columns = columns, rows
@@ -43,7 +44,9 @@ def read_qc(lines: Lines) -> StoredCode:
     if swapped:
         lines.warn(f"rows and columns are swapped; reading {rows} block rows.")
     unsent = [block * size + step for block in punctured for step in range(size)]
-    return StoredCode(_expanded(lines, shifts, size), unsent)
+    return StoredCode(
+        _expanded(lines, shifts, size), unsent, may_be_transposed=lines.remedy_if_tall is not None
+    )
 
 
 def read_base_matrix(lines: Lines, size: int) -> StoredCode:
@@ -61,8 +64,6 @@ def read_base_matrix(lines: Lines, size: int) -> StoredCode:
     require_size(lines.where, (rows * size, columns * size))
     basis = f"the first has {columns}; block_size is for a base matrix of shifts"
     shifts = np.array([_read_shifts(lines, f"block row {row + 1}", columns, basis) for row in range(rows)])
-    if rows > columns:
-        raise lines.error(f"the base matrix has {rows} rows but only {columns} columns; is it transposed?")
     if size > 2 and np.isin(shifts, (0, 1)).all():
         lines.warn(
             "its zeros and ones are read as shifts, so no block is empty. If they are bits, drop block_size."
@@ -75,7 +76,7 @@ def read_base_matrix(lines: Lines, size: int) -> StoredCode:
         shifts.min() < 0 and columns > 3 and any((shifts[0] == np.arange(columns) + a).all() for a in (0, 1))
     ):
         lines.warn("the first line is read as shifts. If it numbers the columns, remove it.")
-    return StoredCode(_expanded(lines, shifts, size))
+    return StoredCode(_expanded(lines, shifts, size), may_be_transposed=lines.remedy_if_tall is not None)
 
 
 def _expanded(lines: Lines, shifts: np.ndarray, size: int) -> scipy.sparse.csr_array:
