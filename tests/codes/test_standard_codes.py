@@ -8,27 +8,66 @@ import torch
 from sionna.phy.fec.coding import load_parity_check_examples
 from sionna.phy.fec.ldpc import LDPC5GDecoder, LDPC5GEncoder
 from sionna.phy.fec.turbo import TurboEncoder
-from support import all_words, randn, random_bits
+from support import all_words, experiment, randn, random_bits, trial
 
 from torchtwr import InputError, LDPCDecoder, standard_code
 from torchtwr.codes.cyclic import is_cyclic
 
 # Both sides of each threshold that selects the base graph or the lifting, and all eight sets of shifts.
 GRAPH_2 = [(60, 12), (100, 40), (120, 100), (400, 192), (401, 193), (320, 292), (438, 293), (1000, 560)]
+GRAPH_2 += [(437, 293), (400, 308), (462, 309), (7650, 3825), (5732, 3840)]
 GRAPH_2 += [(1000, 561), (1280, 640), (1283, 641), (1000, 670), (3000, 1100), (5708, 3824), (15360, 3840)]
-GRAPH_1 = [(437, 293), (1000, 671), (600, 528), (1000, 850), (1100, 960), (1500, 1200), (1700, 1300)]
-GRAPH_1 += [(1800, 1400), (7650, 3825), (8893, 8448), (25344, 8448)]
+GRAPH_1 = [(461, 309), (1000, 671), (600, 528), (1000, 850), (1100, 960), (1500, 1200), (1700, 1300)]
+GRAPH_1 += [(1800, 1400), (5731, 3840), (7682, 3841), (8893, 8448), (25344, 8448)]
 
 
 @pytest.mark.filterwarnings("ignore:Effective coderate")
 @pytest.mark.parametrize(("n", "k"), GRAPH_2 + GRAPH_1)
 def test_the_5g_encoder_equals_sionnas(n, k):
-    code, theirs = standard_code("5g-nr", n, k), LDPC5GEncoder(k, n, device="cpu")
-    bits = random_bits(4, k).float()
-    assert theirs.n_ldpc // theirs.z == (68 if (n, k) in GRAPH_1 else 52)
+    # Sionna's own choice of the graph counts the CRC as payload.
+    theirs = LDPC5GEncoder(k, n, bg="bg1" if (n, k) in GRAPH_1 else "bg2", device="cpu")
+    code, bits = standard_code("5g-nr", n, k), random_bits(4, k).float()
     assert torch.equal(code.encode(bits), theirs(bits))
     assert code.message_positions.tolist() == list(range(k))
     assert code.variables == max(n + 2 * theirs.z, k + 4 * theirs.z)
+
+
+@pytest.mark.parametrize(
+    ("n", "k", "graph"), [(437, 293, 1), (7680, 3840, 1), (30, 12, 1), (1500, 1200, 2), (1024, 512, 1)]
+)
+def test_the_base_graph_can_be_chosen(n, k, graph):
+    code, bits = standard_code("5g-nr", n, k, base_graph=graph), random_bits(4, k).float()
+    assert torch.equal(code.encode(bits), LDPC5GEncoder(k, n, bg=f"bg{graph}", device="cpu")(bits))
+    assert code.fingerprint != standard_code("5g-nr", n, k).fingerprint
+
+
+@pytest.mark.parametrize(
+    ("name", "n", "k", "options"),
+    [("5g-nr", 400, 300, {"base_graph": 1}), ("bch", 15, 7, {"bit_order": "highest-first"})],
+)
+def test_an_experiment_takes_a_standards_own_key(name, n, k, options):
+    ((key, value),) = options.items()
+    text = f"code = {{standard = '{name}', n = {n}, k = {k}, {key} = {value!r}}}\nsweep.ebn0_db = [0]"
+    assert trial(text).link.codes[0].fingerprint == standard_code(name, n, k, **options).fingerprint
+    assert experiment(text, "code.standard='ccsds-turbo'", "code.k=1784").code.family == "turbo"
+    assert experiment(text, "code.construction='regular'", "code.n=48").code.type == "ldpc"
+    with pytest.raises(InputError, match=f"{key} is for the standard"):
+        experiment(text.replace(name, "lte-turbo"))
+
+
+@pytest.mark.parametrize(
+    ("arguments", "options", "message"),
+    [
+        (("5g-nr", 200, 100), {"base_graph": 3}, "base_graph must be"),
+        (("5g-nr", 200, 100), {"base_graph": True}, "base_graph must be"),
+        (("5g-nr", 8000, 3841), {"base_graph": 2}, "at most 3840"),
+        (("bch", 15, 7), {"base_graph": 1}, 'is for the standard "5g-nr"'),
+        (("bch", 15, 7), {"bit_order": "msb"}, "bit_order must be"),
+    ],
+)
+def test_a_wrong_option_is_refused(arguments, options, message):
+    with pytest.raises(InputError, match=message):
+        standard_code(*arguments, **options)
 
 
 @pytest.mark.parametrize(("n", "k", "longest"), [(1000, 40, 200), (13000, 3900, 11700)])
@@ -148,6 +187,22 @@ def test_bch_matrices_equal_sionnas_examples(example):
 def test_bch_codes_are_cyclic_and_have_their_minimum_distance(n, k, distance):
     code = standard_code("bch", n, k)
     assert is_cyclic(code) and code.encode(all_words(2, k)[1:]).sum(1).min() == distance
+
+
+@pytest.mark.parametrize(
+    ("n", "k", "generator"),
+    [(15, 7, 0o721), (31, 21, 0o3551), (63, 45, 0o1701317), (50, 32, 0o1701317), (255, 239, 0o267543)],
+)
+def test_bch_words_are_multiples_of_the_published_generator_in_both_orders(n, k, generator):
+    bits = random_bits(8, k)
+    for options, step in (({}, -1), ({"bit_order": "highest-first"}, 1)):
+        words = standard_code("bch", n, k, **options).encode(bits)
+        assert torch.equal(words[:, :k], bits)
+        for word in words.tolist():
+            remainder = int("".join(map(str, word[::step])), 2)
+            while (shift := remainder.bit_length() - generator.bit_length()) >= 0:
+                remainder ^= generator << shift
+            assert remainder == 0
 
 
 def test_a_shortened_bch_code_leaves_out_leading_zeros():

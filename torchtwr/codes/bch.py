@@ -3,7 +3,7 @@
 import numpy as np
 import scipy.linalg
 
-from torchtwr._util.errors import require_size
+from torchtwr._util.errors import require_choice, require_size
 from torchtwr.codes.ldpc import LDPCCode
 
 # For each m, the customary primitive polynomial of GF(2^m).
@@ -12,7 +12,9 @@ _POLYNOMIALS = {3: 0xB, 4: 0x13, 5: 0x25, 6: 0x43, 7: 0x89, 8: 0x11D, 9: 0x211, 
 _LENGTHS = [n for n in range(5, 1 << max(_POLYNOMIALS)) if n.bit_count() > 1]
 
 
-def bch_code(n: int | None, k: int | None) -> LDPCCode:
+def bch_code(n: int | None, k: int | None, bit_order: str = "lowest-first") -> LDPCCode:
+    """bit_order: which power of x a word starts with. The message is the first k bits in both."""
+    require_choice("bit_order", bit_order, ("lowest-first", "highest-first"))
     rule = f"n is 2^m - 1 up to {_LENGTHS[-1]}, or less for a shortened code. Extended codes are not built."
     n = require_size("n", n, _LENGTHS, rule)
     m = n.bit_length()
@@ -29,6 +31,8 @@ def bch_code(n: int | None, k: int | None) -> LDPCCode:
 
     # The check polynomial has all the other roots, and its shifts are the rows.
     checks = _polynomial([each for each in range(full) if each not in roots_by_k[k]], m)
+    if bit_order == "highest-first":
+        checks = checks[::-1]
     matrix = scipy.linalg.toeplitz(np.arange(n - k) == 0, np.pad(checks, (0, n - k - 1)))
     return LDPCCode(matrix[:, full - n :])
 

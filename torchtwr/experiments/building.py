@@ -100,7 +100,9 @@ def _build_code(spec: link_tables.CodeTable, memory: int | None = None) -> Code:
     if isinstance(spec, link_tables.UncodedTable):
         return uncoded(spec.message_bits)
     if isinstance(spec, link_tables.StandardTable):
-        return _standard_code(spec.standard, n=spec.n, k=spec.k)
+        return _standard_code(
+            spec.standard, spec.n, spec.k, base_graph=spec.base_graph, bit_order=spec.bit_order
+        )
     if isinstance(spec, link_tables.ConvolutionalTable):
         return ConvolutionalCode(**spec.model_dump(exclude={"type"}), memory=memory)
     if isinstance(spec, link_tables.TurboTable):
@@ -110,7 +112,9 @@ def _build_code(spec: link_tables.CodeTable, memory: int | None = None) -> Code:
     if spec.file is not None:
         if not Path(spec.file).exists():
             raise InputError(f"code.file: {spec.file}: no such file.")
-        return load_code(spec.file, format=spec.format, block_size=spec.block_size, punctured=spec.punctured)
+        return load_code(
+            spec.file, **spec.model_dump(include={"format", "block_size", "punctured", "transpose"})
+        )
     code = _construct(spec.model_dump_json(exclude={"crc", "punctured"}))
     return LDPCCode(code.parity_checks, punctured=spec.punctured) if spec.punctured else code
 

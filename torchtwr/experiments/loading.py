@@ -16,7 +16,7 @@ from torchtwr.specs.combinations import counting_problems, link_problems, receiv
 from torchtwr.specs.expansion import Combination, expanded
 from torchtwr.specs.experiment import LINK_TABLES, CurveTable, Experiment, curve_errors
 from torchtwr.specs.link import LINK_KEYS, LinkSpec
-from torchtwr.specs.link_tables import LDPCTable
+from torchtwr.specs.link_tables import LDPCTable, StandardTable
 from torchtwr.specs.messages import explain
 from torchtwr.specs.overlay import Document, overlaid
 from torchtwr.specs.receivers import ReceiverSettings
@@ -28,7 +28,7 @@ _SWEPT_KEYS = [
     *LINK_TABLES,
     "users",
     *(key for key in LINK_KEYS if "." in key),
-    *(f"code.{key}" for key in LDPCTable.model_fields),
+    *(f"code.{key}" for key in LDPCTable.model_fields | StandardTable.model_fields),
 ]
 
 

@@ -25,6 +25,8 @@ CONSTRUCTION_KEYS = {
     "irregular": ("n", "rate", "degrees"),
     "euclidean": ("order", "stride"),
 }
+# The keys that only one standard has.
+STANDARD_OF_KEY = {"base_graph": "5g-nr", "bit_order": "bch"}
 
 
 class _CodeTable(Table):
@@ -39,6 +41,7 @@ class LDPCTable(_CodeTable):
     file: str | None = None
     format: Literal["pairs", "rows", "generator", "parity-check"] | None = None
     block_size: Size | None = None
+    transpose: Flag | None = None
     punctured: list[Whole] | None = None
     construction: Literal["regular", "irregular", "euclidean"] | None = None
     n: Size | None = None
@@ -63,6 +66,8 @@ class LDPCTable(_CodeTable):
             raise ValueError(f"give either file, standard, or construction ({', '.join(CONSTRUCTION_KEYS)})")
         if self.construction and (self.format or self.block_size):
             raise ValueError("format and block_size are for a code from a file")
+        if self.construction and self.transpose is not None:
+            raise ValueError("transpose is for a code from a file")
         needed = CONSTRUCTION_KEYS.get(self.construction or "", ())
         source = f"the {self.construction} construction" if self.construction else "a code from a file"
         for key in dict.fromkeys(key for keys in CONSTRUCTION_KEYS.values() for key in keys):
@@ -76,7 +81,16 @@ class StandardTable(_CodeTable):
     standard: Literal["5g-nr", "lte-turbo", "ccsds-turbo", "bch"]
     n: Size | None = None
     k: Size | None = None
+    base_graph: Annotated[Whole, Field(ge=1, le=2)] | None = None
+    bit_order: Literal["lowest-first", "highest-first"] | None = None
     crc: Flag = False
+
+    @model_validator(mode="after")
+    def _has_keys_of_its_standard(self) -> Self:
+        for key, standard in STANDARD_OF_KEY.items():
+            if getattr(self, key) is not None and standard != self.standard:
+                raise ValueError(f'{key} is for the standard "{standard}", not "{self.standard}"')
+        return self
 
     @property
     def family(self) -> str:
@@ -123,11 +137,17 @@ Labeling = Literal["gray", "natural", "sp", "msp", "msew"] | list[Whole]
 class ModulationTable(PilotSettings):
     type: Literal["bpsk", "qpsk", "8psk", "16qam", "custom"] = "bpsk"
     points: ComplexList | None = None
-    labeling: Labeling = "gray"
+    labeling: Labeling | None = "gray"  # None keeps the order of custom points
     labeling_b: Labeling | None = None
     codewords: Literal["one", "per-bit"] = "one"
     interleave: Flag = False
     spin_deg: Number = 0.0
+
+    @model_validator(mode="before")
+    @classmethod
+    def _with_custom_points_in_order(cls, table: Any) -> Any:
+        is_custom = isinstance(table, dict) and str(table.get("type")).strip().lower() == "custom"
+        return {"labeling": None} | table if is_custom else table
 
     @model_validator(mode="after")
     def _has_points_if_custom(self) -> Self:

@@ -9,12 +9,12 @@ from typing import Any
 
 from torchtwr.specs.constellations import LABELINGS, POINTS
 from torchtwr.specs.fields import AXES
-from torchtwr.specs.link_tables import CONSTRUCTION_KEYS, TABLES
+from torchtwr.specs.link_tables import CONSTRUCTION_KEYS, STANDARD_OF_KEY, TABLES
 
 Document = dict[str, Any]
 
 CONSTRUCTION = {"construction", "seed", *(key for keys in CONSTRUCTION_KEYS.values() for key in keys)}
-_FILE_FORMAT = {"format", "block_size"}
+_FILE_FORMAT = {"format", "block_size", "transpose"}
 _ENCODER = {"generators", "feedback", "puncture"}
 _KEYS_OF_ANY_TYPE = {key for table in TABLES.values() for key in table.model_fields}
 # A table has one key of each group, so a new one displaces the others.
@@ -96,7 +96,7 @@ def _of_another_source(base: Document, changes: Document) -> set[str]:
         return base.keys() - ({"crc", "n", "k"} if is_from_turbo else {"crc"})
     outdated = set()
     if "standard" in base and changes.keys() & {"file", "construction"}:
-        outdated = {"standard", "k", "type"}
+        outdated = {"standard", "k", "type", *STANDARD_OF_KEY}
     if "file" in changes:
         suffixes = {PurePath(_folded(each.get("file", changes["file"]))).suffix for each in (base, changes)}
         return outdated | CONSTRUCTION | (_FILE_FORMAT if len(suffixes) > 1 else set())
