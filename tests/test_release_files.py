@@ -26,6 +26,10 @@ STOPPED = SAMPLES / "run-v2" / "stopped"
 FINISHED = SAMPLES / "run-v2" / "finished"
 # From built_curves.own_detector, with db=[3, 5] and frames=256.
 WITH_OWN_PART = SAMPLES / "run-own-v2"
+# The release interpolated along a straight line, which read low, and left that error out of its intervals.
+# tests/runs/test_required.py and test_gains.py hold these columns to closed forms.
+CORRECTED_GAINS = ("gain_db", "gain_low", "gain_high")
+CORRECTED = {"results.csv": (), "gains.csv": CORRECTED_GAINS, "required.csv": ("db", "db_low", "db_high")}
 TESTBED = ["code.n=48", "modulation.preamble=32"]
 
 
@@ -58,6 +62,10 @@ def assert_holds(new, old):
         assert new == old
 
 
+def without(columns, rows):
+    return [{column: cell for column, cell in row.items() if column not in columns} for row in rows]
+
+
 def run_again(sample, tmp_path, monkeypatch):
     skip_drawing(monkeypatch)
     folder = shutil.copytree(sample, tmp_path / "finished")
@@ -69,9 +77,12 @@ def test_a_finished_run_counts_nothing_more_and_gives_the_same_reports(kernels, 
     unreported = shutil.ignore_patterns("*.csv", "tensorboard")
     folder = run_again(shutil.copytree(FINISHED, tmp_path / "bare", ignore=unreported), tmp_path, monkeypatch)
     assert stored(folder, "block") == stored(FINISHED, "block")
-    for name in ("results.csv", "gains.csv", "required.csv"):
-        assert_holds(table(folder / name), table(FINISHED / name))
-    assert_holds(tab_documents(folder / "tensorboard"), tab_documents(FINISHED / "tensorboard"))
+    for name, corrected in CORRECTED.items():
+        assert_holds(new := table(folder / name), without(corrected, table(FINISHED / name)))
+        assert set(corrected) <= set(new[0])
+    documents = tab_documents(FINISHED / "tensorboard")
+    documents["sweep"]["gains"] = without(CORRECTED_GAINS, documents["sweep"]["gains"])
+    assert_holds(tab_documents(folder / "tensorboard"), documents)
 
 
 def test_a_stopped_run_resumes_as_it_did_in_the_release(kernels, tmp_path, monkeypatch):
@@ -110,8 +121,10 @@ def test_stored_counts_load_with_the_rates_and_intervals_of_the_release(folder):
 
 
 def test_stored_counts_load_with_the_gains_of_the_release():
-    for gain, old in zip(twr.load_results(FINISHED).gains, table(FINISHED / "gains.csv"), strict=True):
-        assert_holds({column: getattr(gain, column) for column in old}, old)
+    gains, rows = twr.load_results(FINISHED).gains, table(FINISHED / "gains.csv")
+    assert_holds([gain._asdict() for gain in gains], without(CORRECTED_GAINS, rows))
+    for gain, old in zip(gains, rows, strict=True):
+        assert gain.gain_low <= old["gain_db"] <= gain.gain_high
 
 
 @pytest.mark.parametrize("sample", ["training-v1", "training-v2"])

@@ -1,12 +1,12 @@
-from types import SimpleNamespace
-
 import numpy as np
 import pytest
 from scipy.optimize import approx_fprime
 from scipy.stats import norm
+from synthetic_curves import SHAPES
 
 from torchtwr.measure.counts import Counts, Errors
-from torchtwr.runs.gains import paired_gains, required
+from torchtwr.runs import gains
+from torchtwr.runs.gains import paired_gains
 
 
 def counts_of(own, baseline):
@@ -23,7 +23,7 @@ def test_the_interval_covers_a_known_gain_and_pairing_narrows_it(metric, size, l
     random, found = np.random.default_rng(0), {True: [], False: []}
     for paired in [True, False] * 300:
         counts = {}
-        for db in (0.5, 1.5):
+        for db in (0.3, 0.8, 1.3, 1.8):
             luck, bursts = random.random((2, 3000)), random.geometric(0.1, (2, 3000))
             other = 0 if paired else 1
             counts[db] = counts_of(
@@ -35,17 +35,41 @@ def test_the_interval_covers_a_known_gain_and_pairing_narrows_it(metric, size, l
     paired, apart = (np.array(found[key]) for key in (True, False))
     for intervals in (paired, apart):
         assert len(intervals) == 300
-        assert ((intervals[:, 0] < 0.1) & (intervals[:, 1] > 0.1)).mean() == pytest.approx(0.95, abs=0.03)
+        assert ((intervals[:, 0] < 0.1) & (intervals[:, 1] > 0.1)).mean() >= 0.92
     assert np.diff(paired).mean() < np.diff(apart).mean() / 2
 
 
+def shifted_pair(fer, gain, db, frame_errors, random):
+    """The baseline is `gain` behind, and fails wherever the curve does."""
+    frames = round(min(frame_errors / max(fer(db), 1e-12), 1e9))
+    own, more, _ = random.multinomial(
+        frames, [fer(db), fer(db - gain) - fer(db), 1 - fer(db - gain)]
+    ).tolist()
+    stages = {"baseline": Errors(*3 * [own + more])}
+    return Counts(frames, Errors(own, own, own), stages, overlaps={"baseline": (own, own)})
+
+
+@pytest.mark.parametrize("shape", ["uncoded", "rayleigh", "waterfall"])
+@pytest.mark.parametrize("frame_errors", [100, 10_000])
+@pytest.mark.parametrize(("step", "gain"), [(0.5, 0.1), (1, 0.1), (1, 0.7), (2, 0.3)])
+def test_the_interval_covers_the_shift_of_a_bent_curve(shape, frame_errors, step, gain):
+    random, held = np.random.default_rng(0), []
+    for _ in range(100):
+        points = SHAPES[shape].needed("fer", 1e-2) + step * (np.arange(-2, 3) + random.random() - 0.5)
+        counts = {db: shifted_pair(SHAPES[shape].fer, gain, db, frame_errors, random) for db in points}
+        found = paired_gains(counts, "baseline", "fer", 1)
+        held += [low <= gain <= high for level, _, low, high in found if level == 1e-2]
+    assert len(held) >= 50 and np.mean(held) >= 0.9
+
+
 def crossing(points, rates, level):
-    """The dB at which the line through two log rates meets the level."""
-    return np.interp(-np.log(level), -np.log(rates), points)
+    """The dB at which the line through two rates, on a probit scale, meets the level."""
+    return np.interp(-norm.ppf(level), -norm.ppf(rates), points)
 
 
 @pytest.mark.parametrize(("metric", "size", "level"), [("fer", 1, 1e-1), ("ber", 100, 1e-2)])
-def test_the_interval_is_the_delta_method_on_the_frames_themselves(metric, size, level):
+def test_the_interval_is_the_delta_method_on_the_frames_themselves(metric, size, level, monkeypatch):
+    monkeypatch.setattr(gains, "_DOUBTS", [0])  # without the error of interpolation
     random = np.random.default_rng(1)
     points = [0.25, 1.75]
     errors = []  # by point, [series, frames]
@@ -74,13 +98,3 @@ def test_a_gain_needs_ten_frame_errors_at_both_points(fewest, levels):
     failed = {0: np.arange(1000) < 500, 1: np.arange(1000) < fewest}
     counts = {db: counts_of(each * 1, (np.arange(1000) < each.sum() + 5) * 1) for db, each in failed.items()}
     assert [each[0] for each in paired_gains(counts, "baseline", "fer", 1)] == levels
-
-
-def test_the_required_snr_as_worked_by_hand():
-    """The FER falls by four decades in 2 dB. At the level, the two points weigh 3/4 and 1/4."""
-    rows = [
-        SimpleNamespace(db=3, frame_errors=50, fer=1e-1, fer_low=10**-1.4, fer_high=10**-0.8),
-        SimpleNamespace(db=5, frame_errors=5, fer=1e-5, fer_low=10**-6.6, fer_high=10**-4.2),
-    ]
-    # In decades the ends move by hypot(0.3, 0.4) and hypot(0.15, 0.2), and a decade is half a dB.
-    assert required(rows, "fer", 1e-2) == pytest.approx((3.5, 3.5 - 0.25, 3.5 + 0.125))

@@ -99,6 +99,18 @@ def test_a_search_goes_the_same_way_on_threads_and_after_interruptions(tmp_path)
     assert deeper[-1].fer < 1e-3 and {row.db for row in unbroken} < {row.db for row in deeper}
 
 
+def test_a_search_stored_without_refinements_keeps_its_counts(tmp_path, monkeypatch):
+    def fer(db):
+        return waterfall(2, 0.4)(db) + 8e-3
+
+    with monkeypatch.context() as patch:  # as release 0.2.0 searched
+        patch.setattr("torchtwr.runs.search._MAX_REFINEMENTS", 0)
+        stored = counts(search(Formula(fer), ("fer", 1e-2), folder=tmp_path))
+    resumed = counts(search(trial := Formula(fer), ("fer", 1e-2), folder=tmp_path))
+    assert set(stored) < set(resumed)
+    assert trial.frames_run <= sum(frames for _, frames, _ in set(resumed) - set(stored))
+
+
 def test_uncoded_bpsk_reaches_its_target_where_the_closed_form_does():
     link = Link(LDPCCode(np.zeros((0, 200))), users=1)
     results = simulate(link, Receiver(link), target={"ber": 1e-4}, frame_errors=400)

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 from torchtwr.analysis.marks import Line, Mark
 from torchtwr.measure.counts import Counts
+from torchtwr.measure.crossings import Rate
 from torchtwr.measure.intervals import ber_interval, fer_interval, mean_interval
 from torchtwr.specs.expansion import Shown
 
@@ -51,6 +52,11 @@ class Row:
         fer = errors.frames / frames, *fer_interval(errors.frames, frames)
         events = {} if series else counts.events
         return Row(curve, axis, db, *totals, *ber, *fer, round(counts.seconds, 6), True, events, values)
+
+    def as_rate(self, metric: str) -> Rate:
+        """metric: "ber" or "fer"."""
+        rate, low, high = (getattr(self, column) for column in columns_of(metric))
+        return Rate(self.db, rate, low, high, self.frame_errors, self.frames)
 
     def __getattr__(self, column: str) -> Any:
         values = vars(self).get("values", {})

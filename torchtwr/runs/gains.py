@@ -1,24 +1,21 @@
-"""The SNR at which a curve reaches a level, and its gain over the baselines that ran on its frames.
+"""A curve's gain over the baselines that ran on its frames: the difference of the SNRs that they need.
 
-A series reaches a level between two points, by interpolation of log rate against dB. The interval is
-from the delta method, with the covariance of the two series at each point, which pairing makes large.
+The interval is from the delta method, with the covariance of the two series at each point, which pairing
+makes large. The error of interpolation is added to it.
 """
 
 import math
-from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
-from itertools import pairwise
-from typing import NamedTuple
 
 from torchtwr.measure.counts import Counts, Errors
+from torchtwr.measure.crossings import MIN_FRAME_ERRORS, Bracket, Rate, find_sloped_bracket, sensitivities
 from torchtwr.reports.contents import Gain, Row
 from torchtwr.runs.plan import Plan, PointKey
 from torchtwr.runs.points import Point
 
 LEVELS = [float(f"1e-{power}") for power in range(1, 10)]
-# With fewer the logarithm of a rate is far from Gaussian.
-MIN_FRAME_ERRORS = 10
 Z_95 = 1.959964
+_DOUBTS = [eighths / 8 for eighths in range(-8, 9)]
 
 
 def gains(plan: Plan, points: Mapping[PointKey, Point]) -> list[Gain]:
@@ -46,65 +43,43 @@ def paired_gains(
 
     size: the most errors that a frame can have in the metric.
     """
+    own_rates = _rates(counts, "", metric, size)
+    baseline_rates = _rates(counts, baseline, metric, size)
     for level in LEVELS:
-        own, other = (_crossing(counts, stage, metric, level * size) for stage in (None, baseline))
+        own = find_sloped_bracket(own_rates, level)
+        other = find_sloped_bracket(baseline_rates, level)
         if own is None or other is None:
             continue
-        slopes: dict[float, list[float]] = defaultdict(lambda: [0.0, 0.0])
-        for series, (_, sensitivities) in enumerate((own, other)):
-            for db, sensitivity in sensitivities.items():
-                slopes[db][series] = sensitivity if series else -sensitivity
-        variance = sum(_variance(counts[db], baseline, metric, *pair) for db, pair in slopes.items())
-        gain, margin = other[0] - own[0], Z_95 * math.sqrt(max(variance, 0))
-        yield level, gain, gain - margin, gain + margin
+        own_slopes = sensitivities(own_rates, own, level)
+        baseline_slopes = sensitivities(baseline_rates, other, level)
+        variance = sum(
+            _variance(each, baseline, metric, -own_slopes.get(db, 0), baseline_slopes.get(db, 0))
+            for db, each in counts.items()
+        )
+        margin = Z_95 * math.sqrt(max(variance, 0))
+        possible = _possible_gains(own, other, level)
+        yield (
+            level,
+            other.crossing(level) - own.crossing(level),
+            min(possible) - margin,
+            max(possible) + margin,
+        )
+
+
+def _rates(counts: Mapping[float, Counts], series: str, metric: str, size: int) -> list[Rate]:
+    rows = (Row.of("", "", db, each, series, size) for db, each in counts.items() if each.frames)
+    return [row.as_rate(metric) for row in rows if row.frame_errors >= MIN_FRAME_ERRORS]
+
+
+def _possible_gains(own: Bracket, other: Bracket, level: float) -> Sequence[float]:
+    """Two series between the same points are taken to bend alike, so that most of that error cancels."""
+    sign = 1 if (own.left.db, own.right.db) == (other.left.db, other.right.db) else -1
+    return [other.crossing(level, doubt) - own.crossing(level, sign * doubt) for doubt in _DOUBTS]
 
 
 def _sums(errors: Errors, metric: str) -> tuple[int, int]:
     """The sum over frames of the errors, and of their squares."""
     return (errors.bits, errors.squares) if metric == "ber" else (errors.frames, errors.frames)
-
-
-def _crossing(
-    counts: Mapping[float, Counts], stage: str | None, metric: str, per_frame: float
-) -> tuple[float, dict[float, float]] | None:
-    """Where the errors per frame fall through a level, and its derivative by the log rate at either point."""
-    heights = []
-    for db, each in counts.items():
-        errors = each.errors if stage is None else each.stages[stage]
-        if errors.frames >= MIN_FRAME_ERRORS:
-            heights.append((db, math.log(_sums(errors, metric)[0] / each.frames / per_frame)))
-    return _falls_through_zero(heights)
-
-
-def _falls_through_zero(heights: Sequence[tuple[float, float]]) -> tuple[float, dict[float, float]] | None:
-    for (left, above), (right, below) in pairwise(heights):
-        if above >= 0 >= below and above > below:
-            fall = above - below
-            run = (right - left) / fall
-            return left + run * above, {left: -run * below / fall, right: run * above / fall}
-    return None
-
-
-class Required(NamedTuple):
-    """The SNR at which a curve reaches a level, with its 95% interval."""
-
-    db: float
-    low: float
-    high: float
-
-
-def required(rows: Sequence[Row], metric: str, level: float) -> Required | None:
-    """Each end of the interval comes from those ends of the two points' intervals, so few errors do too."""
-    by_db = {row.db: row for row in rows if row.frame_errors}
-    found = _falls_through_zero([(db, math.log(getattr(row, metric) / level)) for db, row in by_db.items()])
-    if found is None:
-        return None
-
-    def margin(end: str) -> float:
-        ratios = {db: getattr(by_db[db], f"{metric}_{end}") / getattr(by_db[db], metric) for db in found[1]}
-        return math.hypot(*(slope * math.log(max(ratios[db], 1e-300)) for db, slope in found[1].items()))
-
-    return Required(found[0], found[0] - margin("low"), found[0] + margin("high"))
 
 
 def _variance(counts: Counts, baseline: str, metric: str, own_slope: float, baseline_slope: float) -> float:

@@ -8,11 +8,12 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from torchtwr._util.errors import InputError, require_choice
+from torchtwr.measure.crossings import Required, required_snr
 from torchtwr.reports.contents import Gain, Report, RequiredRow, Row, Series, Target
 from torchtwr.reports.required import shown_level, with_values
 from torchtwr.reports.table import result_records
 from torchtwr.runs.folder import COUNTS
-from torchtwr.runs.gains import LEVELS, Required, gains, required
+from torchtwr.runs.gains import LEVELS, gains
 from torchtwr.runs.plan import Plan, PlannedCurve, PointKey
 from torchtwr.runs.points import Point, replay
 from torchtwr.runs.store import read_blocks, read_plans
@@ -57,7 +58,7 @@ class Results(list[Row]):
         return self._required_at(sorted(levels, key=lambda each: (each.metric, -each.level)))
 
     def _required_at(self, levels: Sequence[Target]) -> list[RequiredRow]:
-        found = ((each, level, required(each.rows, *level)) for each in self.series for level in levels)
+        found = ((each, level, _required(each, level)) for each in self.series for level in levels)
         return [RequiredRow(each.name, each.values, *level, *db) for each, level, db in found if db]
 
     def plot(self, metric: str = "ber", ax: "Axes | None" = None) -> "Axes":
@@ -85,10 +86,15 @@ class Results(list[Row]):
     def required_db(self, metric: str, level: float) -> dict[str, Required | None]:
         """For each series the SNR at which "ber" or "fer" first falls to the level, as .db, .low and .high.
 
-        The log rate is interpolated between two points with errors. None if no two enclose the level.
+        The 95% interval includes the error of interpolation. None unless two points with errors enclose the
+        level.
         """
         checked = _checked_level(metric, level)
-        return {series.name: required(series.rows, *checked) for series in self.series}
+        return {series.name: _required(series, checked) for series in self.series}
+
+
+def _required(series: Series, target: Target) -> Required | None:
+    return required_snr([row.as_rate(target.metric) for row in series.rows], target.level)
 
 
 def _checked_level(metric: str, level: float) -> Target:

@@ -4,6 +4,7 @@ Each choice depends only on counts, so a search goes the same way on any threads
 """
 
 import math
+from bisect import insort
 from collections import defaultdict
 from collections.abc import Generator, Iterable
 from dataclasses import replace
@@ -11,8 +12,8 @@ from statistics import NormalDist
 from typing import NamedTuple
 
 from torchtwr.measure.counts import Counts
-from torchtwr.reports.contents import Target
-from torchtwr.runs.gains import MIN_FRAME_ERRORS
+from torchtwr.measure.crossings import MIN_FRAME_ERRORS, Rate, find_bracket, required_snr
+from torchtwr.reports.contents import Row, Target
 from torchtwr.runs.plan import Plan, PlannedCurve, PointKey, Stop
 from torchtwr.runs.points import Point
 from torchtwr.runs.store import Block
@@ -26,6 +27,9 @@ _TOP_FER = 0.5
 _DECADES_A_STEP, _DECADES_LAST_STEP, _DECADES_BELOW = 0.8, 1.1, 0.15
 _WIDEST_BRACKET = 1.5  # decades
 _FLOOR_TICKS = 10 * _PER_DB  # a rate that has not halved over so many is an error floor
+# The error of interpolation may add so many dB to the interval of the SNR needed, or so large a share of it.
+_DOUBT_DB, _DOUBT_SHARE = 0.02, 0.4
+_MAX_REFINEMENTS = 4
 
 
 class _Visit(NamedTuple):
@@ -64,9 +68,11 @@ def _places(start: int, target: Target, bits: int, enough: int) -> Generator[_Vi
     heights: dict[int, float] = {}  # decades above the target
     errors: dict[int, int] = {}
     fers: dict[int, float] = {}
+    rates: list[Rate] = []
 
     def visit(tick: int) -> Generator[_Visit, Counts, float]:
         counts = yield _Visit(tick)
+        insort(rates, Row.of("", "", tick / _PER_DB, counts, "", bits).as_rate(target.metric))
         wrong = counts.errors.bits / bits if target.metric == "ber" else counts.errors.frames
         errors[tick], fers[tick] = counts.errors.frames, counts.errors.frames / counts.frames
         heights[tick] = math.log10(wrong / counts.frames / target.level) if wrong else -math.inf
@@ -92,6 +98,32 @@ def _places(start: int, target: Target, bits: int, enough: int) -> Generator[_Vi
     while below - above > 1 and (errors[below] < enough or heights[above] - heights[below] > _WIDEST_BRACKET):
         middle = (above + below) // 2
         above, below = (middle, below) if (yield from visit(middle)) > 0 else (above, middle)
+
+    for _ in range(_MAX_REFINEMENTS):
+        further = _refinement(rates, target.level)
+        if further is None or further in heights or not _LOWEST <= further <= _HIGHEST:
+            return
+        yield from visit(further)
+
+
+def _refinement(rates: list[Rate], level: float) -> int | None:
+    """A place that the interval of the SNR needed still lacks."""
+    bracket, needed = find_bracket(rates, level), required_snr(rates, level)
+    if bracket is None or needed is None:
+        return None
+    # Each end of the interval should lie between two points, not beyond the last.
+    reach = 2 * (needed.db - needed.low)
+    if all(rate.low <= level for rate in rates):
+        return math.floor((needed.db - reach) * _PER_DB)
+    if all(rate.high >= level for rate in rates):
+        return math.ceil((needed.db + reach) * _PER_DB)
+    bracket = bracket.with_unseen()
+    doubt_db = bracket.crossing(level, 1) - bracket.crossing(level, -1)
+    if doubt_db <= max(_DOUBT_DB, _DOUBT_SHARE * (needed.high - needed.low)):
+        return None
+    first = round(bracket.left.db * _PER_DB) + 1
+    last = round(bracket.right.db * _PER_DB) - 1
+    return min(max(round(needed.db * _PER_DB), first), last)
 
 
 def _next_step(step: int, fer_before: float, fer: float, height: float) -> int:
