@@ -2,6 +2,7 @@
 
 import logging
 import os
+import tempfile
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, nullcontext
@@ -12,11 +13,14 @@ from typing import Any
 import pytorch_lightning as pl
 import torch
 from pytorch_lightning.loggers import TensorBoardLogger
+from pytorch_lightning.plugins.environments import LightningEnvironment, SLURMEnvironment
+from pytorch_lightning.utilities import rank_zero_only
 from pytorch_lightning.utilities.exceptions import MisconfigurationException
 
 from torchtwr._util.errors import InputError, naming, require_choice
 from torchtwr._util.io.atomic import write_atomically
 from torchtwr._util.progress import slow_step
+from torchtwr._util.wording import another_folder
 from torchtwr.experiments.building import build_link, build_receiver
 from torchtwr.experiments.loading import dump_experiment, experiment_from, load_experiment
 from torchtwr.measure.curve_runner import checked_device
@@ -74,6 +78,9 @@ class _ResumePoint(pl.Callback):
 
     def on_train_epoch_end(self, trainer: pl.Trainer, _: pl.LightningModule) -> None:
         if trainer.global_step % SAVE_EVERY_STEPS == 0 or trainer.global_step == trainer.max_steps:
+            for logger in trainer.loggers:  # or a kill would lose steps that are not taken again
+                if isinstance(logger, TensorBoardLogger):
+                    logger.experiment.flush()
             draft = self.path.with_suffix(".draft")
             trainer.save_checkpoint(draft)
             if trainer.is_global_zero:
@@ -84,11 +91,19 @@ def train_recipe(recipe: Experiment, folder: Path, **trainer_options: Any) -> Tr
     """Trains, or goes on training. trainer_options go to Lightning's Trainer. Only rank 0 gets a result."""
     module, text, checkpoint = training_of(recipe), dump_experiment(recipe), folder / CHECKPOINT
     logging.getLogger("pytorch_lightning").setLevel(logging.WARNING)
-    with warnings.catch_warnings():
+    # Under SLURM, Lightning resumes from any hpc_ckpt_*.ckpt in its root folder. It saves those in the middle
+    # of a step, so even the training's own is no place to go on from. So that folder is a new one.
+    with warnings.catch_warnings(), tempfile.TemporaryDirectory() as root:
         # The loader only counts steps, and the rest of these are about Lightning's own code.
         for advice in (".*many workers", ".*number of training batches", ".*LeafSpec"):
             warnings.filterwarnings("ignore", advice)
-        options = {"devices": 1, "enable_progress_bar": False, **trainer_options}
+        options = {"devices": 1, "enable_progress_bar": False, **trainer_options, "default_root_dir": root}
+        if _is_one_process(options):
+            warnings.filterwarnings("ignore", "The `srun` command")
+            if os.environ.get("SLURM_NTASKS", "1") != "1":  # Lightning would take the job's tasks for ranks
+                options.setdefault("plugins", [LightningEnvironment()])
+                # Only rank 0 logs, and Lightning's import took the rank from SLURM_PROCID.
+                rank_zero_only.rank = int(os.environ.get("RANK", 0))  # type: ignore[attr-defined]
         if options.get("accelerator", "auto") == "auto":  # Lightning would take an Apple GPU, without float64
             options["accelerator"] = "cuda" if torch.cuda.device_count() else "cpu"
         try:
@@ -103,9 +118,8 @@ def train_recipe(recipe: Experiment, folder: Path, **trainer_options: Any) -> Tr
                 use_distributed_sampler=False,
                 **options,
             )
-            if cluster := getattr(trainer.strategy, "cluster_environment", None):
-                cluster.validate_settings(trainer.num_devices, trainer.num_nodes)
-        except (MisconfigurationException, ValueError, TypeError) as error:
+            _check_cluster(trainer)
+        except (MisconfigurationException, ValueError, TypeError, RuntimeError) as error:
             raise InputError(f"Lightning refuses these settings: {error}") from None
         device = trainer.strategy.root_device
         require_choice("The accelerator", device.type, ("cpu", "cuda"))
@@ -143,6 +157,22 @@ def train_recipe(recipe: Experiment, folder: Path, **trainer_options: Any) -> Tr
     return Trained(folder / WEIGHTS, validation.points, rates, step, f"Tuned: {tuning or 'no change helps'}.")
 
 
+def _is_one_process(options: dict[str, Any]) -> bool:
+    is_one_device = options["devices"] in (1, "1") and options.get("num_nodes", 1) == 1
+    return is_one_device and options.get("strategy", "auto") == "auto"
+
+
+def _check_cluster(trainer: pl.Trainer) -> None:
+    if cluster := getattr(trainer.strategy, "cluster_environment", None):
+        cluster.validate_settings(trainer.num_devices, trainer.num_nodes)
+    processes = trainer.num_devices * trainer.num_nodes
+    if isinstance(cluster, SLURMEnvironment) and cluster.world_size() != processes:
+        raise ValueError(
+            f"{processes} devices need as many tasks, but the SLURM job has {cluster.world_size()}. "
+            f"Start it with srun and --ntasks-per-node={trainer.num_devices}."
+        )
+
+
 @contextmanager
 def _in_fixed_order() -> Iterator[None]:
     """CUDA otherwise sums gradients in any order, and a resumed training would end with other weights."""
@@ -165,7 +195,7 @@ def _claim(folder: Path, text: str) -> None:
         write_atomically(kept, text.encode())
     elif not kept.exists() or _meaning(kept.read_text(encoding="utf-8")) != _meaning(text):
         raise InputError(
-            f"{folder} holds the training of another recipe. Choose another folder with --out, "
+            f"{folder} holds the training of another recipe. Choose {another_folder()}, "
             f"or go on with that one by training {kept}."
         )
 

@@ -7,7 +7,7 @@ import re
 import textwrap
 import time
 from collections.abc import Iterator, Mapping
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from pathlib import Path
 
 from PIL import Image
@@ -36,19 +36,24 @@ _EMPTY_FILE_SECONDS = 300
 def write_board(folder: Path, report: Report, images: Mapping[str, bytes], experiment: str) -> None:
     """A TensorBoard run per series, all with the same tags, and the rest of the report in `folder`."""
     old_files = list(folder.rglob(_OUR_FILES))
-    overview = [_tab_event(report), _forget_from(0), *_overview(report, images, experiment)]
+    overview = [_tab_event(report), forget_from(0), *_overview(report, images, experiment)]
     _write_events(folder, overview, _FILES_WITH_TAB)
     runs = {folder / _run_name(series): series for series in report.series}
     for run, series in runs.items():
-        _write_events(run, [_forget_from(-(2**62)), *_scalars(series)], _OUR_FILES)
-    for path in old_files:
-        is_replaced, status = path.parent == folder or path.parent in runs, path.stat()
-        if is_replaced and status.st_size:
-            path.write_bytes(b"")
-        elif not is_replaced or time.time() - status.st_mtime > _EMPTY_FILE_SECONDS:
-            path.unlink()
-            with suppress(OSError):  # it stays unless it is empty
-                path.parent.rmdir()
+        _write_events(run, [forget_from(-(2**62)), *_scalars(series)], _OUR_FILES)
+    with ExitStack() as stack:  # a file that a viewer holds must not keep the others from going
+        for path in old_files:
+            stack.callback(_retire, path, is_replaced=path.parent == folder or path.parent in runs)
+
+
+def _retire(path: Path, is_replaced: bool) -> None:
+    status = path.stat()
+    if is_replaced and status.st_size:
+        path.write_bytes(b"")
+    elif not is_replaced or time.time() - status.st_mtime > _EMPTY_FILE_SECONDS:
+        path.unlink()
+        with suppress(OSError):  # it stays unless it is empty
+            path.parent.rmdir()
 
 
 def lacks_tab(folder: Path) -> bool:
@@ -61,11 +66,11 @@ def add_tab(folder: Path, report: Report) -> None:
 
 
 def _tab_event(report: Report) -> Event:
-    """Before step 0, where it outlasts `_forget_from`, so that the tab never finds the run empty."""
+    """Before step 0, where it outlasts `forget_from`, so that the tab never finds the run empty."""
     return Event(step=-1, summary=tab_summary("sweep", report))
 
 
-def _forget_from(step: int) -> Event:
+def forget_from(step: int) -> Event:
     """Without it the Python loader would show the events of the replaced file beside the new ones."""
     return Event(step=step, session_log=SessionLog(status=SessionLog.START))
 

@@ -1,10 +1,12 @@
 """What TensorBoard shows of the validation. The logger's run is the trained receiver's."""
 
 import math
+from pathlib import Path
 from typing import Any
 
 from pytorch_lightning.loggers import TensorBoardLogger
 
+from torchtwr.reports.board import forget_from
 from torchtwr.reports.contents import Report, Row, Series
 from torchtwr.reports.plots import draw_plot
 from torchtwr.reports.tab.data import tab_summary
@@ -15,6 +17,7 @@ class Dashboards:
     def __init__(self, module: TrainingBase) -> None:
         self.module = module
         self._baseline_runs: dict[str, Any] = {}
+        self._first_step = 0
 
     @property
     def _loggers(self) -> list[TensorBoardLogger]:
@@ -27,6 +30,19 @@ class Dashboards:
     @property
     def board(self) -> Any:
         return self._loggers[0].experiment
+
+    def start(self) -> None:
+        """Drops what an earlier attempt showed from the present step on."""
+        self._first_step = self.module.global_step
+        if self._loggers and self.module.trainer.is_global_zero:
+            self._drop_later_steps(self.board)
+
+    def _drop_later_steps(self, run: Any) -> None:
+        writer = run._get_file_writer()
+        if self._first_step or len(list(Path(run.log_dir).glob("events.out.tfevents.*"))) > 1:
+            # The Python loader passes over the first such event of a run.
+            for _ in range(2):
+                writer.add_event(forget_from(self._first_step))
 
     def show(self, step: int, curves: dict[str, list[Row]]) -> None:
         """curves: the trained receiver's under "weighted", and its classical counterpart's."""
@@ -58,6 +74,7 @@ class Dashboards:
     def _baseline_run(self, name: str) -> Any:
         if name not in self._baseline_runs:
             self._baseline_runs[name] = type(self.board)(f"{self._loggers[0].log_dir.rstrip('/')}/{name}")
+            self._drop_later_steps(self._baseline_runs[name])
         return self._baseline_runs[name]
 
     def _show_in_tab(self, tag: str, report: Report, step: int | None = None) -> None:

@@ -163,11 +163,13 @@ class ReceiverTraining(TrainingBase):
         self.validation.dashboards.close()
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        checkpoint["shown_step"] = self.validation.shown_step
         if self.validation.selection:
             checkpoint["selection"] = self.validation.selection.state
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         """A training that began without a selection ends without one."""
+        self.validation.shown_step = checkpoint.get("shown_step", 0)
         if self.validation.selection and "selection" in checkpoint:
             self.validation.selection.state = checkpoint["selection"]
         else:

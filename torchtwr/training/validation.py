@@ -41,7 +41,7 @@ class Validation:
         self.dashboards = Dashboards(module)
         # By device, since each draws other frames, and by whether TensorBoard's points are among them.
         self._classical: dict[tuple[torch.device, bool], dict[str, list[Row]]] = {}
-        self._shown_step = 0
+        self.shown_step = 0
         self._constant: tuple[float, Rates] | None = None
         self.selection = Selection(module.receiver, module.settings.metric) if select else None
 
@@ -116,11 +116,15 @@ class Validation:
             self.dashboards.show_baseline(name, self.count_errors(receiver, shown=True))
 
     def start(self) -> None:
+        step = self.module.global_step
+        self.dashboards.start()
         if self.selection and not self.selection.state:
             self._start_from_the_best()
             self._validate(0)
-        elif self.module.global_step == 0:
+        elif step == 0:
             self._validate(0)
+        elif self.dashboards.are_shown and (step % self.every == 0 or step == self.shown_step):
+            self.show(step, self._measurements(shown=True))  # it was dropped with this step's loss
 
     def _start_from_the_best(self) -> None:
         """From the best constant, unless the weights that the receiver has are better."""
@@ -143,11 +147,11 @@ class Validation:
 
     def after_step(self) -> None:
         module, step = self.module, self.module.global_step
-        if step > self._shown_step and (step % self.every == 0 or step >= module.steps):
+        if step > self.shown_step and (step % self.every == 0 or step >= module.steps):
             self._validate(step)
 
     def _validate(self, step: int) -> None:
-        self._shown_step, is_shown = step, self.dashboards.are_shown
+        self.shown_step, is_shown = step, self.dashboards.are_shown
         # Every process measures the same frames, and so keeps the same weights.
         curves = self._measurements(is_shown) if is_shown or self.selection else {}
         if self.selection:
