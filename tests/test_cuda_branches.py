@@ -4,7 +4,6 @@ import re
 import socket
 import sys
 
-import filelock
 import numpy as np
 import pytest
 import pytorch_lightning as pl
@@ -189,14 +188,6 @@ def test_an_apple_gpu_is_not_chosen_and_is_refused(command, monkeypatch):
     monkeypatch.setattr(pl.Trainer, "fit", lambda trainer, *_, **__: sys.exit(trainer.strategy.root_device))
     command("train tiny.toml", torch.device("cpu"))
     assert re.search("accelerator.*cuda.*mps", command("train tiny.toml --accelerator mps", 2))
-
-
-def test_a_file_system_without_flock_is_a_clear_error(command, monkeypatch):
-    def fail(*_, **__):
-        raise NotImplementedError
-
-    monkeypatch.setattr(filelock.FileLock, "acquire", fail)
-    assert "has no flock" in command("run tiny.toml --frames 8", 2)
 
 
 @each_case

@@ -11,7 +11,7 @@ from torchtwr.reports.board import add_tab, lacks_tab
 from torchtwr.reports.contents import REPORTS
 from torchtwr.reports.plots import render_plot
 from torchtwr.reports.table import gains_csv, is_required_csv, results_csv
-from torchtwr.reports.writing import write_required
+from torchtwr.reports.writing import required_files, write_or_remove
 from torchtwr.runs.folder import COUNTS
 from torchtwr.runs.pooling import pool_runs
 from torchtwr.runs.results import Results, read_results
@@ -52,7 +52,9 @@ def plot_runs(
         write_atomically(files["gains"], gains_csv(results.gains))
     else:
         files.pop("gains").unlink(missing_ok=True)
-    if write_required(needed, report, metric):
+    for path, content in required_files(needed, report, metric).items():
+        write_or_remove(path, content)
+    if report.is_swept:
         files["plot of the SNR needed"] = needed
     if report.is_swept or report.target:
         files["SNR needed"] = table

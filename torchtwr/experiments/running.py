@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from torchtwr._util.errors import InputError
-from torchtwr._util.io.atomic import write_atomically
+from torchtwr._util.io.atomic import unless_held, warn_of_held, write_atomically
 from torchtwr.experiments.building import build_modules
 from torchtwr.experiments.loading import dump_experiment, load_experiment
 from torchtwr.runs.curves import Curve
@@ -104,16 +104,23 @@ def keep_experiment(folder: Path, text: str) -> str:
     if not (folder / kept).exists():
         (folder / kept).parent.mkdir(exist_ok=True)
         write_atomically(folder / kept, content)
-    latest = folder / EXPERIMENT
+    held: dict[Path, str] = {}
+    with unless_held(folder / EXPERIMENT, held):
+        _replace_latest(folder, content)
+    warn_of_held(held)
+    return kept
+
+
+def _replace_latest(folder: Path, content: bytes) -> None:
+    latest, kept = folder / EXPERIMENT, _kept_name(content)
     # A file with no copy among the kept ones was written or edited by the user.
     if latest.exists() and not (folder / _kept_name(latest.read_bytes())).exists():
         warnings.warn(
             f"{latest} is your own and stays as it is; the resolved experiment is {folder / kept}.",
             stacklevel=1,
         )
-    else:
+    elif not latest.exists() or latest.read_bytes() != content:
         write_atomically(latest, content)
-    return kept
 
 
 def _kept_name(content: bytes) -> str:

@@ -5,7 +5,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from torchtwr import __version__
-from torchtwr._util.io.atomic import write_atomically
+from torchtwr._util.io.atomic import unless_held, write_atomically
 from torchtwr.reports.contents import REPORTS
 
 _STAMP = ".torchtwr.reports"
@@ -18,7 +18,8 @@ def are_fresh(counts: Path) -> bool:
 
 
 def mark_fresh(counts: Path) -> None:
-    write_atomically(counts.parent / _STAMP, _state(counts))
+    with unless_held(counts.parent / _STAMP, {}):  # the next run then only draws again
+        write_atomically(counts.parent / _STAMP, _state(counts))
 
 
 def _state(counts: Path) -> bytes:

@@ -8,6 +8,7 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from torchtwr._util.errors import InputError, InputTypeError, nearest
+from torchtwr._util.wording import worded
 from torchtwr.measure.agreement import disagreement
 from torchtwr.measure.counts import Counts
 from torchtwr.runs.folder import COUNTS
@@ -47,8 +48,11 @@ class _Pool:
         if seed in by_seed:
             raise InputError(
                 f"{by_seed[seed][0]} and {folder} hold the same frames of curve {self.curve.name!r} "
-                f"(seed {seed}, {point.db:g} dB), which must not count twice. Leave one folder out, choose "
-                "other curves with --curve, or run with another --seed."
+                f"(seed {seed}, {point.db:g} dB), which must not count twice. Leave one folder out, "
+                + worded(
+                    "or run with another seed.",
+                    "choose other curves with --curve, or run with another --seed.",
+                )
             )
         by_seed[seed] = folder, point
 

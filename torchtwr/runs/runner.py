@@ -6,6 +6,7 @@ from contextlib import nullcontext
 from dataclasses import replace
 from pathlib import Path
 
+from torchtwr._util.io.atomic import warn_of_held
 from torchtwr._util.progress import Step, slow_step
 from torchtwr._util.signals import Interrupts
 from torchtwr.measure.curve_runner import CurveRunner
@@ -85,6 +86,7 @@ def run_sweep(
         plan: Plan | None = None
         points: dict[PointKey, Point] = {}
         wanted: list[Point] = []
+        warned_of: set[Path] = set()
 
         def next_round() -> list[Point]:
             """Brings the plan up to date, and gives the points to work on. A search takes many rounds."""
@@ -106,10 +108,12 @@ def run_sweep(
             if folder and not are_fresh(folder / COUNTS):
                 from torchtwr.reports.writing import write_reports  # slow to import
 
-                write_reports(
-                    folder, results.report, (folder / kept).read_text(encoding="utf-8") if kept else ""
-                )
-                mark_fresh(folder / COUNTS)
+                source = (folder / kept).read_text(encoding="utf-8") if kept else ""
+                if held := write_reports(folder, results.report, source):
+                    warn_of_held({path: reason for path, reason in held.items() if path not in warned_of})
+                    warned_of.update(held)
+                else:
+                    mark_fresh(folder / COUNTS)
             return results
 
         working = next_round()

@@ -15,7 +15,9 @@ from torchtwr import __version__
 from torchtwr._util.errors import InputError, InputTypeError, naming, require_choice, require_type
 from torchtwr._util.modules import evaluating
 from torchtwr._util.progress import slow_step
+from torchtwr._util.wording import worded
 from torchtwr.link.link import Link
+from torchtwr.measure.crossings import MIN_FRAME_ERRORS
 from torchtwr.measure.curve_runner import CurveRunner, checked_device
 from torchtwr.measure.frame_stats import BUILT_IN_METRICS, Metric
 from torchtwr.receivers.offsets import EVENTS
@@ -23,7 +25,6 @@ from torchtwr.receivers.receiver import Receiver
 from torchtwr.reports.contents import Row, Target, columns_of
 from torchtwr.runs.bounds import add_bounds, require_bounds
 from torchtwr.runs.curves import Curve, by_name, complete_curves, swept_curves
-from torchtwr.runs.gains import MIN_FRAME_ERRORS
 from torchtwr.runs.plan import Plan, PlannedCurve, Stop
 from torchtwr.runs.points import Point
 from torchtwr.runs.processes import Follower, ProcessGroup, joined_processes
@@ -103,7 +104,7 @@ def simulate(
         if not isinstance(out, str | os.PathLike | None):
             raise InputTypeError(f"out must be a folder's path, but got {out!r:.60}.")
         if save_frames is not None:
-            require_choice("--save-frames" if source else "save_frames", save_frames, ("all", "failed"))
+            require_choice(worded("save_frames", "--save-frames"), save_frames, ("all", "failed"))
             if out is None:
                 raise InputError("save_frames needs a folder in `out`.")
         folder, place = None if out is None else Path(out), checked_device(team.device(str(device)))
@@ -134,7 +135,7 @@ def simulate(
         identity = {f"curve {runner.name!r}": runner.definition.key for runner in runners}
         identity |= {
             "the seed": str(seed),
-            "--save-frames": str(save_frames),
+            worded("save_frames", "--save-frames"): str(save_frames),
             "torchtwr's version": __version__,
         }
         with evaluating(*(module for runner in runners for module in runner.modules)):

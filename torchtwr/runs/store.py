@@ -15,6 +15,7 @@ from pydantic import TypeAdapter
 from torchtwr import __version__
 from torchtwr._util.errors import InputError
 from torchtwr._util.io.atomic import write_atomically
+from torchtwr._util.wording import another_folder
 from torchtwr.measure.agreement import Probe
 from torchtwr.measure.counts import Counts
 from torchtwr.runs.plan import Plan, PointKey
@@ -56,11 +57,11 @@ def check_format(path: Path) -> None:
     except (ValueError, KeyError, TypeError):
         is_ours = False
     if not is_ours:
-        raise InputError(f"{path} is not a file of torchtwr counts. Choose another folder with --out.")
+        raise InputError(f"{path} is not a file of torchtwr counts. Choose {another_folder()}.")
     if version > VERSION:
         raise InputError(
             f"{path} has format version {version}, and this torchtwr reads up to version {VERSION}. "
-            "Upgrade torchtwr, or choose another folder with --out."
+            f"Upgrade torchtwr, or choose {another_folder()}."
         )
 
 
@@ -88,8 +89,9 @@ class StoreWriter:
             write_atomically(path, _line({"format": FORMAT, "version": VERSION}))
         check_format(path)
         self._path = path
-        # Unbuffered, so a record outlives the process as soon as it is written.
-        self._file = path.open("r+b", buffering=0)
+        # Unbuffered, so a record outlives the process as soon as it is written. Appending, so that
+        # where there are no locks a second run overwrites nothing.
+        self._file = path.open("a+b", buffering=0)
         self._synced = time.monotonic()
         self._drop_torn_record()
 

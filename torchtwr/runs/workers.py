@@ -2,7 +2,7 @@
 
 import os
 import time
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from queue import Empty, SimpleQueue
@@ -11,6 +11,8 @@ from typing import NamedTuple
 
 import torch
 
+from torchtwr._util.errors import InputError
+from torchtwr._util.wording import worded
 from torchtwr.measure.counts import Counts
 from torchtwr.measure.curve_runner import CurveRunner
 from torchtwr.runs.plan import PointKey
@@ -104,8 +106,7 @@ def working_on(queue: JobQueue, runners: Mapping[str, CurveRunner], threads: int
     torch.set_num_threads(1)
     pool = [Thread(target=work, name=f"torchtwr-{number}") for number in range(threads)]
     try:
-        for thread in pool:
-            thread.start()
+        _start(pool)
         yield
     except (KeyboardInterrupt, SystemExit):
         deadline = time.monotonic() + 0.5  # a long block ends by itself, and nobody reads its result
@@ -115,6 +116,18 @@ def working_on(queue: JobQueue, runners: Mapping[str, CurveRunner], threads: int
         for thread in filter(Thread.is_alive, pool):
             thread.join(deadline and max(0, deadline - time.monotonic()))
         torch.set_num_threads(torch_threads)
+
+
+def _start(pool: Sequence[Thread]) -> None:
+    for started, thread in enumerate(pool):
+        try:
+            thread.start()
+        except (RuntimeError, MemoryError):
+            raise InputError(
+                f"Only {started:,} of {len(pool):,} threads could start, under this machine's limits on "
+                f"memory and threads. Lower {worded('`threads`', '--threads')}. "
+                f"Usable cores: {usable_cores()}."
+            ) from None
 
 
 @torch.no_grad()
