@@ -44,9 +44,19 @@ def decode(
     axes: Annotated[
         str | None, Option(metavar="frames-first|frames-last", help="For shapes that fit both.")
     ] = None,
-    samples_per_symbol: Annotated[int | None, Option(metavar="N", help="Of a capture. Default: 4.")] = None,
+    samples_per_symbol: Annotated[
+        float | None, Option(metavar="X", help="Of a capture; it may have a fraction. Default: 4.")
+    ] = None,
     rolloff: Annotated[
         float | None, Option(metavar="X", help="Of a capture's pulses. Default: 0.35.")
+    ] = None,
+    conjugate: Annotated[
+        bool | None,
+        Option(
+            "--conjugate/--no-conjugate",
+            help="Whether the radio inverts the spectrum. Default: as a capture's frames show.",
+            show_default=False,
+        ),
     ] = None,
     device: Device = "cpu",
     backend: Backend = "auto",
@@ -70,6 +80,7 @@ def decode(
         axes=axes,
         samples_per_symbol=samples_per_symbol,
         rolloff=rolloff,
+        conjugate=conjugate,
         device=device,
         backend=backend,
     )

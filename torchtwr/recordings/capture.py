@@ -6,19 +6,27 @@ from typing import Any
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from torchtwr._util.errors import naming
 from torchtwr._util.progress import slow_step, with_progress
-from torchtwr.channels.observation import Observation
 from torchtwr.measure.curve_runner import CurveRunner
-from torchtwr.measure.decisions import Decisions, decisions_of
+from torchtwr.measure.decisions import Decisions
 from torchtwr.ops.stopping import SURE_LLR
+from torchtwr.recordings.diagnosis import diagnose
+from torchtwr.recordings.frames import decode_blind, fits, has_failed
+from torchtwr.recordings.inversion import hides_inversion, is_inverted
 from torchtwr.recordings.reading import Contents
+from torchtwr.recordings.resampling import ResampledStream, simple_ratio
 from torchtwr.recordings.stream import SampleStream, from_i_and_q
-from torchtwr.recordings.synchronisation import SEARCH_SAMPLES, Found, Synchroniser
-from torchtwr.recordings.waveform import Waveform, require_waveform
+from torchtwr.recordings.synchronisation import SEARCH_SAMPLES, Found, Levels, Synchroniser
+from torchtwr.recordings.waveform import CapturedWaveform, require_waveform
 
 BATCH_SAMPLES = 1 << 20
+# Of each batch: the frames that are tried conjugated, or held against their samples if nothing checks them.
+EXAMINED_FRAMES = 8
+# In symbols: how far the resampler's ratio may shift the end of a frame.
+MAX_SLIP = 0.002
 
 
 def stream_of(contents: Contents) -> SampleStream | np.ndarray | None:
@@ -34,89 +42,175 @@ def stream_of(contents: Contents) -> SampleStream | np.ndarray | None:
 
 @torch.inference_mode()
 def decode_capture(contents: Contents, runner: CurveRunner) -> Decisions:
-    link, source, stream = runner.link, contents.source, stream_of(contents)
-    require_waveform(link)
+    require_waveform(runner.link)
+    stream = stream_of(contents)
     if stream is None:
         raise contents.problem("samples", "a capture is one stream of complex samples, and these are not.")
-    with naming(source):
-        given: dict[str, Any] = {
-            key: contents.numbers(key, "a number").squeeze()
-            for key in Waveform.model_fields
-            if contents.has(key)
-        }
-        waveform = Waveform.checked(**given)
-        step = waveform.samples_per_symbol
+    given: dict[str, Any] = {
+        key: contents.numbers(key, "a number").squeeze()
+        for key in CapturedWaveform.model_fields
+        if contents.has(key)
+    }
+    conjugate = contents.flag("conjugate")
+    with naming(contents.source):
+        capture = Capture(contents.source, stream, CapturedWaveform.checked(**given), conjugate, runner)
+        return capture.decode()
+
+
+class Capture:
+    """conjugate: whether the spectrum is inverted, or None to go by what the frames show."""
+
+    def __init__(
+        self,
+        source: str,
+        stream: SampleStream | np.ndarray,
+        captured: CapturedWaveform,
+        conjugate: bool | None,
+        runner: CurveRunner,
+    ) -> None:
+        self.source, self.samples, self.captured = source, len(stream), captured
+        self.conjugate, self.runner = conjugate, runner
+        link, waveform = runner.link, captured.resampled()
+        ratio = simple_ratio(
+            waveform.samples_per_symbol / captured.samples_per_symbol, MAX_SLIP / link.pilots.symbols
+        )
+        self.samples_per_symbol = float(waveform.samples_per_symbol / ratio)
         most_offset = runner.receiver.settings.oscillators(link.channel.settings)[0]
-        finder = Synchroniser(stream, link.pilots, waveform, most_offset)
-        found = _whole_frames(finder, source)
-        parts, size = [], max(1, BATCH_SAMPLES // (step * link.pilots.symbols))
+        resampled = stream if ratio == 1 else ResampledStream(stream, ratio)
+        self.finder = Synchroniser(resampled, link, waveform, most_offset)
+        # Whether the frames decode better the other way round than `conjugate` says, once they have told.
+        self.is_reversed: bool | None = None
+
+    def decode(self) -> Decisions:
+        finder = self.finder
+        found, levels = self._whole_frames()
+        size = max(1, BATCH_SAMPLES // (finder.waveform.samples_per_symbol * finder.symbols))
+        parts, misfits = [], np.zeros(len(found.starts), bool)
         with slow_step("Decoding the frames") as progress:
-            # Where there is no frame, decoding one at the start gives the result its empty arrays.
-            for first in with_progress(range(0, max(1, len(found.starts)), size), progress):
-                starts = found.starts[first : first + size]
-                part = _decode(finder, starts if len(starts) else np.zeros(1), runner).select(
-                    slice(len(starts))
-                )
-                kept = (found.scores[first : first + size] > finder.threshold) | _is_confirmed(part, runner)
+            for first in with_progress(range(0, len(found.starts), size), progress):
+                batch = slice(first, first + size)
+                part, misfits[batch] = self._decode_batch(Found(found.starts[batch], found.scores[batch]))
+                kept = (found.scores[batch] > finder.threshold) | _is_confirmed(part, self.runner)
                 parts.append(replace(part, frame=first + part.frame).select(kept))
-    result = Decisions.joined(parts)
-    del parts
-    kept = Found(found.starts[result.frame], found.scores[result.frame])
-    if not (stays := finder.without_overlaps(kept, np.ones(len(kept.scores), bool))).all():
-        result = result.select(stays)
+        result = Decisions.joined(parts) if parts else self._no_frames()
+        del parts
+        kept = Found(found.starts[result.frame], found.scores[result.frame])
+        if not (stays := finder.without_overlaps(kept, np.ones(len(kept.scores), bool))).all():
+            result = result.select(stays)
 
-    if not len(result.frame):
-        warnings.warn(
-            f"{source}: found no frame in {len(stream):,} samples, at {step} samples per symbol and with a "
-            f"preamble of {link.pilots.preamble}. If there are some, check those two and frequency_offset.",
-            stacklevel=2,
-        )
-    elif not finder.is_reliable:
-        warnings.warn(
-            f"{source}: a preamble of {link.pilots.preamble} symbols is too short to tell a frame from "
-            "noise, so frames that do not decode may be missing. For error rates, use 32 or more.",
-            stacklevel=2,
-        )
-    return replace(result, frame=np.arange(len(result.frame)))
+        self._report_inversion(result)
+        self._report_losses(result, found.starts[result.frame], misfits[result.frame], levels)
+        return replace(result, frame=np.arange(len(result.frame)))
 
+    def _whole_frames(self) -> tuple[Found, Levels]:
+        finder, parts = self.finder, []
+        count = max(SEARCH_SAMPLES // finder.waveform.samples_per_symbol, 4 * finder.templates.shape[2])
+        end = int(finder.last) + 1
+        with slow_step("Searching for frames") as progress:
+            for start in with_progress(range(-1, end, count), progress):
+                found, levels = finder.search(start, min(count, end - start))
+                parts.append((*found, *levels))
+        starts, scores, places, powers = map(np.concatenate, zip(*parts, strict=True))
+        is_detected = scores > finder.threshold
+        stays = finder.without_overlaps(Found(starts, scores), is_detected)
+        is_whole = finder.is_whole(starts)
+        for start in starts[stays & is_detected & ~is_whole]:
+            self._warn(
+                f"the frame at sample {start * self.samples_per_symbol:,.0f} is cut short, and is dropped."
+            )
+        return Found(starts[stays & is_whole], scores[stays & is_whole]), Levels(places, powers)
 
-def _whole_frames(finder: Synchroniser, source: str) -> Found:
-    step, parts = finder.waveform.samples_per_symbol, []
-    count, last = max(SEARCH_SAMPLES // step, 4 * finder.templates.shape[2]), (len(finder.stream) - 1) / step
-    with slow_step("Searching for frames") as progress:
-        for start in with_progress(range(-1, int(last) + 1, count), progress):
-            parts.append(finder.search(start, min(count, int(last) + 1 - start)))
-    starts, scores = map(np.concatenate, zip(*parts, strict=True))
-    is_detected = scores > finder.threshold
-    stays = finder.without_overlaps(Found(starts, scores), is_detected)
-    is_whole = (starts > -0.5) & (starts + finder.symbols - 1 < last + 0.5)
-    for start in starts[stays & is_detected & ~is_whole]:
-        warnings.warn(
-            f"{source}: the frame at sample {start * step:,.0f} is cut short, and is dropped.", stacklevel=3
-        )
-    return Found(starts[stays & is_whole], scores[stays & is_whole])
+    def _decode_batch(self, found: Found) -> tuple[Decisions, np.ndarray]:
+        """The decisions, and which unchecked ones were seen not to fit their samples."""
+        samples, units, starts = self.finder.cut(found.starts)
+        # The known symbols are real, so conjugation changes neither the search nor the timing.
+        samples = samples.conj() if self._is_conjugated else samples
+        result = decode_blind(samples, self.runner)
+        if self.is_reversed is None:
+            clearest = np.argsort(-found.scores)[:EXAMINED_FRAMES]
+            self.is_reversed = is_inverted(samples[clearest], result.select(clearest), self.runner)
+            if self.is_reversed and self.conjugate is None:
+                samples = samples.conj()
+                result = decode_blind(samples, self.runner)
+        assert result.gains is not None
+        result = replace(result, start=starts * self.samples_per_symbol, gains=result.gains * units[:, None])
+        return result, self._misfits(samples, result)
 
+    @property
+    def _is_conjugated(self) -> bool:
+        return bool(self.is_reversed if self.conjugate is None else self.conjugate)
 
-def _decode(finder: Synchroniser, starts: np.ndarray, runner: CurveRunner) -> Decisions:
-    samples, units, starts = finder.cut(starts)
-    result = decode_frames(Observation(samples.to(runner.link.device)), runner, 0)
-    assert result.gains is not None
-    return replace(
-        result, start=starts * finder.waveform.samples_per_symbol, gains=result.gains * units[:, None]
-    )
+    def _misfits(self, samples: Tensor, decided: Decisions) -> np.ndarray:
+        assert decided.snr_db is not None
+        misfits = np.zeros(len(samples), bool)
+        weakest = np.argsort(decided.snr_db.min(1))
+        examined = weakest[decided.status[weakest] == "unchecked"][:EXAMINED_FRAMES]
+        if len(examined):
+            misfits[examined] = ~fits(samples[examined], decided.select(examined), self.runner.link)
+        return misfits
 
+    def _no_frames(self) -> Decisions:
+        """Decoding silence gives the result its empty arrays."""
+        result = decode_blind(torch.zeros(1, self.finder.symbols, dtype=torch.complex64), self.runner)
+        return replace(result, start=np.zeros(1)).select(slice(0))
 
-def decode_frames(observation: Observation, runner: CurveRunner, first: int) -> Decisions:
-    """With what the receiver's estimator found, if it has one. first: the number of the first frame."""
-    decided = runner.protocol.decide(observation)
-    result, received = decisions_of(runner.name, runner.protocol, decided, first), decided.received
-    if received.gains is None or received.frequency_offset is None or received.noise_variance is None:
-        return result
-    snr_db = 10 * (received.gains.abs().square() / received.noise_variance[:, None]).log10()
-    gains, offsets, snr = (
-        each.numpy(force=True) for each in (received.gains, received.frequency_offset, snr_db)
-    )
-    return replace(result, gains=gains, frequency_offset=offsets, snr_db=snr)
+    def _report_inversion(self, result: Decisions) -> None:
+        if self.is_reversed and self.conjugate is None:
+            self._warn(
+                "the spectrum is inverted (I and Q are swapped, or Q is negated), so the samples were "
+                "conjugated. Give --conjugate, or conjugate=True, to say so."
+            )
+        elif self.is_reversed:
+            self._warn(
+                f"the spectrum is {'not ' * bool(self.conjugate)}inverted, so the frames fail as they are "
+                f"read. Leave out --{'no-' * (not self.conjugate)}conjugate, or conjugate={self.conjugate}."
+            )
+        elif self.conjugate is None and len(result.frame) and hides_inversion(self.runner):
+            self._warn(
+                "this link cannot tell an inverted spectrum (I and Q swapped, or Q negated), which gives "
+                "other bits that pass every check. Say which it is with --conjugate or --no-conjugate "
+                "(conjugate=True or False), or use a coded link with modulation.spin_deg = 45."
+            )
+
+    def _report_losses(
+        self, result: Decisions, starts: np.ndarray, misfits: np.ndarray, levels: Levels
+    ) -> None:
+        preamble, failed = self.runner.link.pilots.preamble, has_failed(result) | misfits
+        if len(starts) and not self.finder.is_reliable:
+            self._warn(
+                f"a preamble of {preamble} symbols is too short to tell a frame from noise, so frames that "
+                "do not decode may be missing. For error rates, use 32 or more."
+            )
+        if self.is_reversed and self.conjugate is not None:
+            return
+        has_missed, causes = diagnose(self.finder, self.runner, levels, starts, failed, self._is_conjugated)
+        symptoms = []
+        if failed.any():
+            bound = "at least " if misfits.any() else ""  # not all unchecked frames are examined
+            symptoms.append(f"{bound}{failed.sum():,} of {len(failed):,} frames fail")
+        if not len(starts):
+            symptoms.append(f"found no frame in {self.samples:,} samples")
+        elif has_missed:
+            symptoms.append("some frames are missing")
+        symptom = ", and ".join(symptoms)
+        for cause in causes:
+            self._warn(f"{symptom}. Likely cause: {cause}")
+        if causes or not symptoms:
+            return
+        rate = f"{self.captured.samples_per_symbol:.10g} samples per symbol"
+        if len(starts):
+            self._warn(
+                f"{symptom}, and their preambles show no cause. Check for lost or clipped samples, for "
+                f"interference, and that the code, the roll-off and the {rate} are those of the radios."
+            )
+        else:
+            self._warn(
+                f"{symptom}, at {rate} and with a preamble of {preamble}. If there are some, check those two, "
+                "and that the signal is in the band and above the noise."
+            )
+
+    def _warn(self, text: str) -> None:
+        warnings.warn(f"{self.source}: {text}", stacklevel=2)
 
 
 def _is_confirmed(decided: Decisions, runner: CurveRunner) -> np.ndarray:

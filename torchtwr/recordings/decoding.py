@@ -22,7 +22,8 @@ from torchtwr.link.link import Link
 from torchtwr.measure.curve_runner import CurveRunner, checked_device, require_receiver
 from torchtwr.measure.decisions import Decisions, content_of
 from torchtwr.receivers.receiver import Receiver
-from torchtwr.recordings.capture import decode_capture, decode_frames, stream_of
+from torchtwr.recordings.capture import decode_capture, stream_of
+from torchtwr.recordings.frames import decode_frames
 from torchtwr.recordings.reading import Contents, files_of, from_mapping, read_contents
 from torchtwr.recordings.recording import Recording, has_phase
 from torchtwr.recordings.shapes import arranged
@@ -42,8 +43,9 @@ def decode_samples(
     gains: ArrayLike | None = None,
     noise_variance: ArrayLike | None = None,
     axes: str | None = None,
-    samples_per_symbol: int | None = None,
+    samples_per_symbol: float | None = None,
     rolloff: float | None = None,
+    conjugate: bool | None = None,
     device: str = "cpu",
     backend: str = "auto",
 ) -> Decisions:
@@ -53,8 +55,12 @@ def decode_samples(
     receiver: in place of the curve's. It may have parts of your own, which run as in `simulate`.
     samples: a file, a point's folder of saved frames, a mapping with a file's keys, or the samples alone.
     One stream without gains, on a link with a preamble, is a capture, in which the frames are searched for.
-    The keywords from gains to rolloff take the place of those keys. curve: by default the one that saved the
-    frames; without gains, the one with the best estimator; or else the first.
+    The keywords from gains to conjugate take the place of those keys. curve: by default the one that saved
+    the frames; without gains, the one with the best estimator; or else the first.
+    conjugate: whether the radio inverts the spectrum. The samples are then conjugated, and the gains are not.
+    By default a capture is conjugated if its frames show the need.
+
+    If a capture's frames fail or vanish, a warning names the likely cause.
 
     Gives .bits and .llr [frames, bits], and .status [frames].
 
@@ -72,7 +78,7 @@ def decode_samples(
     files = _all_contents(samples)
     first = next(files)
     given = {"gains": gains, "noise_variance": noise_variance, "axes": axes}
-    given |= {"samples_per_symbol": samples_per_symbol, "rolloff": rolloff}
+    given |= {"samples_per_symbol": samples_per_symbol, "rolloff": rolloff, "conjugate": conjugate}
     given = {key: value for key, value in given.items() if value is not None}
     first = replace(first, values=first.values | given)
     if isinstance(experiment, Experiment):

@@ -21,7 +21,7 @@ from torchtwr.runs.saved_frames import FRAMES_FORMAT, FRAMES_VERSION, SAVED_NAME
 
 KEYS = (
     "samples", "gains", "noise_variance", "gain_error_variance", "permutation", "true_bits", "axes",
-    "format", "version", "samples_per_symbol", "rolloff",
+    "format", "version", "samples_per_symbol", "rolloff", "conjugate",
 )  # fmt: skip
 SAVED_KEYS = ("frame", "bits", "content", "curve", "link", "fingerprint", "seed", "db")
 _ARRAY_ENDINGS = (".npz", ".npy", ".mat")
@@ -75,6 +75,14 @@ class Contents:
             place = f" at index {list(map(int, where))}, counted from 0" if where else ""
             raise self.problem(key, f"found {array[where]}{place}. Every value must be finite.")
         return array
+
+    def flag(self, key: str) -> bool | None:
+        if not self.has(key):
+            return None
+        values = self.numbers(key, "true or false").ravel().tolist()
+        if values not in ([0], [1]):
+            raise self.problem(key, f"found {self.values[key]!r:.40}. Needed: true or false.")
+        return values == [1]
 
     @property
     def is_saved(self) -> bool:

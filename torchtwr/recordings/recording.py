@@ -38,6 +38,8 @@ class Recording:
         self.asynchronous = isinstance(link.channel, AsynchronousChannel)
         self.taps = link.channel.taps if isinstance(link.channel, MultipathChannel) else 0
         self.samples, self.dropped = self._samples()
+        if contents.flag("conjugate"):
+            self.samples = self.samples.conj()
         self.frames = len(self.samples)
         self.slice_frames = max(1, SLICE_SAMPLES // self.samples[0].size)
         self.gains = np.ones((self.frames, 1, 1)) if is_blind else self._gains()

@@ -81,6 +81,13 @@ def from_i_and_q(pairs: np.ndarray) -> np.ndarray:
     return pairs.view(np.result_type(pairs, np.complex64))[..., 0]
 
 
+def require_finite(samples: np.ndarray, first: int) -> None:
+    """first: the number of the first sample in its stream."""
+    if not (is_finite := np.isfinite(samples)).all():
+        place = is_finite.argmin()
+        raise InputError(f"sample {first + place:,} is {samples[place]}. All must be finite.")
+
+
 def size_of(data: Path | bytes) -> int:
     return data.stat().st_size if isinstance(data, Path) else len(data)
 

@@ -1,5 +1,6 @@
 """Root-raised-cosine pulses: the users' waveforms, and the relay's matched filter."""
 
+import copy
 import math
 from typing import Annotated
 
@@ -16,12 +17,13 @@ from torchtwr.specs.fields import Number, Size, Table
 # The waveforms' root mean square, which leaves a converter with a full scale of 1 room for the peaks.
 AMPLITUDE = 0.5
 SHORTEST_PREAMBLE = 8
+MAX_SAMPLES_PER_SYMBOL = 256
 
 
 class Waveform(Table):
     """At one sample per symbol there is no pulse."""
 
-    samples_per_symbol: Annotated[Size, Field(le=256)] = 4
+    samples_per_symbol: Annotated[Size, Field(le=MAX_SAMPLES_PER_SYMBOL)] = 4
     rolloff: Annotated[Number, Field(ge=0.05, le=1)] = 0.35
 
     @property
@@ -43,12 +45,32 @@ class Waveform(Table):
         return AMPLITUDE * step * pulse.roll(half)[: 2 * half + 1].numpy()
 
 
+class CapturedWaveform(Table):
+    """A receiver's rate need not be a whole multiple of the symbol rate."""
+
+    samples_per_symbol: Annotated[Number, Field(ge=1, le=100_000)] = 4
+    rolloff: Annotated[Number, Field(ge=0.05, le=1)] = 0.35
+
+    def resampled(self) -> Waveform:
+        """The same if the matched filter takes this rate, and else the one to resample to."""
+        rate = self.samples_per_symbol
+        if rate % 1 == 0 and rate <= MAX_SAMPLES_PER_SYMBOL:
+            return Waveform(samples_per_symbol=int(rate), rolloff=self.rolloff)
+        if rate < round(1 + self.rolloff, 9):
+            raise InputError(
+                f"samples_per_symbol: at {rate:g} the pulses alias, since their bandwidth is 1 + rolloff. "
+                f"Needed: {1 + self.rolloff:g} or more, or exactly 1 for symbols without a pulse."
+            )
+        return Waveform(rolloff=self.rolloff)
+
+
 class MatchedFilter:
     """Filters rows of samples [rows, symbols * samples_per_symbol] as if they were periodic. It works on
     their spectra, where a delay by any part of a sample is exact."""
 
     def __init__(self, waveform: Waveform, samples: Tensor) -> None:
         step, spectra = waveform.samples_per_symbol, torch.fft.fft(samples)
+        self.waveform = waveform
         self.symbols = symbols = samples.shape[1] // step
         if step == 1:
             self.frequencies, self.spectra = torch.zeros(symbols), spectra / AMPLITUDE
@@ -67,6 +89,26 @@ class MatchedFilter:
         return torch.fft.ifft(
             aliases[:, :, 0] + aliases[:, :, 1] if aliases.shape[2] > 1 else aliases[:, :, 0]
         )
+
+    def windows(self, starts: np.ndarray, symbols: int, delays: Tensor) -> Tensor:
+        """As `sampled`, but that many symbols from each row's own start, which may have a fraction."""
+        moved = copy.copy(self)
+        moved.advance(torch.from_numpy(starts % 1))
+        places = self._places(starts, symbols)[:, None].expand(-1, len(delays), -1)
+        return moved.sampled(delays).gather(2, places)
+
+    def without(self, symbols: Tensor, starts: np.ndarray) -> "MatchedFilter":
+        """A copy, less the pulses of symbols [rows, count] that were sent from each row's start on."""
+        rows = symbols.new_zeros(len(symbols), self.symbols)
+        rows.scatter_(1, self._places(starts, symbols.shape[1]), symbols)
+        spectra = torch.fft.fft(rows).tile(len(self.frequencies) // self.symbols)
+        pulses = self.waveform.response(self.frequencies) ** 2 * self._turns(-torch.from_numpy(starts % 1))
+        rest = copy.copy(self)
+        rest.spectra = self.spectra - spectra * pulses
+        return rest
+
+    def _places(self, starts: np.ndarray, count: int) -> Tensor:
+        return (torch.from_numpy(starts).floor().long()[:, None] + torch.arange(count)) % self.symbols
 
     def _turns(self, delays: Tensor) -> Tensor:
         return rotation(2 * math.pi * delays[:, None].float() * self.frequencies)

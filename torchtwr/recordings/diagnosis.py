@@ -1,0 +1,224 @@
+"""Why the frames of a capture fail or vanish."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+import torch
+from scipy.ndimage import uniform_filter1d
+
+from torchtwr.measure.curve_runner import CurveRunner
+from torchtwr.recordings.arrivals import ArrivalMeter, Arrivals
+from torchtwr.recordings.frames import decode_blind, has_failed, random_frames
+from torchtwr.recordings.synchronisation import Levels, Synchroniser
+
+# How many frames are measured, among how many of the first in trouble, and within what work.
+MAX_SITES = 24
+FIRST_FRAMES = 200
+MAX_VALUES = 1 << 24
+# A stretch without a frame is searched again if it has this share of the frames' power.
+LOUD_SHARE = 0.6
+# In symbols. A smaller delay costs less than 0.2 dB.
+MIN_DELAY = 0.12
+# A measurement counts from this many standard errors on.
+SIGMAS = 4
+# The SNR is low if simulated frames fail at this much less. A few would not show an FER of 1%.
+SNR_MARGIN_DB = 2.0
+SIMULATED_SYMBOLS = 1 << 15
+
+
+def diagnose(
+    finder: Synchroniser,
+    runner: CurveRunner,
+    levels: Levels,
+    starts: np.ndarray,
+    failed: np.ndarray,
+    conjugate: bool,
+) -> tuple[bool, list[str]]:
+    """Whether frames were missed, and the likely causes of that and of the failures.
+
+    starts: of the frames that were found, in symbols. failed: bool, for each.
+    conjugate: whether they were conjugated, which negates their frequencies.
+    """
+    symbols = finder.symbols
+    count = min(MAX_SITES, MAX_VALUES // (symbols * finder.link.pilots.preamble))
+    failures = starts[failed] + symbols / 2
+    troubled = np.sort(np.concatenate([failures, _loud_without_frame(levels, starts, symbols)]))
+    troubled = _spread(troubled[:FIRST_FRAMES], count)
+    if not len(troubled):
+        return False, []
+    # Frames that decode show whether a delay has grown.
+    sound = _spread(starts[~failed & (starts < troubled[-1])] + symbols / 2, count // 3)
+    arrivals = ArrivalMeter(finder).measure(np.concatenate([troubled, sound]))
+    if arrivals is None:
+        return False, []
+    if conjugate:
+        arrivals = replace(arrivals, frequencies=-arrivals.frequencies, gains=arrivals.gains.conj())
+    distances = abs(arrivals.starts[..., None] - starts).min(1)
+    is_missed = distances.min(1, initial=np.inf) > symbols / 2
+    is_troubled = is_missed | (distances[:, failed].min(1, initial=np.inf) <= symbols / 2)
+    if not is_troubled.any():
+        return False, []
+
+    if absences := list(_absent_users(arrivals, is_troubled)):
+        return bool(is_missed.any()), [*absences, *_frequency_offsets(arrivals, is_troubled, runner)]
+    origin = min(arrivals.starts.min(), starts.min(initial=np.inf))
+    causes = [
+        *_timing(arrivals, is_troubled, origin, finder),
+        *_frequency_offsets(arrivals, is_troubled, runner),
+    ]
+    causes += _low_snr(arrivals, is_troubled, runner, is_only_cause=not causes)
+    return bool(is_missed.any()), causes
+
+
+def _spread(values: np.ndarray, count: int) -> np.ndarray:
+    return values[np.linspace(0, len(values) - 1, min(count, len(values))).round().astype(int)]
+
+
+def _loud_without_frame(levels: Levels, starts: np.ndarray, symbols: int) -> np.ndarray:
+    """Places, about a frame apart, that have the power of a frame though none was found."""
+    places, powers = levels
+    if len(places) < 2:
+        return places[:0]
+    blocks = max(1, int(symbols / (places[1] - places[0])))
+    if len(starts):
+        before = np.concatenate([[-np.inf], starts])[np.searchsorted(starts, places, "right")]
+        is_covered = places < before + symbols
+        is_loud = ~is_covered & (powers > LOUD_SHARE * np.median(powers[is_covered]))
+    else:
+        smooth = uniform_filter1d(powers, blocks)
+        is_loud = smooth > (smooth.min() + np.median(np.sort(smooth)[-2 * blocks :])) / 2
+    # A stray block is an edge of a frame, or a click.
+    is_loud &= uniform_filter1d(is_loud.astype(float), blocks, mode="constant") > 0.5
+    loud = places[is_loud]
+    return loud[np.unique(loud // (symbols // 2), return_index=True)[1]]
+
+
+def _absent_users(arrivals: Arrivals, is_troubled: np.ndarray) -> Iterator[str]:
+    for user, is_heard in enumerate(arrivals.is_heard.T):
+        frames = is_troubled & ~is_heard
+        if 2 * frames.sum() > is_troubled.sum():
+            powers = np.mean(abs(arrivals.gains[frames]) ** 2, 0)
+            below = _decibels(powers[1 - user] / (powers[user] + 1e-12))
+            yield (
+                f"user {'AB'[user]} is absent. Its preamble is at least {below:.0f} dB below "
+                f"{'AB'[1 - user]}'s, and is nowhere within half a frame of it. Check that its radio sends."
+            )
+
+
+def _timing(
+    arrivals: Arrivals, is_troubled: np.ndarray, origin: float, finder: Synchroniser
+) -> Iterator[str]:
+    """A straight line through B's delays: its slope is a drift, and its value at the origin a late start."""
+    frames = arrivals.is_heard.all(1)
+    if arrivals.starts.shape[1] == 1 or not (frames & is_troubled).any():
+        return
+    times = arrivals.starts[frames, 0] - origin
+    delays = np.diff(arrivals.starts[frames])[:, 0]
+    # The Cramér-Rao bound, with the mean square bandwidth of a pulse without roll-off.
+    snr = _snr_of_preambles(arrivals, frames, finder.link.pilots.preamble)
+    least_error = math.sqrt(np.sum(3 / (2 * math.pi**2 * snr)))
+
+    slope = _median_slope(times, delays)
+    delay = np.median(delays - slope * times)
+    error = max(least_error, _deviation(delays - slope * times))
+    spread = math.sqrt(len(times)) * times.std()
+    if abs(slope) * np.ptp(times) > MIN_DELAY and abs(slope) * spread > SIGMAS * error:
+        yield (
+            f"the users' clocks drift apart by {abs(slope) * 1e6:.1f} ppm, and B's is the "
+            f"{'slower' if slope > 0 else 'faster'}. Give both radios one reference clock."
+        )
+        error *= math.hypot(len(times) ** -0.5, times.mean() / spread)
+        # The clocks ran before the first frame that was measured.
+        error += abs(slope) * finder.symbols / SIGMAS
+    else:
+        delays = delays[is_troubled[frames]]
+        delay = np.median(delays)
+        error = max(least_error, _deviation(delays)) / math.sqrt(len(delays))
+    if abs(delay) > max(MIN_DELAY, SIGMAS * error):
+        late, early = "BA" if delay > 0 else "AB"
+        yield (
+            f"user {late} is late by {abs(delay):.2f} symbols against {early}. "
+            "Start both radios within a tenth of a symbol."
+        )
+
+
+def _frequency_offsets(arrivals: Arrivals, is_troubled: np.ndarray, runner: CurveRunner) -> Iterator[str]:
+    pilots = runner.link.pilots
+    declared, phase_noise_deg = runner.receiver.settings.oscillators(runner.link.channel.settings)
+    positions = pilots.known_positions.numpy(force=True)
+    outside = []
+    for user, is_heard in enumerate(arrivals.is_heard.T):
+        frames = is_troubled & is_heard
+        if 2 * frames.sum() < is_troubled.sum():
+            continue
+        offsets = arrivals.frequencies[frames, user]
+        # The Cramér-Rao bound, and the mean slope of the phase noise, in radians per symbol.
+        snr = _snr_of_preambles(arrivals, frames, pilots.known)[user]
+        variance = 1 / (2 * snr * positions.var()) + math.radians(phase_noise_deg) ** 2 / positions[-1]
+        error = max(math.sqrt(variance) / (2 * math.pi), _deviation(offsets)) / math.sqrt(len(offsets))
+        # An excess that turns the phase by a fortieth of a cycle over the frame is harmless.
+        if abs(np.median(offsets)) > declared + max(SIGMAS * error, 0.025 / pilots.symbols):
+            outside.append(f"{np.median(offsets):+.2e} for {'AB'[user]}")
+    if outside:
+        yield (
+            f"a frequency offset of {' and '.join(outside)}, in cycles per symbol, is outside the declared "
+            f"range of ±{declared:g}. Tune the radios, or raise channel.frequency_offset."
+        )
+
+
+def _low_snr(
+    arrivals: Arrivals, is_troubled: np.ndarray, runner: CurveRunner, is_only_cause: bool
+) -> list[str]:
+    """What is low depends on the link and the receiver, so they are tried at the measured gains and N0."""
+    frames = is_troubled & np.isfinite(arrivals.noise)
+    if not frames.any():
+        return []
+    pilots = runner.link.pilots
+    noise = float(np.median(arrivals.noise[frames])) + 1e-12
+    gains = arrivals.gains[frames] / math.sqrt(noise)
+    if is_only_cause:
+        is_low = _simulated_fer(gains * 10 ** (-SNR_MARGIN_DB / 20), runner) > 0
+    else:
+        is_low = _simulated_fer(gains * 10 ** (SNR_MARGIN_DB / 40), runner) > 0.5
+    if not is_low:
+        return []
+    snrs = (np.mean(abs(gains) ** 2, 0) - 1 / pilots.preamble).clip(1e-3)
+    sizes = " and ".join(f"{_decibels(snr):.1f} dB for {'AB'[user]}" for user, snr in enumerate(snrs))
+    return [f"a low SNR, with an Es/N0 of {sizes}."]
+
+
+def _simulated_fer(gains: np.ndarray, runner: CurveRunner) -> float:
+    """At N0 = 1, on frames that take turns with these gains [frames, users] at their first symbol."""
+    link = runner.link
+    frames = int(np.clip(SIMULATED_SYMBOLS // link.pilots.symbols, 4, 64))
+    generator = torch.Generator(link.device).manual_seed(0)
+    symbols, truth = random_frames(frames, runner, generator)
+    turns = link.channel.gains(frames, link.pilots.symbols, generator).sgn()
+    firsts = symbols.new_tensor(gains[np.arange(frames) % len(gains)])[..., None]
+    heard = (firsts * turns * turns[..., :1].conj() * symbols).sum(1)
+    decided = decode_blind(heard + link.channel.normal(tuple(heard.shape), generator), runner)
+    return float(np.mean(has_failed(decided) | (decided.bits != truth).any(1)))
+
+
+def _snr_of_preambles(arrivals: Arrivals, frames: np.ndarray, symbols: int) -> np.ndarray:
+    """Of each user, summed over that many symbols."""
+    snr = abs(arrivals.gains[frames]) ** 2 / (arrivals.disturbance[frames] + 1e-12)
+    return symbols * np.median(snr, 0) + 1e-12
+
+
+def _median_slope(times: np.ndarray, values: np.ndarray) -> float:
+    """Theil and Sen's, which a few false peaks do not move."""
+    from scipy.stats import theilslopes  # slow to import, and a clean capture does not need it
+
+    return float(theilslopes(values, times).slope) if len(times) > 1 else 0.0
+
+
+def _deviation(values: np.ndarray) -> float:
+    """The standard deviation, from the median one."""
+    return 1.48 * float(np.median(abs(values - np.median(values))))
+
+
+def _decibels(ratio: float) -> float:
+    return 10 * math.log10(ratio)
