@@ -43,6 +43,7 @@ CAUSES = {
     "offset": r"frequency offset of (.*), in cycles",
     "absent": r"user (\w) is absent",
     "snr": r"low SNR, with an Es/N0 of (\S+) dB for A(?: and (\S+) dB for B)?",
+    "phase": r"relative phase",
     "inverted": r"spectrum is inverted",
     "cannot tell": r"cannot tell an inverted spectrum",
     "no cause": r"show no cause|check those two",
@@ -225,7 +226,7 @@ def test_bad_rates_flags_and_samples_are_named():
 )
 def test_an_inverted_spectrum_is_undone_where_the_link_can_tell(kind):
     radio = bed(*kind)
-    capture = radio.capture()
+    capture = radio.capture(18, gains=[1j, 0.5], offsets=(2e-4, 2e-4))
     assert radio.is_decoded(capture) and radio.is_decoded(capture.conj(), conjugate=True)
     for inverted in (capture.conj(), capture.imag + 1j * capture.real):
         found, said = radio.decode(inverted)
@@ -320,6 +321,11 @@ def test_several_causes_are_named_together_and_lost_samples_as_none_of_them():
     assert set(said) == {"late", "drift", "offset"}
     first = int(4 * radio.starts[3]) + 600
     assert list(radio.decode(np.delete(radio.capture(), slice(first, first + 40)))[1]) == ["no cause"]
+
+
+def test_a_bad_relative_phase_is_no_low_snr():
+    capture = bed("ldpc", "qpsk").capture(20, gains=[1, 1j], offsets=(0, 0))
+    assert list(bed("ldpc", "qpsk").decode(capture)[1]) == ["phase"]
 
 
 def test_silence_between_frames_and_a_weak_but_sufficient_user_are_no_fault():

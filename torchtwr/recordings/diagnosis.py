@@ -17,6 +17,7 @@ from torchtwr.recordings.synchronisation import Levels, Synchroniser
 MAX_SITES = 24
 FIRST_FRAMES = 200
 MAX_VALUES = 1 << 24
+MIN_FRAMES = 5
 # A stretch without a frame is searched again if it has this share of the frames' power.
 LOUD_SHARE = 0.6
 # In symbols. A smaller delay costs less than 0.2 dB.
@@ -25,6 +26,9 @@ MIN_DELAY = 0.12
 SIGMAS = 4
 # The SNR is low if simulated frames fail at this much less. A few would not show an FER of 1%.
 SNR_MARGIN_DB = 2.0
+# The phases are to blame if others would do at this much less.
+PHASE_MARGIN_DB = 5.0
+TRIED_PHASES_DEG = (0, 30, 45, 90)
 SIMULATED_SYMBOLS = 1 << 15
 
 
@@ -49,7 +53,8 @@ def diagnose(
     if not len(troubled):
         return False, []
     # Frames that decode show whether a delay has grown.
-    sound = _spread(starts[~failed & (starts < troubled[-1])] + symbols / 2, count // 3)
+    is_near = starts < troubled[-1] + MIN_FRAMES * symbols
+    sound = _spread(starts[~failed & is_near] + symbols / 2, count // 3)
     arrivals = ArrivalMeter(finder).measure(np.concatenate([troubled, sound]))
     if arrivals is None:
         return False, []
@@ -111,7 +116,7 @@ def _timing(
     arrivals: Arrivals, is_troubled: np.ndarray, origin: float, finder: Synchroniser
 ) -> Iterator[str]:
     """A straight line through B's delays: its slope is a drift, and its value at the origin a late start."""
-    frames = arrivals.is_heard.all(1)
+    frames = np.asarray(arrivals.is_heard.all(1))
     if arrivals.starts.shape[1] == 1 or not (frames & is_troubled).any():
         return
     times = arrivals.starts[frames, 0] - origin
@@ -148,6 +153,11 @@ def _frequency_offsets(arrivals: Arrivals, is_troubled: np.ndarray, runner: Curv
     pilots = runner.link.pilots
     declared, phase_noise_deg = runner.receiver.settings.oscillators(runner.link.channel.settings)
     positions = pilots.known_positions.numpy(force=True)
+    # In a frame that lost samples the pilots mislead, so a few frames do not count by themselves.
+    if is_troubled.sum() < MIN_FRAMES:
+        is_troubled = np.ones_like(is_troubled)
+    if len(is_troubled) < 3:
+        positions = positions[: pilots.preamble]
     outside = []
     for user, is_heard in enumerate(arrivals.is_heard.T):
         frames = is_troubled & is_heard
@@ -155,7 +165,7 @@ def _frequency_offsets(arrivals: Arrivals, is_troubled: np.ndarray, runner: Curv
             continue
         offsets = arrivals.frequencies[frames, user]
         # The Cramér-Rao bound, and the mean slope of the phase noise, in radians per symbol.
-        snr = _snr_of_preambles(arrivals, frames, pilots.known)[user]
+        snr = _snr_of_preambles(arrivals, frames, len(positions))[user]
         variance = 1 / (2 * snr * positions.var()) + math.radians(phase_noise_deg) ** 2 / positions[-1]
         error = max(math.sqrt(variance) / (2 * math.pi), _deviation(offsets)) / math.sqrt(len(offsets))
         # An excess that turns the phase by a fortieth of a cycle over the frame is harmless.
@@ -179,27 +189,44 @@ def _low_snr(
     noise = float(np.median(arrivals.noise[frames])) + 1e-12
     gains = arrivals.gains[frames] / math.sqrt(noise)
     if is_only_cause:
-        is_low = _simulated_fer(gains * 10 ** (-SNR_MARGIN_DB / 20), runner) > 0
+        is_low = _simulated_failures(gains, -SNR_MARGIN_DB, runner).any()
     else:
-        is_low = _simulated_fer(gains * 10 ** (SNR_MARGIN_DB / 40), runner) > 0.5
+        is_low = _simulated_failures(gains, SNR_MARGIN_DB / 2, runner).mean() > 0.5
     if not is_low:
         return []
+    if runner.link.users == 2 and _other_phases_would_do(gains, runner):
+        return [
+            "the users' relative phase, at which different pairs of symbols nearly coincide. "
+            "modulation.spin_deg keeps any such phase from lasting."
+        ]
     snrs = (np.mean(abs(gains) ** 2, 0) - 1 / pilots.preamble).clip(1e-3)
     sizes = " and ".join(f"{_decibels(snr):.1f} dB for {'AB'[user]}" for user, snr in enumerate(snrs))
     return [f"a low SNR, with an Es/N0 of {sizes}."]
 
 
-def _simulated_fer(gains: np.ndarray, runner: CurveRunner) -> float:
-    """At N0 = 1, on frames that take turns with these gains [frames, users] at their first symbol."""
+def _other_phases_would_do(gains: np.ndarray, runner: CurveRunner) -> bool:
+    phases = np.radians(TRIED_PHASES_DEG)
+    others = np.median(abs(gains), 0) * np.exp(1j * np.outer(phases, [0, 1]))
+    failures = _simulated_failures(others, -PHASE_MARGIN_DB, runner, drifts=False)
+    return not all(failures[index :: len(phases)].any() for index in range(len(phases)))
+
+
+def _simulated_failures(gains: np.ndarray, db: float, runner: CurveRunner, drifts: bool = True) -> np.ndarray:
+    """Of frames that take turns with these gains [frames, users] at their first symbol, raised by db.
+
+    N0 is 1. drifts: whether the gains turn as the link's do.
+    """
     link = runner.link
-    frames = int(np.clip(SIMULATED_SYMBOLS // link.pilots.symbols, 4, 64))
+    frames = int(np.clip(SIMULATED_SYMBOLS // link.pilots.symbols, len(TRIED_PHASES_DEG), 64))
     generator = torch.Generator(link.device).manual_seed(0)
     symbols, truth = random_frames(frames, runner, generator)
-    turns = link.channel.gains(frames, link.pilots.symbols, generator).sgn()
-    firsts = symbols.new_tensor(gains[np.arange(frames) % len(gains)])[..., None]
-    heard = (firsts * turns * turns[..., :1].conj() * symbols).sum(1)
+    if drifts:
+        turns = link.channel.gains(frames, link.pilots.symbols, generator).sgn()
+        symbols = symbols * turns * turns[..., :1].conj()
+    firsts = symbols.new_tensor(gains[np.arange(frames) % len(gains)] * 10 ** (db / 20))
+    heard = (firsts[..., None] * symbols).sum(1)
     decided = decode_blind(heard + link.channel.normal(tuple(heard.shape), generator), runner)
-    return float(np.mean(has_failed(decided) | (decided.bits != truth).any(1)))
+    return has_failed(decided) | (decided.bits != truth).any(1)
 
 
 def _snr_of_preambles(arrivals: Arrivals, frames: np.ndarray, symbols: int) -> np.ndarray:
