@@ -44,6 +44,7 @@ CAUSES = {
     "absent": r"user (\w) is absent",
     "snr": r"low SNR, with an Es/N0 of (\S+) dB for A(?: and (\S+) dB for B)?",
     "phase": r"relative phase",
+    "rate": r"Multiply samples_per_symbol by (\S+)\.",
     "inverted": r"spectrum is inverted",
     "cannot tell": r"cannot tell an inverted spectrum",
     "no cause": r"show no cause|check those two",
@@ -321,6 +322,12 @@ def test_several_causes_are_named_together_and_lost_samples_as_none_of_them():
     assert set(said) == {"late", "drift", "offset"}
     first = int(4 * radio.starts[3]) + 600
     assert list(radio.decode(np.delete(radio.capture(), slice(first, first + 40)))[1]) == ["no cause"]
+
+
+@pytest.mark.parametrize("rate", [3.99, 4.006, 4.02])
+def test_a_wrong_sample_rate_is_named_with_the_right_one(rate):
+    _, said = bed().decode(bed().capture(rate=rate))
+    assert list(said) == ["rate"] and 4 * float(said["rate"][0]) == pytest.approx(rate, abs=1e-3)
 
 
 def test_a_bad_relative_phase_is_no_low_snr():

@@ -205,8 +205,8 @@ class Capture:
             )
         else:
             self._warn(
-                f"{symptom}, at {rate} and with a preamble of {preamble}. If there are some, check those two, "
-                "and that the signal is in the band and above the noise."
+                f"{symptom}, at {rate} and with a preamble of {preamble}. If there are some, check those "
+                "two, and that the signal is in the band and above the noise."
             )
 
     def _warn(self, text: str) -> None:

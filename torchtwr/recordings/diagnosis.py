@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 import torch
 from scipy.ndimage import uniform_filter1d
+from scipy.special import gammaincc
 
 from torchtwr.measure.curve_runner import CurveRunner
 from torchtwr.recordings.arrivals import ArrivalMeter, Arrivals
@@ -22,6 +23,8 @@ MIN_FRAMES = 5
 LOUD_SHARE = 0.6
 # In symbols. A smaller delay costs less than 0.2 dB.
 MIN_DELAY = 0.12
+# Beyond this relative error of the sample rate, no preamble shows.
+MAX_RATE_ERROR = 0.03
 # A measurement counts from this many standard errors on.
 SIGMAS = 4
 # The SNR is low if simulated frames fail at this much less. A few would not show an FER of 1%.
@@ -48,7 +51,7 @@ def diagnose(
     symbols = finder.symbols
     count = min(MAX_SITES, MAX_VALUES // (symbols * finder.link.pilots.preamble))
     failures = starts[failed] + symbols / 2
-    troubled = np.sort(np.concatenate([failures, _loud_without_frame(levels, starts, symbols)]))
+    troubled = np.sort(np.concatenate([failures, _loud_without_frame(levels, starts, finder)]))
     troubled = _spread(troubled[:FIRST_FRAMES], count)
     if not len(troubled):
         return False, []
@@ -73,6 +76,7 @@ def diagnose(
         *_timing(arrivals, is_troubled, origin, finder),
         *_frequency_offsets(arrivals, is_troubled, runner),
     ]
+    causes = causes or _sample_rate(arrivals, is_troubled, finder)
     causes += _low_snr(arrivals, is_troubled, runner, is_only_cause=not causes)
     return bool(is_missed.any()), causes
 
@@ -81,16 +85,19 @@ def _spread(values: np.ndarray, count: int) -> np.ndarray:
     return values[np.linspace(0, len(values) - 1, min(count, len(values))).round().astype(int)]
 
 
-def _loud_without_frame(levels: Levels, starts: np.ndarray, symbols: int) -> np.ndarray:
+def _loud_without_frame(levels: Levels, starts: np.ndarray, finder: Synchroniser) -> np.ndarray:
     """Places, about a frame apart, that have the power of a frame though none was found."""
     places, powers = levels
+    symbols = finder.symbols
     if len(places) < 2:
         return places[:0]
     blocks = max(1, int(symbols / (places[1] - places[0])))
     if len(starts):
-        before = np.concatenate([[-np.inf], starts])[np.searchsorted(starts, places, "right")]
-        is_covered = places < before + symbols
-        is_loud = ~is_covered & (powers > LOUD_SHARE * np.median(powers[is_covered]))
+        following = np.searchsorted(starts, places, "right")
+        ends = np.concatenate([[0], starts + symbols])[following]
+        has_room = np.append(starts, finder.last)[following] - ends > symbols - 2
+        is_covered = places < ends
+        is_loud = has_room & ~is_covered & (powers > LOUD_SHARE * np.median(powers[is_covered]))
     else:
         smooth = uniform_filter1d(powers, blocks)
         is_loud = smooth > (smooth.min() + np.median(np.sort(smooth)[-2 * blocks :])) / 2
@@ -147,6 +154,29 @@ def _timing(
             f"user {late} is late by {abs(delay):.2f} symbols against {early}. "
             "Start both radios within a tenth of a symbol."
         )
+
+
+def _sample_rate(arrivals: Arrivals, is_troubled: np.ndarray, finder: Synchroniser) -> list[str]:
+    """The pulses' power swings at the symbol rate (Oerder and Meyr), which shows the receiver's clock."""
+    if finder.waveform.samples_per_symbol == 1:
+        return []
+    margin, symbols = finder.waveform.reach, finder.symbols
+    firsts = arrivals.starts[is_troubled, 0].astype(int) - margin
+    matched, _ = finder.filtered(firsts, symbols + 2 * margin, None)
+    powers = abs(matched.sampled(torch.arange(4) / 4)[..., margin : margin + symbols].numpy()) ** 2
+    swings = powers[:, 0] - powers[:, 2] - 1j * (powers[:, 1] - powers[:, 3])
+    spectrum = np.mean(abs(np.fft.fft(swings, 32 * symbols)) ** 2, 0)
+    errors = np.fft.fftfreq(len(spectrum))
+    spectrum, errors = spectrum[abs(errors) < MAX_RATE_ERROR], errors[abs(errors) < MAX_RATE_ERROR]
+    error = errors[spectrum.argmax()]
+    # Without a line, the mean over the frames has a gamma distribution.
+    chance = gammaincc(len(firsts), len(firsts) * spectrum.max() / (spectrum.mean() + 1e-30))
+    if chance > 1e-9 or spectrum.max() < 1.5 * spectrum[0]:
+        return []
+    return [
+        f"the receiver's clock is off by {abs(error) * 1e6:.0f} ppm against the users'. "
+        f"Multiply samples_per_symbol by {1 / (1 + error):.6f}."
+    ]
 
 
 def _frequency_offsets(arrivals: Arrivals, is_troubled: np.ndarray, runner: CurveRunner) -> Iterator[str]:
@@ -236,10 +266,10 @@ def _snr_of_preambles(arrivals: Arrivals, frames: np.ndarray, symbols: int) -> n
 
 
 def _median_slope(times: np.ndarray, values: np.ndarray) -> float:
-    """Theil and Sen's, which a few false peaks do not move."""
-    from scipy.stats import theilslopes  # slow to import, and a clean capture does not need it
-
-    return float(theilslopes(values, times).slope) if len(times) > 1 else 0.0
+    """Theil and Sen's, which a few false peaks do not move. scipy.stats takes most of a second to import."""
+    first, second = np.triu_indices(len(times), 1)
+    slopes = (values[second] - values[first]) / (times[second] - times[first])
+    return float(np.median(slopes)) if len(slopes) else 0.0
 
 
 def _deviation(values: np.ndarray) -> float:
