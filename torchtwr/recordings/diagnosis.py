@@ -219,9 +219,11 @@ def _low_snr(
     noise = float(np.median(arrivals.noise[frames])) + 1e-12
     gains = arrivals.gains[frames] / math.sqrt(noise)
     if is_only_cause:
-        is_low = _simulated_failures(gains, -SNR_MARGIN_DB, runner).any()
+        # Drift costs SNR but ends a bad relative phase, and the radios may be steadier than declared.
+        trials = (_simulated_failures(gains, -SNR_MARGIN_DB, runner, drifts) for drifts in (True, False))
+        is_low = any(failures.any() for failures in trials)
     else:
-        is_low = _simulated_failures(gains, SNR_MARGIN_DB / 2, runner).mean() > 0.5
+        is_low = _simulated_failures(gains, SNR_MARGIN_DB / 2, runner, True).mean() > 0.5
     if not is_low:
         return []
     if runner.link.users == 2 and _other_phases_would_do(gains, runner):
@@ -241,7 +243,7 @@ def _other_phases_would_do(gains: np.ndarray, runner: CurveRunner) -> bool:
     return not all(failures[index :: len(phases)].any() for index in range(len(phases)))
 
 
-def _simulated_failures(gains: np.ndarray, db: float, runner: CurveRunner, drifts: bool = True) -> np.ndarray:
+def _simulated_failures(gains: np.ndarray, db: float, runner: CurveRunner, drifts: bool) -> np.ndarray:
     """Of frames that take turns with these gains [frames, users] at their first symbol, raised by db.
 
     N0 is 1. drifts: whether the gains turn as the link's do.
