@@ -13,7 +13,7 @@ from torchtwr._util.progress import slow_step, with_progress
 from torchtwr.measure.curve_runner import CurveRunner
 from torchtwr.measure.decisions import Decisions
 from torchtwr.ops.stopping import SURE_LLR
-from torchtwr.recordings.diagnosis import diagnose
+from torchtwr.recordings.diagnosis import diagnose, spread
 from torchtwr.recordings.frames import decode_blind, fits, has_failed
 from torchtwr.recordings.inversion import hides_inversion, is_inverted
 from torchtwr.recordings.reading import Contents
@@ -143,8 +143,8 @@ class Capture:
     def _misfits(self, samples: Tensor, decided: Decisions) -> np.ndarray:
         assert decided.snr_db is not None
         misfits = np.zeros(len(samples), bool)
-        weakest = np.argsort(decided.snr_db.min(1))
-        examined = weakest[decided.status[weakest] == "unchecked"][:EXAMINED_FRAMES]
+        by_snr = np.argsort(decided.snr_db.min(1))
+        examined = spread(by_snr[decided.status[by_snr] == "unchecked"], EXAMINED_FRAMES)
         if len(examined):
             misfits[examined] = ~fits(samples[examined], decided.select(examined), self.runner.link)
         return misfits

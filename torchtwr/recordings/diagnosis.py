@@ -52,12 +52,12 @@ def diagnose(
     count = min(MAX_SITES, MAX_VALUES // (symbols * finder.link.pilots.preamble))
     failures = starts[failed] + symbols / 2
     troubled = np.sort(np.concatenate([failures, _loud_without_frame(levels, starts, finder)]))
-    troubled = _spread(troubled[:FIRST_FRAMES], count)
+    troubled = spread(troubled[:FIRST_FRAMES], count)
     if not len(troubled):
         return False, []
     # Frames that decode show whether a delay has grown.
     is_near = starts < troubled[-1] + MIN_FRAMES * symbols
-    sound = _spread(starts[~failed & is_near] + symbols / 2, count // 3)
+    sound = spread(starts[~failed & is_near] + symbols / 2, count // 3)
     arrivals = ArrivalMeter(finder).measure(np.concatenate([troubled, sound]))
     if arrivals is None:
         return False, []
@@ -81,7 +81,8 @@ def diagnose(
     return bool(is_missed.any()), causes
 
 
-def _spread(values: np.ndarray, count: int) -> np.ndarray:
+def spread(values: np.ndarray, count: int) -> np.ndarray:
+    """At most that many, evenly from the first to the last."""
     return values[np.linspace(0, len(values) - 1, min(count, len(values))).round().astype(int)]
 
 
@@ -135,13 +136,13 @@ def _timing(
     slope = _median_slope(times, delays)
     delay = np.median(delays - slope * times)
     error = max(least_error, _deviation(delays - slope * times))
-    spread = math.sqrt(len(times)) * times.std()
-    if abs(slope) * np.ptp(times) > MIN_DELAY and abs(slope) * spread > SIGMAS * error:
+    leverage = math.sqrt(len(times)) * times.std()
+    if abs(slope) * np.ptp(times) > MIN_DELAY and abs(slope) * leverage > SIGMAS * error:
         yield (
             f"the users' clocks drift apart by {abs(slope) * 1e6:.1f} ppm, and B's is the "
             f"{'slower' if slope > 0 else 'faster'}. Give both radios one reference clock."
         )
-        error *= math.hypot(len(times) ** -0.5, times.mean() / spread)
+        error *= math.hypot(len(times) ** -0.5, times.mean() / leverage)
         # The clocks ran before the first frame that was measured.
         error += abs(slope) * finder.symbols / SIGMAS
     else:
@@ -227,10 +228,11 @@ def _low_snr(
     if not is_low:
         return []
     if runner.link.users == 2 and _other_phases_would_do(gains, runner):
-        return [
+        cause = (
             "the users' relative phase, at which different pairs of symbols nearly coincide. "
             "modulation.spin_deg keeps any such phase from lasting."
-        ]
+        )
+        return [cause] if is_only_cause else []
     snrs = (np.mean(abs(gains) ** 2, 0) - 1 / pilots.preamble).clip(1e-3)
     sizes = " and ".join(f"{_decibels(snr):.1f} dB for {'AB'[user]}" for user, snr in enumerate(snrs))
     return [f"a low SNR, with an Es/N0 of {sizes}."]
