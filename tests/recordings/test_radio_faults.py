@@ -280,6 +280,13 @@ def test_a_late_user_is_named_with_its_delay(kind, user, delay):
     assert float(said["late"][1]) == pytest.approx(delay, abs=0.08)
 
 
+@pytest.mark.parametrize("delay", [400, 1000])
+def test_a_user_who_is_late_into_the_gap_is_not_absent(delay):
+    radio = bed(gap=2000)
+    _, said = radio.decode(radio.capture(late=(0, delay)))
+    assert list(said) == ["late"] and float(said["late"][1]) == pytest.approx(delay, abs=0.08)
+
+
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize("ppm", [-100, 250, 1000])
 def test_clocks_that_drift_apart_are_named_with_their_ppm(kind, ppm):

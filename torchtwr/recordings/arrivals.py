@@ -21,6 +21,8 @@ from torchtwr.recordings.waveform import MatchedFilter
 MIN_EVIDENCE = 7.0
 # B's preamble is A's, half a cycle per symbol away. So offsets can be told up to a quarter.
 MAX_OFFSET = 0.25
+# In frames. The nearest preamble of the other user is taken to belong to the same frame.
+REACHES = (0.5, 1, 2, 4)
 BLOCK_VALUES = 1 << 21
 # Next to an edge of the preamble, the pulses of unknown symbols reach in.
 EDGE_SYMBOLS = 3
@@ -30,7 +32,6 @@ EDGE_SYMBOLS = 3
 class Arrivals:
     """Each array is [frames, users], but for the noise."""
 
-    sites: np.ndarray  # [frames]: which of the given places each was found at
     is_heard: np.ndarray
     starts: np.ndarray  # in symbols; for a user who is not heard, the other's
     frequencies: np.ndarray  # in cycles per symbol
@@ -44,6 +45,16 @@ class Peak(NamedTuple):
     user: int
     start: float
     frequency: float
+
+
+class Fit(NamedTuple):
+    """One user's preamble in each row. Each array is [frames]."""
+
+    users: np.ndarray
+    starts: np.ndarray
+    frequencies: np.ndarray
+    gains: np.ndarray
+    disturbance: np.ndarray
 
 
 class ArrivalMeter:
@@ -61,16 +72,25 @@ class ArrivalMeter:
 
     def measure(self, sites: np.ndarray) -> Arrivals | None:
         """Of the frames that hold these symbols of the capture. None if no preamble shows."""
-        peaks: dict[int, Peak] = {}
-        for index, site in enumerate(sites):
+        peaks: list[Peak] = []
+        for site in sites:
             peak = self._strongest(int(site) - self.symbols)
-            is_new = all(abs(peak.start - other.start) > self.symbols / 2 for other in peaks.values())
+            is_new = all(abs(peak.start - other.start) > self.symbols / 2 for other in peaks)
             if peak.evidence > MIN_EVIDENCE and is_new and self.finder.is_whole(np.array(peak.start)):
-                peaks[index] = peak
+                peaks.append(peak)
         if not peaks:
             return None
-        _, leaders, starts, frequencies = map(np.array, zip(*peaks.values(), strict=True))
-        lead = self.symbols // 2 + self.margin
+        for frames in REACHES:
+            arrivals = self._around(peaks, int(frames * self.symbols))
+            # If each user shows without the other, they are further apart.
+            if arrivals.is_heard.mean(0).max() > 0.8:
+                break
+        return arrivals
+
+    def _around(self, peaks: list[Peak], reach: int) -> Arrivals:
+        """reach: in symbols, how far from each peak the other user is looked for."""
+        _, leaders, starts, frequencies = map(np.array, zip(*peaks, strict=True))
+        lead = reach + self.margin
         firsts = np.floor(starts).astype(int) - lead
         matched, units = self.finder.filtered(firsts, 2 * lead + self.symbols, None)
 
@@ -79,7 +99,7 @@ class ArrivalMeter:
         parts, is_heard = [fit], np.ones((len(starts), self.users), bool)
         if self.users == 2:
             rest = self._without(matched, fit)
-            heard, delays, frequencies = self._other_user(rest, fit)
+            heard, delays, frequencies = self._other_user(rest, fit, reach)
             is_heard[frames, 1 - leaders] = heard
             # Each user's known symbols disturb the other's fit, so they are taken out in turn.
             other = self._refined(rest, 1 - leaders, fit.starts + delays, frequencies)
@@ -93,7 +113,6 @@ class ArrivalMeter:
 
         scale = (units / units.max())[:, None]
         return Arrivals(
-            sites=np.array(list(peaks)),
             is_heard=is_heard,
             starts=firsts[:, None] + np.where(is_heard, by_user("starts"), fit.starts[:, None]),
             frequencies=by_user("frequencies"),
@@ -145,9 +164,10 @@ class ArrivalMeter:
             user, tone = np.unravel_index(int(expected[:, time].argmax()), expected[:, time].shape)
         return Peak(evidence, int(user), first + time / self.phases, float(self.grid[tone]))
 
-    def _other_user(self, rest: MatchedFilter, leader: "Fit") -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def _other_user(
+        self, rest: MatchedFilter, leader: Fit, reach: int
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Whether it is heard, its delay after the leader and its frequency, each [frames]."""
-        reach = self.symbols // 2
         steps = torch.arange(self.phases) / self.phases
         delays = (torch.arange(-reach, reach + 1)[:, None] + steps).flatten()
         samples = rest.windows(leader.starts - reach, 2 * reach + self.length, steps)
@@ -175,7 +195,7 @@ class ArrivalMeter:
 
     def _refined(
         self, matched: MatchedFilter, users: np.ndarray, starts: np.ndarray, frequencies: np.ndarray
-    ) -> "Fit":
+    ) -> Fit:
         """From rough starts within the rows, and rough frequencies, each [frames]."""
         known = self.known[users]
         for step in (0.25, 0.1, 0.1) if self.phases > 1 else ():
@@ -204,11 +224,11 @@ class ArrivalMeter:
         angles = 2 * math.pi * torch.from_numpy(frequencies).float()[:, None] * torch.arange(self.length)
         return rotation(angles, self.known[users, : self.length])
 
-    def _without(self, matched: MatchedFilter, fit: "Fit") -> MatchedFilter:
+    def _without(self, matched: MatchedFilter, fit: Fit) -> MatchedFilter:
         preambles = torch.from_numpy(fit.gains)[:, None] * self._preambles(fit.users, fit.frequencies)
         return matched.without(preambles, fit.starts)
 
-    def _noise(self, matched: MatchedFilter, parts: list["Fit"]) -> np.ndarray:
+    def _noise(self, matched: MatchedFilter, parts: list[Fit]) -> np.ndarray:
         """From what is left where all users send known symbols."""
         for part in parts:
             matched = self._without(matched, part)
@@ -222,13 +242,3 @@ class ArrivalMeter:
         ]
         # Each user's fit, and the mean, took a little of the noise with them.
         return np.array(variances) * self.length / (self.length - 1 - 1.5 * self.users)
-
-
-class Fit(NamedTuple):
-    """One user's preamble in each row. Each array is [frames]."""
-
-    users: np.ndarray
-    starts: np.ndarray
-    frequencies: np.ndarray
-    gains: np.ndarray
-    disturbance: np.ndarray

@@ -25,6 +25,8 @@ LOUD_SHARE = 0.6
 MIN_DELAY = 0.12
 # Beyond this relative error of the sample rate, no preamble shows.
 MAX_RATE_ERROR = 0.03
+# A user who is not heard, but is less far below the other, is only lost in the noise.
+ABSENT_DB = 10.0
 # A measurement counts from this many standard errors on.
 SIGMAS = 4
 # The SNR is low if simulated frames fail at this much less. A few would not show an FER of 1%.
@@ -111,9 +113,11 @@ def _loud_without_frame(levels: Levels, starts: np.ndarray, finder: Synchroniser
 def _absent_users(arrivals: Arrivals, is_troubled: np.ndarray) -> Iterator[str]:
     for user, is_heard in enumerate(arrivals.is_heard.T):
         frames = is_troubled & ~is_heard
-        if 2 * frames.sum() > is_troubled.sum():
-            powers = np.mean(abs(arrivals.gains[frames]) ** 2, 0)
-            below = _decibels(powers[1 - user] / (powers[user] + 1e-12))
+        if 3 * frames.sum() <= is_troubled.sum():
+            continue
+        powers = np.mean(abs(arrivals.gains[frames]) ** 2, 0) + 1e-12
+        below = _decibels(powers[1 - user] / powers[user])
+        if below > ABSENT_DB:
             yield (
                 f"user {'AB'[user]} is absent. Its preamble is at least {below:.0f} dB below "
                 f"{'AB'[1 - user]}'s, and is nowhere within half a frame of it. Check that its radio sends."
@@ -271,7 +275,7 @@ def _snr_of_preambles(arrivals: Arrivals, frames: np.ndarray, symbols: int) -> n
 
 def _median_slope(times: np.ndarray, values: np.ndarray) -> float:
     """Theil and Sen's, which a few false peaks do not move. scipy.stats takes most of a second to import."""
-    first, second = np.triu_indices(len(times), 1)
+    first, second = np.nonzero(times[:, None] + 1 < times)  # a frame may have been measured twice
     slopes = (values[second] - values[first]) / (times[second] - times[first])
     return float(np.median(slopes)) if len(slopes) else 0.0
 
