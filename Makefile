@@ -4,8 +4,8 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/pip install --constraint constraints.txt
-# Of all that pip prints: the downloads, each step of compiling, a missing compiler, and the end.
-PROGRESS := ^ *(Downloading .*MB|\[ *[0-9]+(/[0-9]+|%)\] |Found no GCC|Installing collected|Successfully built)
+# Of all that pip prints: the downloads, each step of compiling, a missing or failed compiler, and the end.
+PROGRESS := ^ *(Downloading .*MB|\[ *[0-9]+(/[0-9]+|%)\] |Found no GCC|The kernels did not|Installing collected|Successfully built)
 NATIVE := CMakeLists.txt $(wildcard torchtwr/ops/native/*.?pp torchtwr/ops/native/bindings/*.?pp)
 
 .PHONY: demo test lint bench wheel-check sanitize install

@@ -25,8 +25,9 @@ protected:
             const int begin = start[check], degree = start[check + 1] - begin;
             if (!is_scaled()) {
                 refresh_totals(begin, begin + degree);
+                // GCC 8 crashes where a generic lambda leaves `this` implicit.
                 with_degree(degree, [&](auto known) INLINED {
-                    update_by_tanh<known>(begin, degree, iteration, active);
+                    this->template update_by_tanh<known>(begin, degree, iteration, active);
                 });
             } else if constexpr (!IS_LINEAR) {
                 if (job.max_log) update_by_minima<false>(begin, degree, iteration, active);
@@ -97,8 +98,8 @@ private:
         const int32_t* start = graph.check_start.data();
         for (Index check = 0; check < graph.checks;) {
             with_degree(start[check + 1] - start[check], [&](auto known) INLINED {
-                check = is_plain ? min_sum_from<known, true>(check, weight, active)
-                                 : min_sum_from<known, false>(check, weight, active);
+                check = is_plain ? this->template min_sum_from<known, true>(check, weight, active)
+                                 : this->template min_sum_from<known, false>(check, weight, active);
             });
         }
     }

@@ -56,8 +56,8 @@ private:
             const bool is_last = iteration + 1 == job.iterations;
             if constexpr (IS_LINEAR && Form::PARTS <= 4) {
                 with_degree(is_last ? 0 : degree, [&](auto known) INLINED {
-                    if constexpr (known > 0) leave_each_out<known>(in + at, others + at);
-                    else leave_each_out(in + at, others + at, degree, is_last);
+                    if constexpr (known > 0) this->template leave_each_out<known>(in + at, others + at);
+                    else this->leave_each_out(in + at, others + at, degree, is_last);
                 });
             } else {
                 leave_each_out(in + at, others + at, degree, is_last);

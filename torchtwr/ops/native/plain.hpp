@@ -52,13 +52,13 @@ struct Plain {
     static INLINE Vec packed_from_log(Vec x) {
         if constexpr (RUN == 1) return bounded_exp(x);
         Scaled parts = Scaled::from_log(x);
-        const Unsigned exponent = Unsigned(__builtin_convertvector(parts.exponent, Ints) + (1023 - 127));
+        const Unsigned exponent = Unsigned(CONVERT(parts.exponent, Ints) + (1023 - 127));
         return Vec(((Unsigned(parts.mantissa) + 4) >> 3) + (exponent << 20));
     }
     // Over HIGHEST squared, so that the logarithms near it lose no digits.
     static INLINE Vec log_of_packed(Vec x) {
         if constexpr (RUN == 1) return log_ratio(x, splat(HIGHEST * HIGHEST));
-        const Vec exponent = __builtin_convertvector((Ints(x) >> 20) - (1023 + 2 * TOP), Vec);
+        const Vec exponent = CONVERT((Ints(x) >> 20) - (1023 + 2 * TOP), Vec);
         return Scaled{mantissa_of(Vec(Unsigned(x) << 3)), exponent}.to_log();
     }
 

@@ -41,6 +41,19 @@ constexpr int REGISTERS = WIDTH == 16 ? 32 : 16;
 using Vec = float __attribute__((vector_size(4 * WIDTH)));
 using Ints = int32_t __attribute__((vector_size(4 * WIDTH)));  // comparisons give 0 or -1
 
+// Lane by lane. GCC 8 lacks the built-in.
+#if defined(__clang__) || __GNUC__ >= 9
+#define CONVERT(x, To) __builtin_convertvector(x, To)
+#else
+template <class To, class From>
+INLINE To converted(From x) {
+    To result;
+    for (int lane = 0; lane < WIDTH; ++lane) result[lane] = x[lane];
+    return result;
+}
+#define CONVERT(x, To) converted<To>(x)
+#endif
+
 INLINE Vec splat(float x) { return x - Vec{}; }
 INLINE Ints splat_int(int32_t x) { return x + Ints{}; }
 INLINE Vec read(const float* unaligned) {
@@ -89,7 +102,7 @@ INLINE Bytes to_bytes(Ints x) {
     std::memcpy(&bytes, &packed, sizeof(bytes));
     return bytes;
 #else
-    return __builtin_convertvector(x, Bytes);
+    return CONVERT(x, Bytes);
 #endif
 }
 
@@ -166,7 +179,7 @@ INLINE Vec power_of_two(Vec f) {
 
 // A positive normal x is mantissa_of(x) * 2^exponent_of(x), with the mantissa in [1, 2).
 INLINE Vec mantissa_of(Vec x) { return Vec((Ints(x) & 0x007fffff) | 0x3f800000); }
-INLINE Vec exponent_of(Vec x) { return __builtin_convertvector((Ints(x) >> 23) - 127, Vec); }
+INLINE Vec exponent_of(Vec x) { return CONVERT((Ints(x) >> 23) - 127, Vec); }
 
 // x * 2^octaves for whole octaves <= 0.
 INLINE Vec scaled_down(Vec x, Vec octaves) {
@@ -196,7 +209,7 @@ INLINE Vec log_ratio(Vec a, Vec b) {
     // Unsigned, since the lanes of a frame that is left out may hold anything.
     const Ints octaves = Ints(Unsigned(a) - Unsigned(b) + (1 << 22)) >> 23;
     const Vec near = Vec(Unsigned(b) + (Unsigned(octaves) << 23)), s = divide(a - near, a + near), s2 = s * s;
-    return __builtin_convertvector(octaves, Vec) * LN2 + s * (2 + s2 * (2.f / 3 + s2 * (2.f / 5 + s2 * (2.f / 7))));
+    return CONVERT(octaves, Vec) * LN2 + s * (2 + s2 * (2.f / 3 + s2 * (2.f / 5 + s2 * (2.f / 7))));
 }
 INLINE Vec log(Vec x) { return log_ratio(x, splat(1)); }
 
