@@ -5,10 +5,14 @@ import math
 import torch
 from torch import Tensor
 
+from torchtwr._util.transforms import is_followed
+
 # Stands for log 0 inside sums and differences, where an infinity would give NaN.
 LOG_ZERO = -1e30
 # Beside 1, e to the minus this is lost even in float64.
 _STRONG_LLR = 38
+# The same with a margin, and e to the plus this still fits float32.
+_NEGLIGIBLE = 60
 
 
 def pack(bits: Tensor) -> Tensor:
@@ -34,7 +38,7 @@ def random_bits(shape: tuple[int, ...], generator: torch.Generator, device: torc
 
 
 def label_bits(q: int) -> int:
-    return q.bit_length() - 1
+    return int(q).bit_length() - 1  # under torch.jit.trace a size is a tensor
 
 
 def xor_of_users(labels: Tensor, bits_per_user: int) -> Tensor:
@@ -62,6 +66,13 @@ def log_sum(values: Tensor, dim: int, exact: bool = True) -> Tensor:
     return values.logsumexp(dim) if exact else values.amax(dim)
 
 
+def within_reach(terms: Tensor) -> Tensor:
+    """The terms [count, ...] of a logaddexp, whose second derivative is NaN if they lie far apart."""
+    if not is_followed(terms):
+        return terms
+    return terms.clamp(min=terms.detach().amax(0) - _NEGLIGIBLE)
+
+
 def max_normalised(log_probs: Tensor, dim: int = -1) -> Tensor:
     """The same belief with the likeliest label at 0, which keeps float32 precise."""
     return log_probs - log_probs.amax(dim, keepdim=True)
@@ -78,8 +89,10 @@ def llr_of_xor(llr_a: Tensor, llr_b: Tensor) -> Tensor:
     # Between strong bits only the gap matters. Moving both down keeps the exponentials in range.
     weaker = low.clamp(max=_STRONG_LLR)
     stronger = weaker + (high - low).clamp(max=_STRONG_LLR)
+    if is_followed(weaker):  # a second derivative cubes the denominator, which float32 cannot hold
+        weaker, stronger = weaker.double(), stronger.double()
     odds = torch.expm1(-weaker) * torch.expm1(-stronger) / (torch.exp(-weaker) + torch.exp(-stronger))
-    return (odds.log1p() + (low - weaker)) * llr_a.sign() * llr_b.sign()
+    return (odds.log1p() + (low - weaker)).to(low.dtype) * llr_a.sign() * llr_b.sign()
 
 
 def take(values: Tensor, positions: Tensor) -> Tensor:
@@ -87,14 +100,18 @@ def take(values: Tensor, positions: Tensor) -> Tensor:
     width = values.shape[2:].numel()
     if width > 4:
         return values.index_select(1, positions)
-    if width == 1 and values.is_cpu and values.dtype == torch.float32 and not values.requires_grad:
+    if width == 1 and values.is_cpu and values.dtype == torch.float32 and not is_followed(values):
         return values.flatten(1).index_select(1, positions).unflatten(1, (len(positions), *values.shape[2:]))
-    if width > 1 and values.is_cpu and torch.is_inference_mode_enabled():
+    if width > 1 and values.is_cpu and _numpy_may_read(values):
         return torch.from_numpy(values.numpy(force=True).take(positions.numpy(), 1))
     if width > 1:
         positions = (width * positions[:, None] + torch.arange(width, device=positions.device)).flatten()
     taken = values.flatten(1).gather(1, positions.expand(values.shape[0], -1))
     return taken.unflatten(1, (positions.shape[0] // width, *values.shape[2:]))
+
+
+def _numpy_may_read(values: Tensor) -> bool:
+    return not torch.compiler.is_compiling() and torch.is_inference_mode_enabled() and not is_followed(values)
 
 
 def take_per_frame(values: Tensor, positions: Tensor) -> Tensor:

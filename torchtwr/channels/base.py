@@ -50,7 +50,7 @@ class Channel(nn.Module, ABC):
         table = CHANNELS.get(self.type_name, ChannelSettings)
         self.settings = table.checked(powers=powers, estimation_error=estimation_error, **options)
         self.estimation_error = self.settings.estimation_error
-        self.register_buffer("amplitudes", torch.empty(0), persistent=False)
+        self.register_buffer("amplitudes", torch.empty(0, dtype=torch.float32), persistent=False)
         self.powers = self.settings.powers or [1.0, 1.0]
 
     @property

@@ -21,15 +21,17 @@ class Bursts(NamedTuple):
 
     def states(self, frames: int, samples: int, generator: torch.Generator, device: torch.device) -> Tensor:
         """Bool [frames, samples]. The chain is stationary from a frame's first sample on."""
-        renews, fresh = torch.rand(2, frames, samples, generator=generator, device=device)
+        renews, fresh = torch.rand(
+            2, frames, samples, generator=generator, device=device, dtype=torch.float32
+        )
         last_renewal = ((renews < self.renewal) * torch.arange(samples, device=device)).cummax(1).values
         return (fresh < self.share).gather(1, last_renewal)
 
     @property
     def stationary(self) -> Tensor:
-        return torch.tensor([1 - self.share, self.share])
+        return torch.tensor([1 - self.share, self.share], dtype=torch.float32)
 
     @property
     def transitions(self) -> Tensor:
         """[from, to]"""
-        return (1 - self.renewal) * torch.eye(2) + self.renewal * self.stationary
+        return (1 - self.renewal) * torch.eye(2, dtype=torch.float32) + self.renewal * self.stationary

@@ -3,6 +3,7 @@
 import copy
 import math
 from dataclasses import dataclass
+from numbers import Real
 from typing import Any, Self
 
 import numpy as np
@@ -11,6 +12,7 @@ from torch import Tensor
 
 from torchtwr._util.errors import InputError, InputTypeError
 from torchtwr._util.records import mapped
+from torchtwr._util.transforms import is_followed, values_to_check, with_fixed_shape
 
 # Beyond this it or its inverse leaves the range of float32.
 _MIN_VARIANCE = 1e-36
@@ -52,10 +54,17 @@ class Observation:
             gains = _by_frame_and_user(_numbers("gains", self.gains).to(samples), len(samples))
             variance = _variance(self.noise_variance, samples)
         if self.gain_errors and isinstance(variance, Tensor):
-            raise InputError("With gain_errors, noise_variance must be one number for all frames.")
+            raise InputError(
+                "With gain_errors, noise_variance must be one number for all frames, and no tensor that a "
+                "derivative or a trace follows."
+            )
+        if any(isinstance(each, Tensor) and is_followed(each) for each in self.gain_errors):
+            raise InputError("gain_errors must be plain numbers: no derivative or trace can follow them.")
         for name, values in (("samples", samples), ("gains", gains)):
             _require_finite(name, values)
-        vars(self).update(samples=samples, gains=gains, noise_variance=variance)
+        vars(self).update(
+            samples=with_fixed_shape(samples), gains=with_fixed_shape(gains), noise_variance=variance
+        )
 
     def require_gains(self) -> None:
         if not self.gains.shape[1]:
@@ -86,6 +95,11 @@ class Observation:
     @property
     def effective_noise_variance(self) -> float:
         """The variance of the noise and of what the errors in the gains add, for points of unit energy."""
+        if isinstance(self.noise_variance, Tensor) and is_followed(self.noise_variance):
+            raise InputError(
+                "A derivative or a trace follows this noise_variance, and would lose it as a number. "
+                "Call with_one_variance() first."
+            )
         return float(self.noise_variance) + sum(self.gain_errors)
 
     disturbance = effective_noise_variance  # its name in 0.2.0
@@ -125,26 +139,31 @@ def _by_frame_and_user(gains: Tensor, frames: int) -> Tensor:
 
 
 def _variance(given: Any, samples: Tensor) -> float | Tensor:
-    if isinstance(given, float) and _MIN_VARIANCE < given < 1 / _MIN_VARIANCE:
-        return given
+    if isinstance(given, Real) and _MIN_VARIANCE < float(given) < 1 / _MIN_VARIANCE:
+        return float(given)
     values = _numbers("noise_variance", given)
     if values.numel() != 1 and (values.shape[:1] != (len(samples),) or values.numel() != len(samples)):
         raise InputError(
             f"noise_variance must be a number or have shape [{len(samples)}], but got {list(values.shape)}."
         )
+    is_number = values.numel() == 1 and not values.is_meta
+    if isinstance(given, Tensor | list | tuple) and is_followed(values):
+        is_number = False
+    known = values_to_check(values)
     if values.is_complex() or not (
-        values.is_meta or ((values > _MIN_VARIANCE) & (values < 1 / _MIN_VARIANCE)).all()
+        known is None or ((known > _MIN_VARIANCE) & (known < 1 / _MIN_VARIANCE)).all()
     ):
         raise InputError(
             f"noise_variance must be positive, within 1e-36 to 1e36 and not in dB, but got {given!r:.60}."
         )
-    if values.numel() == 1 and not (values.requires_grad or values.is_meta):
+    if is_number:
         return float(values)
     return values.to(samples.real).flatten().expand(len(samples))
 
 
-def _require_finite(name: str, values: Tensor) -> None:
+def _require_finite(name: str, given: Tensor) -> None:
+    values = values_to_check(given)
     # The sum is a quick test that only an overflow fails wrongly.
-    if not values.is_meta and not values.detach().sum().isfinite() and not values.isfinite().all():
+    if values is not None and not values.sum().isfinite() and not values.isfinite().all():
         index = (~values.isfinite()).nonzero()[0].tolist()
         raise InputError(f"{name} must be finite, but have {values[tuple(index)].item()} at index {index}.")

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchtwr._util.errors import InputError, InputTypeError
 from torchtwr._util.labels import take
+from torchtwr._util.transforms import values_to_check, with_fixed_shape
 from torchtwr.codes.messages import numeric_tensor
 
 
@@ -21,15 +22,16 @@ def _floats(name: str, values: object) -> Tensor:
     if not values.is_floating_point():
         hint = "" if values.is_complex() else " If these are hard bits c, pass a multiple of 1.0 - 2 * c."
         raise InputTypeError(f"{name} must be a floating-point tensor, but got {values.dtype}.{hint}")
+    values = with_fixed_shape(values)
     # Half precision cannot hold the floor of the messages.
     return values if values.dtype == torch.float64 else values.float()
 
 
 def _extremes(name: str, values: Tensor) -> tuple[float, float]:
     """The lowest and highest value, or zeros if a sum shows more quickly that all are finite."""
-    if values.is_meta or math.isfinite(values.detach().sum()):
+    if math.isfinite(values.sum()):
         return 0, 0
-    lowest, highest = torch.stack(values.detach().aminmax()).tolist()
+    lowest, highest = torch.stack(values.aminmax()).tolist()
     if math.isnan(highest):
         raise InputError(f"{name} has NaN at index {values.isnan().nonzero()[0].tolist()}.")
     return lowest, highest
@@ -40,7 +42,8 @@ def checked_llr(llr: Tensor, n: int, name: str = "llr") -> Tensor:
     llr = _floats(name, llr)
     if llr.shape[-1:] != (n,):
         raise InputError(f"{name} must have shape [..., {n}], but got {list(llr.shape)}.")
-    _extremes(name, llr)
+    if (values := values_to_check(llr)) is not None:
+        _extremes(name, values)
     return llr
 
 
@@ -50,14 +53,16 @@ def checked_log_probs(log_probs: Tensor, n: int, q: int | None = None, name: str
     shape = list(log_probs.shape)
     if len(shape) < 2 or shape[-2] != n or (q is not None and shape[-1] != q):
         raise InputError(f"{name} must have shape [..., {n}, {q or 'q'}], but got {shape}.")
-    if shape[-1] < 2 or shape[-1].bit_count() != 1:
+    if shape[-1] < 2 or int(shape[-1]).bit_count() != 1:
         raise InputError(
             f"The number of labels q must be a power of two from 2 up, but {name} has shape {shape}."
         )
-    lowest, highest = _extremes(name, log_probs)
+    if (values := values_to_check(log_probs)) is None:
+        return log_probs
+    lowest, highest = _extremes(name, values)
     if highest == math.inf:
         raise InputError(f"{name} has +inf. For certainty, give that label 0 and the others -inf.")
-    if lowest == -math.inf and (impossible := log_probs.isneginf().all(-1)).any():
+    if lowest == -math.inf and (impossible := values.isneginf().all(-1)).any():
         raise InputError(f"{name} is -inf for every label at index {impossible.nonzero()[0].tolist()}.")
     return log_probs
 

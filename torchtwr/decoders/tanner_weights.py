@@ -34,9 +34,9 @@ class TannerWeights(nn.Module):
         elif "edge" in sharing:
             edges, variables = parity_checks.nnz, parity_checks.shape[1]
         rows, channel_rows = (iterations, iterations + 1) if "iteration" in sharing else (1, 1)
-        self.edges = nn.Parameter(torch.ones(rows, edges))
-        self.channel = nn.Parameter(torch.ones(channel_rows, variables))
-        self.damping = nn.Parameter(torch.zeros(rows, edges))
+        self.edges = nn.Parameter(torch.ones(rows, edges, dtype=torch.float32))
+        self.channel = nn.Parameter(torch.ones(channel_rows, variables, dtype=torch.float32))
+        self.damping = nn.Parameter(torch.zeros(rows, edges, dtype=torch.float32))
         self.register_buffer("tie_of_edge", ties, persistent=False)
 
     def forward(self, dtype: torch.dtype) -> Weights:

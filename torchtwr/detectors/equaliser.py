@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from torchtwr._util.errors import InputError, require_count
+from torchtwr._util.transforms import active_transform, uncompiled
 from torchtwr.channels.observation import Observation
 from torchtwr.codes.trellis import shift_register
 from torchtwr.detectors.base import Detector
@@ -138,7 +139,10 @@ class TrellisEqualiser(WindowDemapper):
         windows = weighted(prepared[0].unsqueeze(2), self.branch_weights, 1)
         options: dict[str, Any] = {"exact": self.exact, "backend": self.backend}
         prior = None if prior is None else weighted(prior, self.branch_weights, 0)
-        tables = _tables(self.pairs, observation.gains.shape[2], windows.device)
+        # A transform's own tensors are of no use after it, so they must stay out of the cache.
+        tables_of = _tables if active_transform() is None else _tables.__wrapped__
+        tables_of = uncompiled(tables_of, "TrellisEqualiser builds its trellis in NumPy")
+        tables = tables_of(self.pairs, int(observation.gains.shape[2]), windows.device)
         pairs = trellis.bcjr(tables, windows, prior, outputs=False, **options).inputs
         return marginalise(pairs, members, **options)
 

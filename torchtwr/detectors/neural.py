@@ -59,10 +59,14 @@ class NeuralDetector(Detector):
         # The same start every time, and torch's global generator stays as it is.
         with torch.random.fork_rng(devices=[]):
             torch.default_generator.manual_seed(0)
-            self.embed = nn.Linear(FEATURES, WIDTH)
-            self.context = nn.Conv2d(WIDTH, WIDTH, (1, TAPS), padding=(0, TAPS // 2), groups=WIDTH)
-            self.of_own, self.of_context = nn.Linear(WIDTH, WIDTH), nn.Linear(WIDTH, WIDTH, bias=False)
-            self.output = nn.Linear(WIDTH, 3)
+            single = torch.float32  # as all our weights, whatever torch's default
+            self.embed = nn.Linear(FEATURES, WIDTH, dtype=single)
+            self.context = nn.Conv2d(
+                WIDTH, WIDTH, (1, TAPS), padding=(0, TAPS // 2), groups=WIDTH, dtype=single
+            )
+            self.of_own = nn.Linear(WIDTH, WIDTH, dtype=single)
+            self.of_context = nn.Linear(WIDTH, WIDTH, bias=False, dtype=single)
+            self.output = nn.Linear(WIDTH, 3, dtype=single)
         for values in self.output.parameters():
             nn.init.zeros_(values)
 
@@ -77,7 +81,7 @@ class NeuralDetector(Detector):
         own = self.embed(features.to(self.embed.weight.dtype)).relu_()
         # In two dimensions the channels can stay last, which is several times faster on a CPU.
         around = self.context(own.unsqueeze(1).movedim(-1, 1)).movedim(1, -1).squeeze(1)
-        result = self.output(self.of_own(own).add_(self.of_context(around)).relu_()).to(nearest.dtype)
+        result = self.output((self.of_own(own) + self.of_context(around)).relu_()).to(nearest.dtype)
         shift = torch.complex(result[..., 0], result[..., 1]) * math.sqrt(variance)
         root = (result[..., 2].clamp(-_MAX_LOG_FACTOR, _MAX_LOG_FACTOR) / 2).exp()
         moved = observation.changed(samples=(samples + shift) * root, gains=gains * root[:, None])

@@ -8,7 +8,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchtwr._util.labels import LOG_ZERO, max_normalised
+from torchtwr._util.labels import LOG_ZERO, max_normalised, within_reach
+from torchtwr._util.transforms import is_followed
 from torchtwr.channels.bursts import Bursts
 from torchtwr.channels.observation import Observation
 from torchtwr.codes.trellis import shift_register
@@ -79,5 +80,7 @@ class BurstDetector(Detector):
         edges = steps.view(1, symbols, 1, 4).expand(frames, -1, -1, -1)
         states = trellis.bcjr(self.tables, edges, of_states, outputs=False, **options).inputs
         background, in_burst = (each + states[..., state, None] for state, each in enumerate(prepared))
+        if self.exact and is_followed(background):
+            background, in_burst = within_reach(torch.stack([background, in_burst]))
         combine = torch.logaddexp if self.exact else torch.maximum
         return marginalise(combine(background, in_burst), members, **options)

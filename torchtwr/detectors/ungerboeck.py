@@ -10,6 +10,7 @@ from torch.nn.functional import pad
 
 from torchtwr._util.errors import InputError, require_type
 from torchtwr._util.labels import LOG_ZERO, log_sum
+from torchtwr._util.transforms import may_branch
 from torchtwr.channels.asynchronous import MARGIN, AsynchronousChannel
 from torchtwr.channels.observation import Observation
 from torchtwr.codes.trellis import Trellis, explore, require_few_states
@@ -176,7 +177,7 @@ class UngerboeckDetector(Detector):
     def _marginalise_b(self, beliefs: Tensor, foreign: Tensor) -> Tensor:
         """Where B's symbol may be another frame's it is marginalised out, so the sample informs only A's."""
         # Those are a few positions at the ends. On a GPU, finding them would force a synchronisation.
-        if foreign.is_cpu:
+        if foreign.is_cpu and may_branch():
             ends = foreign.any(0).nonzero()[:, 0]
         else:
             ends = torch.arange(foreign.shape[1], device=foreign.device)

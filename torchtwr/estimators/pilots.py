@@ -191,7 +191,9 @@ class PilotEstimator(nn.Module):
         """Unwrapped phases to linearise about, from smoothing the complex gains."""
         times = self.pilots.known_positions[::2].to(snr.dtype)
         count = math.ceil(8 * self.frequency_offset * self.pilots.symbols) + 1
-        trials = torch.linspace(-1, 1, count).to(times) * (2 * math.pi * self.frequency_offset)
+        trials = torch.linspace(-1, 1, count, dtype=torch.float32).to(times) * (
+            2 * math.pi * self.frequency_offset
+        )
         # TF32 and autocast leave float64 alone.
         tones = rotation(-times[:, None] * trials).to(torch.complex128)
         periodogram = squared_magnitude(measured.detach().to(tones.dtype) @ tones)

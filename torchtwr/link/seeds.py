@@ -6,6 +6,7 @@ import torch
 
 from torchtwr._util.errors import InputError, require_type
 from torchtwr._util.fingerprints import fingerprint
+from torchtwr._util.transforms import tracer
 
 PURPOSES = ("test", "training", "validation", "design")
 _BLOCK_BITS = 30
@@ -29,6 +30,10 @@ def block_generator(
 
 def checked_generator(generator: torch.Generator | None, device: torch.device) -> torch.Generator:
     """The given one, or a new one that is seeded from torch's global generator."""
+    if name := tracer():
+        raise InputError(
+            f"A Link cannot draw frames under {name}, which would record its seed. Draw them first."
+        )
     kind = "cpu" if device.type == "meta" else device.type
     if generator is None:
         return torch.Generator("cpu" if kind == "cpu" else device).manual_seed(int(torch.randint(2**62, ())))

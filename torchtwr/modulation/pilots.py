@@ -27,7 +27,9 @@ class Pilots(nn.Module):
         first = torch.arange(preamble)
         known = torch.cat([first, torch.stack([starts, starts + 1], 1).flatten()])
         data = torch.ones(self.symbols).index_fill(0, known, 0).nonzero()[:, 0]
-        of_a = torch.cat([(-1) ** unpack(first & first >> 1, 20).sum(1), torch.ones(2 * pairs)])
+        of_a = torch.cat(
+            [(-1) ** unpack(first & first >> 1, 20).sum(1), torch.ones(2 * pairs, dtype=torch.float32)]
+        )
         values = torch.stack([of_a, of_a * (-1) ** torch.arange(self.known)])[:users]
         tables = {"known_positions": known, "data_positions": data, "values": values}
         for name, table in (tables | {"order": torch.cat([data, known]).argsort()}).items():

@@ -12,8 +12,12 @@ import torch
 from torch import Tensor
 from torch.utils._pytree import TreeSpec, tree_flatten, tree_leaves, tree_map, tree_unflatten
 
+from torchtwr._util.transforms import active_transform, has_tangent, uncompiled
+
 Call = TypeVar("Call")
 Result = TypeVar("Result")
+
+NOT_FLOAT32 = "computes in float32, but got"
 
 
 class Backward(NamedTuple):
@@ -48,13 +52,18 @@ class Implementation(ABC):
 
     def obstacle(self, call: Any) -> str | None:
         """Why it cannot take the call, or None."""
-        return self.limit(call) or self.unfit(floats_in(call)) or self._missing_gradient(call)
+        if transform := active_transform():
+            return f"cannot run under {transform}"
+        values = floats_in(call)
+        if any(map(has_tangent, values)):
+            return "has no forward-mode derivatives, but a tensor or weight has a tangent"
+        return self.limit(call) or self.unfit(values) or self._missing_gradient(call)
 
     def unfit(self, values: Sequence[Tensor]) -> str | None:
         """Why no kernel of this back end takes such tensors, or None."""
         for tensor in values:
             if tensor.dtype not in (torch.float32, torch.complex64):
-                return f"computes in float32, but got {tensor.dtype}"
+                return f"{NOT_FLOAT32} {tensor.dtype}"
         return None
 
     def _missing_gradient(self, call: Any) -> str | None:
@@ -76,6 +85,15 @@ class Op(Generic[Call, Result]):
         self.implementations = implementations
 
     def __call__(self, call: Call, backend: str) -> Result:
+        if backend == "torch":
+            return self.reference(call)
+        attempt = self._by_implementation
+        if not torch.compiler.is_exporting():
+            attempt = uncompiled(attempt, "torchtwr's kernels run outside the graph")
+        result = attempt(call, backend)
+        return self.reference(call) if result is None else result
+
+    def _by_implementation(self, call: Call, backend: str) -> Result | None:
         for implementation in self.implementations:
             if not implementation.takes(call, backend, self.reference):
                 continue
@@ -84,7 +102,7 @@ class Op(Generic[Call, Result]):
             leaves, layout = tree_flatten(call)
             *outputs, layout = _Function.apply(self.reference, implementation.backward, layout, *leaves)
             return tree_unflatten(outputs, layout)
-        return self.reference(call)
+        return None
 
 
 def floats_in(call: Any) -> list[Tensor]:

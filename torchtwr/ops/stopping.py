@@ -5,6 +5,8 @@ import math
 import torch
 from torch import Tensor
 
+from torchtwr._util.transforms import may_branch
+
 # A frame without parity checks stops when no bit is likelier than this to be wrong.
 SURE_LLR = -math.log(1e-7)
 
@@ -44,10 +46,17 @@ class EarlyStop:
             pairs = zip(self.values, values, strict=True)
             values = [merge(old, self._axis, self._active, new) for old, new in pairs]
             self._owns_values = self._may_overwrite
+        elif self._converged is not None and not may_branch():
+            stopped = self._converged
+            choose = where if self._axis == 0 else torch.where
+            values = [choose(stopped, old, new) for old, new in zip(self.values, values, strict=True)]
+            converged = stopped if converged is None else stopped | converged
         self.values, self._converged = values, converged
 
     def remaining(self) -> Tensor | None:
         """Which of the active frames go on, or None if all do. The host waits for the device here."""
+        if not may_branch():  # all go on, and `update` keeps the values of those that have stopped
+            return None
         converged, self._converged = self._converged, None
         if converged is None or converged.is_meta:
             return None

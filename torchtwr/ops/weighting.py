@@ -31,7 +31,7 @@ class Weighted(nn.Module):
 
 
 def optional_weights(learn: bool, *shape: int, start: float = 1.0) -> Tensor | None:
-    return torch.full(shape, start) if learn else None
+    return torch.full(shape, start, dtype=torch.float32) if learn else None
 
 
 def weighted(beliefs: Tensor, weights: Tensor | None, index: object = ...) -> Tensor:

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from torchtwr._util.errors import InputError, require_choice
-from torchtwr.ops.op import Implementation
+from torchtwr.ops.op import NOT_FLOAT32, Implementation, needs_gradient
 
 BACKENDS = ("auto", "native", "triton", "torch")
 INSTRUCTION_SETS = ("baseline", "avx2", "avx512")
@@ -43,8 +43,18 @@ def kernels() -> ModuleType | None:
 def _say_missing() -> None:
     warnings.warn(
         "torchtwr's native module is not built, so everything runs on torch, which is slower on a CPU. "
-        "Install a C++ compiler and reinstall torchtwr to get it.",
+        "To get it, install GCC 8 or later, or Clang, and reinstall torchtwr. `pip install -v` shows why a "
+        "build fails.",
         stacklevel=2,
+    )
+
+
+def _say_float64() -> None:
+    warnings.warn(
+        "torch's default dtype is float64, and a float64 tensor or module has reached torchtwr. It "
+        "computes on torch, which is far slower than the native kernels. Call .float() on it for those, or "
+        "pass backend='torch'.",
+        stacklevel=1,
     )
 
 
@@ -63,6 +73,12 @@ class Kernel(Implementation):
             )
         if obstacle is None:
             _say_missing()
+        elif (
+            torch.get_default_dtype() == torch.float64
+            and obstacle.startswith(NOT_FLOAT32)
+            and not needs_gradient(call)
+        ):
+            _say_float64()  # under that default nobody may have meant it
         return False
 
     def unfit(self, values: Sequence[Tensor]) -> str | None:

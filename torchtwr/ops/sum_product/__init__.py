@@ -1,10 +1,13 @@
 """Sum-product over 2^m labels, on whichever back end fits."""
 
 from collections.abc import Callable
+from typing import cast
 
 from torch import Tensor
 
+from torchtwr._util.transforms import may_branch
 from torchtwr.ops.op import Op, needs_gradient
+from torchtwr.ops.stopping import where
 from torchtwr.ops.sum_product import native_launch, reference, triton_launch
 from torchtwr.ops.sum_product.graph import KernelState, Marginals, TannerCall
 from torchtwr.ops.sum_product.native_launch import MAX_NATIVE_LABELS as MAX_NATIVE_LABELS
@@ -21,7 +24,15 @@ def pass_messages(call: TannerCall, backend: str = "auto") -> Marginals:
     call = call._replace(floored=call.settings.exact and call.settings.check_rule is None)
     state = call.state
     result = SUM_PRODUCT(call, backend)
-    if result.needs_log_domain is None or call.channel.is_meta or not result.needs_log_domain.any():
+    if result.needs_log_domain is None or call.channel.is_meta:
+        return result
+    if not may_branch():
+        again = SUM_PRODUCT(call._replace(floored=False), backend)
+        return Marginals._make(
+            where(result.needs_log_domain, new, cast(Tensor, old)) if isinstance(new, Tensor) else old
+            for old, new in zip(result, again, strict=True)
+        )
+    if not result.needs_log_domain.any():
         return result
     frames = result.needs_log_domain.nonzero()[:, 0]
     if isinstance(result.state, KernelState):

@@ -50,6 +50,14 @@ class KernelState:
         """As a tensor's, but without a copy."""
         return KernelState(self.messages, self.unfloored, frames if self.rows is None else self.rows[frames])
 
+    def logarithms(self, is_linear: bool) -> Tensor:
+        """As the other back ends take them. is_linear: the rule with a floor has kept probabilities."""
+        rows = slice(None) if self.rows is None else self.rows
+        messages = self.messages[rows]
+        if not is_linear:
+            return messages
+        return torch.where(self.unfloored[rows, None, None], messages, messages.log())
+
 
 class Marginals(NamedTuple):
     posterior: Tensor  # [frames, reported variables, q]

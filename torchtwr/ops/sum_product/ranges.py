@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchtwr._util.labels import max_normalised
+from torchtwr._util.transforms import may_be_any
 from torchtwr.ops.sum_product.graph import Weights
 from torchtwr.ops.sum_product.rules import LOG_FLOOR, MESSAGE_LIMIT
 
@@ -101,9 +102,9 @@ def clipping_mattered(
     """Which of the frames that did not stop early must be decoded again: bool [frames]."""
     mattered = is_mostly_large(channel)
     contradicted = active & (check_probability < CONTRADICTED)
-    if not channel.is_meta and contradicted.any():
+    if not channel.is_meta and may_be_any(contradicted):
         last = channel if weights is None else channel * weights.channel[-1, :, None, None]
-        mattered |= contradicted & overrules(last, extrinsic)
+        mattered = mattered | (contradicted & overrules(last, extrinsic))
     return active & mattered
 
 

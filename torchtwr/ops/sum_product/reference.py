@@ -1,6 +1,7 @@
 """Message passing on a Tanner graph in torch. This back end defines the right answer."""
 
 import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -8,6 +9,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchtwr._util.labels import take
+from torchtwr._util.transforms import may_be_any, may_branch
 from torchtwr.ops.stopping import EarlyStop
 from torchtwr.ops.sum_product import ranges, rules
 from torchtwr.ops.sum_product.graph import CheckRule, KernelState, Marginals, TannerCall, TannerGraph, Weights
@@ -31,15 +33,17 @@ class _Progress(NamedTuple):
 
 
 def pass_messages(call: TannerCall) -> Marginals:
-    assert not isinstance(call.state, KernelState)
+    state = call.state
+    if isinstance(state, KernelState):  # a loop in which only the later passes need a derivative
+        state = state.logarithms(call.settings.exact and call.weights is None)
     frames, _, q = call.channel.shape
     size = max(32, CPU_SLICE_VALUES // max(1, call.graph.edges * q) // 32 * 32)
     if not call.channel.is_cpu or call.graph.layered or frames <= size:
-        result = _decode(call, call.channel, call.state)
+        result = _decode(call, call.channel, state)
     else:
         slices = call.channel.split(size)
-        states = [None] * len(slices) if call.state is None else call.state.split(size)
-        parts = [_decode(call, channel, state) for channel, state in zip(slices, states, strict=True)]
+        states = [None] * len(slices) if state is None else state.split(size)
+        parts = [_decode(call, *each) for each in zip(slices, states, strict=True)]
         fields = zip(*parts, strict=True)
         result = Marginals._make(None if field[0] is None else torch.cat(field) for field in fields)
     if call.reported is None:
@@ -77,7 +81,7 @@ def _decode(call: TannerCall, channel: Tensor, state: Tensor | None) -> Marginal
 
     trace = [_frames_first(posterior(step.totals)) for step in steps] if settings.trace else []
     active = ~converged if settings.early_stop else torch.ones_like(converged)
-    if floored and not channel.is_meta and active.any():
+    if floored and not channel.is_meta and may_be_any(active):
         mattered = ranges.clipping_mattered(channel, weights, extrinsic, active, check_probability)
         needs_log_domain = needs_log_domain | mattered
     totals = posterior(totals)
@@ -132,7 +136,7 @@ def _iterations(
         else:
             converged = _is_codeword(graph, rules.likeliest(totals.detach(), settings.xor_only))
         may_stop = settings.early_stop and not is_last and not converged.is_meta
-        if not (is_last or settings.trace or (may_stop and converged[active].any())):
+        if not (is_last or settings.trace or (may_stop and may_be_any(converged[active]))):
             continue
         count = torch.full_like(converged, iteration + 1, dtype=torch.int32)
         least = torch.stack([channel.new_ones(len(count)), *probabilities]).amin(0)
@@ -163,6 +167,8 @@ def iterate(
     groups = [group for layer in graph.layers for group in layer]
     updated = []
     totals = totals.clone() if graph.layered else totals
+    # vmap cannot write what it maps over into what it does not.
+    put: Callable[..., Tensor] = Tensor.index_copy_ if may_branch() else Tensor.index_copy
     # The gradient of one split is one copy, where that of each slice would be as large as all messages.
     olds = messages.split([group.degree * group.checks for group in groups])
     for group, old in zip(groups, olds, strict=True):
@@ -173,7 +179,7 @@ def iterate(
             new = factors[0][group.span] * new + factors[1][group.span] * old
         if graph.layered:
             # Not by adding new - old: where those are huge, that would leave their rounding error.
-            totals.index_copy_(0, variables, incoming + new)
+            totals = put(totals, 0, variables, incoming + new)
         updated.append(new)
     return updated[0] if len(updated) == 1 else torch.cat([messages[:0], *updated])
 

@@ -10,7 +10,7 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from torchtwr._util.labels import LOG_ZERO, from_llr, log_sum, max_normalised, to_llr
+from torchtwr._util.labels import LOG_ZERO, from_llr, log_sum, max_normalised, to_llr, within_reach
 from torchtwr.ops.compiling import inner_step
 from torchtwr.ops.memory import values_that_fit
 from torchtwr.ops.trellis.tables import Extrinsics, ListCall, Paths, TrellisCall, TrellisTables
@@ -96,6 +96,7 @@ def _forward_backward(call: TrellisCall, streams: list[Tensor]) -> list[Tensor]:
 def advance(metrics: Tensor, branches: Tensor, inputs: int, exact: bool) -> Tensor:
     """One step of either recursion, from the edges [inputs * states, frames] to [states, frames]."""
     terms = (metrics + branches).unflatten(0, (inputs, -1))
+    terms = within_reach(terms) if exact else terms
     # By halves, a kernel each: logsumexp is nine.
     while exact and len(terms) % 2 == 0:
         terms = torch.logaddexp(*terms.chunk(2))
