@@ -111,6 +111,7 @@ CASES = {
     "min-sum": decoder(
         twr.LDPCDecoder, LDPC, iterations=2, algorithm="max-log", schedule="layered", learn="per-edge"
     ),
+    "own rule": decoder(twr.LDPCDecoder, LDPC, iterations=2, check_rule=lambda x: x.flip(0).tanh()),
     "g-spa": decoder(twr.JointLDPCDecoder, LDPC, [4], iterations=2, learn="scalar"),
     "bcjr": decoder(twr.BCJRDecoder, CONVOLUTIONAL, learn=True),
     "viterbi": decoder(twr.ViterbiDecoder, CONVOLUTIONAL),

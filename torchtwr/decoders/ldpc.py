@@ -11,6 +11,7 @@ from torch import Tensor
 from torchtwr._util.errors import InputError, InputTypeError, nearest, require_choice, require_count
 from torchtwr._util.labels import label_bits
 from torchtwr._util.modules import own_copy
+from torchtwr._util.transforms import values_to_check
 from torchtwr.codes.ldpc import LDPCCode
 from torchtwr.decoders.beliefs import EVERYTHING, Decoder, DecoderOutput, DecoderRequest, RequestedOutputs
 from torchtwr.decoders.inputs import Shaper, checked_beliefs, checked_log_probs, require_same_device
@@ -156,7 +157,8 @@ class _TannerDecoder(Decoder):
         reported = None if needs.posterior else reported
         call = TannerCall(self.graph, channel, settings, state, weights, bool(return_state), reported)
         result = pass_messages(call, self.backend)
-        if self.check_rule is not None and not beliefs.is_meta and result.posterior.isnan().any():
+        from_own_rule = None if self.check_rule is None else values_to_check(result.posterior)
+        if from_own_rule is not None and from_own_rule.isnan().any():
             raise InputError(
                 "check_rule gave NaN, or infinite messages that contradict each other. Clamp them."
             )
