@@ -1,6 +1,7 @@
 """Decoding what a radio recorded: a stream with frames at unknown times, on an unknown channel."""
 
 import warnings
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -84,16 +85,11 @@ class Capture:
     def decode(self) -> Decisions:
         finder = self.finder
         found, levels = self._whole_frames()
-        size = max(1, BATCH_SAMPLES // (finder.waveform.samples_per_symbol * finder.symbols))
-        parts, misfits = [], np.zeros(len(found.starts), bool)
-        with slow_step("Decoding the frames") as progress:
-            for first in with_progress(range(0, len(found.starts), size), progress):
-                batch = slice(first, first + size)
-                part, misfits[batch] = self._decode_batch(Found(found.starts[batch], found.scores[batch]))
-                kept = (found.scores[batch] > finder.threshold) | _is_confirmed(part, self.runner)
-                parts.append(replace(part, frame=first + part.frame).select(kept))
-        result = Decisions.joined(parts) if parts else self._no_frames()
-        del parts
+        misfits = np.zeros(len(found.starts), bool)
+        if len(found.starts):
+            result = _collected(self._decoded_batches(found, misfits), len(found.starts))
+        else:
+            result = self._no_frames()
         kept = Found(found.starts[result.frame], found.scores[result.frame])
         if not (stays := finder.without_overlaps(kept, np.ones(len(kept.scores), bool))).all():
             result = result.select(stays)
@@ -119,6 +115,17 @@ class Capture:
                 f"the frame at sample {start * self.samples_per_symbol:,.0f} is cut short, and is dropped."
             )
         return Found(starts[stays & is_whole], scores[stays & is_whole]), Levels(places, powers)
+
+    def _decoded_batches(self, found: Found, misfits: np.ndarray) -> Iterator[Decisions]:
+        """Of the candidates that are frames, numbered as in `found`. It fills in `misfits`."""
+        finder = self.finder
+        size = max(1, BATCH_SAMPLES // (finder.waveform.samples_per_symbol * finder.symbols))
+        with slow_step("Decoding the frames") as progress:
+            for first in with_progress(range(0, len(found.starts), size), progress):
+                batch = slice(first, first + size)
+                part, misfits[batch] = self._decode_batch(Found(found.starts[batch], found.scores[batch]))
+                kept = (found.scores[batch] > finder.threshold) | _is_confirmed(part, self.runner)
+                yield replace(part, frame=first + part.frame).select(kept)
 
     def _decode_batch(self, found: Found) -> tuple[Decisions, np.ndarray]:
         """The decisions, and which unchecked ones were seen not to fit their samples."""
@@ -211,6 +218,19 @@ class Capture:
 
     def _warn(self, text: str) -> None:
         warnings.warn(f"{self.source}: {text}", stacklevel=2)
+
+
+def _collected(parts: Iterator[Decisions], most: int) -> Decisions:
+    """As Decisions.joined, which would hold a long capture's LLRs twice. most: the frames of all parts."""
+    arrays: dict[str, Any] = {}
+    count = 0
+    for part in parts:
+        for name, values in part.arrays.items():
+            if name not in arrays:
+                arrays[name] = np.empty((most, *values.shape[1:]), values.dtype)
+            arrays[name][count : count + len(values)] = values
+        count += len(part.frame)
+    return replace(part, **arrays).select(slice(count))
 
 
 def _is_confirmed(decided: Decisions, runner: CurveRunner) -> np.ndarray:
