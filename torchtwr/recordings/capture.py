@@ -133,15 +133,19 @@ class Capture:
         # The known symbols are real, so conjugation changes neither the search nor the timing.
         samples = samples.conj() if self._is_conjugated else samples
         result = decode_blind(samples, self.runner)
+        misfits = self._misfits(samples, result)
+        if self.is_reversed is None and not (has_failed(result) | misfits).any():
+            self.is_reversed = False
         if self.is_reversed is None:
             clearest = np.argsort(-found.scores)[:EXAMINED_FRAMES]
             self.is_reversed = is_inverted(samples[clearest], result.select(clearest), self.runner)
             if self.is_reversed and self.conjugate is None:
                 samples = samples.conj()
                 result = decode_blind(samples, self.runner)
+                misfits = self._misfits(samples, result)
         assert result.gains is not None
         result = replace(result, start=starts * self.samples_per_symbol, gains=result.gains * units[:, None])
-        return result, self._misfits(samples, result)
+        return result, misfits
 
     @property
     def _is_conjugated(self) -> bool:
@@ -153,7 +157,7 @@ class Capture:
         by_snr = np.argsort(decided.snr_db.min(1))
         examined = spread(by_snr[decided.status[by_snr] == "unchecked"], EXAMINED_FRAMES)
         if len(examined):
-            misfits[examined] = ~fits(samples[examined], decided.select(examined), self.runner.link)
+            misfits[examined] = ~fits(samples[examined], decided.select(examined), self.runner)
         return misfits
 
     def _no_frames(self) -> Decisions:

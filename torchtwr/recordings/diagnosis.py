@@ -19,6 +19,7 @@ MAX_SITES = 24
 FIRST_FRAMES = 200
 MAX_VALUES = 1 << 24
 MIN_FRAMES = 5
+MIN_SHOWN_SHARE = 0.1
 # A stretch without a frame is searched again if it has this share of the frames' power.
 LOUD_SHARE = 0.6
 # In symbols. A smaller delay costs less than 0.2 dB.
@@ -71,6 +72,12 @@ def diagnose(
     if not is_troubled.any():
         return False, []
 
+    if len(is_troubled) < MIN_SHOWN_SHARE * len(troubled):
+        # Pulses at another rate resemble a faint preamble now and then, at any delay and frequency.
+        doubt = " Few preambles show, so check samples_per_symbol too."
+        return bool(is_missed.any()), [
+            cause + doubt for cause in _low_snr(arrivals, is_troubled, runner, is_only_cause=False)
+        ]
     if absences := list(_absent_users(arrivals, is_troubled)):
         return bool(is_missed.any()), [*absences, *_frequency_offsets(arrivals, is_troubled, runner)]
     origin = min(arrivals.starts.min(), starts.min(initial=np.inf))

@@ -69,16 +69,19 @@ def decided_words(decided: Decisions, link: Link) -> Tensor | None:
     return link.encode(link.crc.append(bits) ^ constant)
 
 
-def fits(samples: Tensor, decided: Decisions, link: Link) -> np.ndarray:
+def fits(samples: Tensor, decided: Decisions, runner: CurveRunner) -> np.ndarray:
     """Whether the samples bear out each decided word, for frames that no check vouches for.
 
     The doubt is -Σ_t log2 P(the word's XOR label at t | y_t). A code removes at most its redundancy of it.
     """
+    link, estimator = runner.link, runner.receiver.estimator
     words = decided_words(decided, link)
     if words is None:
         return ~has_failed(decided)
     samples = samples.resolve_conj().to(link.device)
-    estimate = PilotEstimator(link).to(link.device)(samples)
+    if not isinstance(estimator, PilotEstimator):  # a researcher's own
+        estimator = PilotEstimator(link).to(link.device)
+    estimate = estimator(samples)
     data_of = link.pilots.data_of
     gains = spun(data_of(estimate.gains), link.spin_deg if link.users == 2 else 0, link.layout.symbols)
     points = [gains[:, user, :, None] * each.points for user, each in enumerate(link.constellations)]

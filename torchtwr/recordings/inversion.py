@@ -22,16 +22,15 @@ PROBE_BITS = 64
 
 def is_inverted(samples: Tensor, decided: Decisions, runner: CurveRunner) -> bool | None:
     """Whether frames [frames, symbols] decode better once conjugated, or None if they do not tell."""
-    upright = _plausible(samples, decided, runner.link)
+    upright = _plausible(samples, decided, runner)
     if 2 * upright > len(samples):
         return False
-    inverted = _plausible(samples.conj(), decode_blind(samples.conj(), runner), runner.link)
+    inverted = _plausible(samples.conj(), decode_blind(samples.conj(), runner), runner)
     return True if inverted > 2 * upright else None
 
 
-def _plausible(samples: Tensor, decided: Decisions, link: Link) -> int:
-    is_converged = decided.status == "converged"
-    return len(samples) if is_converged.all() else int((is_converged | fits(samples, decided, link)).sum())
+def _plausible(samples: Tensor, decided: Decisions, runner: CurveRunner) -> int:
+    return int(np.sum((decided.status == "converged") | fits(samples, decided, runner)))
 
 
 def hides_inversion(runner: CurveRunner) -> bool:

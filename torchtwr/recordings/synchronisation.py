@@ -182,8 +182,12 @@ class Synchroniser:
         step = self.waveform.samples_per_symbol
         rows = np.zeros((len(firsts), scipy.fft.next_fast_len(symbols) * step), np.complex64)
         units = np.ones(len(firsts))
+        source, skipped = self.stream, 0
+        if np.ptp(firsts) * step < rows.size:  # rows that lie close together take one read
+            skipped = max(firsts.min() * step, 0)
+            source = self.stream[skipped : max(firsts.max() * step + rows.shape[1], 0)]
         for row, first in enumerate(firsts * step):
-            values = self.stream[max(first, 0) : max(first + rows.shape[1], 0)]
+            values = source[max(first, 0) - skipped : max(first + rows.shape[1], 0) - skipped]
             units[row] = np.abs(values).max(initial=0) or 1
             if not np.isfinite(units[row]):
                 require_finite(values, max(first, 0))
