@@ -99,14 +99,17 @@ class Capture:
         return replace(result, frame=np.arange(len(result.frame)))
 
     def _whole_frames(self) -> tuple[Found, Levels]:
-        finder, parts = self.finder, []
+        finder = self.finder
+        # Small arrays kept from every search would fragment the heap, by half a gigabyte for a gigabyte.
+        columns = [bytearray() for _ in (*Found._fields, *Levels._fields)]
         count = max(SEARCH_SAMPLES // finder.waveform.samples_per_symbol, 4 * finder.templates.shape[2])
         end = int(finder.last) + 1
         with slow_step("Searching for frames") as progress:
             for start in with_progress(range(-1, end, count), progress):
                 found, levels = finder.search(start, min(count, end - start))
-                parts.append((*found, *levels))
-        starts, scores, places, powers = map(np.concatenate, zip(*parts, strict=True))
+                for column, values in zip(columns, (*found, *levels), strict=True):
+                    column.extend(values.astype(float).tobytes())
+        starts, scores, places, powers = (np.frombuffer(column, float) for column in columns)
         is_detected = scores > finder.threshold
         stays = finder.without_overlaps(Found(starts, scores), is_detected)
         is_whole = finder.is_whole(starts)
