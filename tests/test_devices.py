@@ -139,7 +139,7 @@ def test_the_inner_steps_compile_without_a_graph_break():
 
 @pytest.mark.skipif(torch.cuda.is_available(), reason="there is a CUDA device")
 def test_cuda_without_a_gpu_is_a_clear_error():
-    with pytest.raises(InputError, match=r"finds no CUDA devices. Use --device cpu"):
+    with pytest.raises(InputError, match=r"finds no CUDA devices. Use device=.cpu"):
         torchtwr.run_experiment("quickstart", device="cuda")
 
 

@@ -179,8 +179,6 @@ def refusal(recorder, name):
         CASES[name].build("auto").module, twr.Receiver | twr.TrellisEqualiser
     ):
         return "export with strict=False"
-    if name == "successive" and recorder != "compile":
-        return "branches on which user is stronger"
     return None
 
 
@@ -257,8 +255,6 @@ def test_every_derivative_is_that_of_autograd(name):
         assert expected != 0
         loss, given = loss_of(build("auto"), mixed, of_weights)
         for method, derivative in DERIVATIVES.items():
-            if (name, method) == ("successive", "jacfwd"):
-                continue  # refused, as under vmap
             assert_close(
                 derivative(loss, given, directions), expected, rtol=2e-3, atol=0, msg=f"{method}: {{}}".format
             )

@@ -225,3 +225,49 @@ def test_an_own_decoders_trace_or_posterior_reaches_the_loss(field, steps):
 def test_a_trace_of_another_shape_is_named():
     with pytest.raises(twr.InputError, match=r"`trace` must have shape \[2, 1, iterations, 48 or 24\]"):
         twr.Receiver(LINK, "xor", decoder=Unrolled("flat")).trace(LINK(2, 3.0).observation)
+
+
+def test_other_weights_go_into_a_copy_of_ones_own_part(tmp_path):
+    def scaled(factor):
+        return twr.Receiver(LINK, detector=Scaled(twr.PairDemapper(LINK.constellations), factor))
+
+    twr.save_weights(scaled(0.25), tmp_path / "other.safetensors")
+    receiver = scaled(0.5)
+    other = receiver.replace(weights=tmp_path / "other.safetensors")
+    assert (receiver.detector.factor.item(), other.detector.factor.item()) == (0.5, 0.25)
+
+
+def turbo(seed):
+    return twr.TurboCode(["5"], 32, feedback="7", seed=seed)
+
+
+@pytest.mark.parametrize(
+    "build",
+    [
+        lambda: twr.Receiver(
+            LINK.replace(modulation_b=NATURAL), detector=Scaled(twr.PairDemapper(LINK.constellations))
+        ),
+        lambda: twr.Receiver(
+            LINK.replace(code_b=OTHER_CODE), "parallel", decoder=[Wrapped(twr.LDPCDecoder(CODE))] * 2
+        ),
+        lambda: twr.Receiver(twr.Link(turbo(1)), "xor", decoder=Wrapped(twr.TurboDecoder(turbo(2)))),
+    ],
+    ids=["labels of B", "code of B", "interleaver"],
+)
+def test_a_held_part_that_fits_the_link_only_in_part_is_refused(build):
+    with pytest.raises(twr.InputError, match="was built for another link"):
+        build()
+
+
+def test_a_subclass_that_hands_on_its_keywords_keeps_the_state_and_the_trace():
+    class Same(twr.LDPCDecoder):
+        def forward(self, *arguments, **keywords):
+            return super().forward(*arguments, **keywords)
+
+    heard = LINK(8, 3.0, seeded()).observation
+    ours, derived = (
+        twr.Receiver(LINK, "xor", decoder=kind(CODE, 3), outer_iterations=2)
+        for kind in (twr.LDPCDecoder, Same)
+    )
+    assert_close(derived.trace(heard), ours.trace(heard))
+    assert_close(derived(heard).message, ours(heard).message, atol=1e-3, rtol=1e-3)

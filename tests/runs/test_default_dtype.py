@@ -1,11 +1,14 @@
 """torch.set_default_dtype(torch.float64) changes no frame, weight or count."""
 
+import json
 import warnings
 from contextlib import contextmanager
+from types import SimpleNamespace
 
 import pytest
 import torch
 from support import randn, seeded
+from torch import nn
 from torch.testing import assert_close
 from weighted_cases import CASES, modules
 
@@ -77,3 +80,44 @@ def test_float64_stays_float64_and_says_that_it_leaves_the_kernels():
         with warnings.catch_warnings(action="error"):
             decoder = twr.LDPCDecoder(link.codes[0], backend="torch")
             assert decoder(randn(48, dtype=torch.float64)).message.dtype == torch.float64
+
+
+def test_a_run_resumes_under_the_other_default(tmp_path):
+    def counts(folder, frames):
+        (row,) = twr.simulate(*on(twr.FlatChannel()), [3], tmp_path / folder, frames=frames, threads=1)
+        return row.frames, row.bit_errors
+
+    counts("resumed", 32)
+    with float64_default(), warnings.catch_warnings(action="error"):
+        resumed = counts("resumed", 64)
+    assert resumed == counts("whole", 64)
+
+
+def test_counts_of_the_releases_float64_frames_are_not_added_to(tmp_path):
+    def run(frames):
+        (row,) = twr.simulate(
+            *on(twr.FlatChannel(), backend="torch"), [3], tmp_path, frames=frames, threads=1
+        )
+        return row.frames, row.bit_errors
+
+    expected = run(64)
+    path = tmp_path / "counts.jsonl"
+    records = [json.loads(line) for line in path.read_text().splitlines()]
+    for record in records:
+        if record.get("type") == "block":
+            record["errors"][1] += 17
+    path.write_text("".join(json.dumps(each) + "\n" for each in records if each.get("type") != "probe"))
+    with float64_default(), pytest.warns(UserWarning, match="drew its frames in float64"):
+        assert run(64) == expected
+
+
+def test_a_float64_layer_of_ones_own_gets_float64():
+    class Decoder(nn.Linear):
+        def forward(self, llr):
+            return SimpleNamespace(message=super().forward(llr))
+
+    with float64_default():
+        rule = nn.Sequential(nn.Linear(4, 4), nn.Tanh())
+        for options in ({"decoder": Decoder(48, 24)}, {"check_rule": rule, "early_stop": False}):
+            link, receiver = on(twr.FlatChannel(), **options)
+            assert receiver(link(4, 3.0).observation).message.isfinite().all()

@@ -203,3 +203,54 @@ def test_an_own_receiver_decodes_a_capture_of_an_experiment_or_a_link(tmp_path):
         assert (twr.decode_samples(source, capture, receiver=receiver).bits == sent).all()
     with pytest.raises(twr.InputError, match="built for a link with"):
         twr.decode_samples(experiment, capture, receiver=twr.Receiver(LINK))
+
+
+def test_a_metric_runs_as_a_copy_in_eval_mode():
+    class Mode(nn.Module):
+        calls = 0
+
+        def forward(self, frames, received):
+            self.calls += 1
+            return torch.full((len(frames.messages),), self.training)
+
+    metric = Mode()
+    (row,) = twr.simulate(LINK, twr.Receiver(LINK), [4], frames=16, metrics={"mode": metric})
+    assert (row.mode, metric.calls, metric.training) == (0, 0, True)
+
+
+def test_decoding_leaves_the_users_part_as_it_was():
+    class Caching(Scaled):
+        def forward(self, observation, prior=None):
+            self.cache = observation.samples.abs()
+            return super().forward(observation)
+
+    receiver = twr.Receiver(LINK, detector=Caching())
+    heard = LINK(3, 12.0).observation
+    twr.decode_samples(receiver, heard.samples, gains=heard.gains, noise_variance=heard.noise_variance)
+    assert not hasattr(receiver.detector, "cache")
+
+
+def test_a_check_rule_may_reuse_its_result():
+    scratch = {}
+
+    def in_scratch(incoming):
+        return scratch.setdefault(incoming.shape, torch.empty_like(incoming)).copy_(min_sum(incoming))
+
+    usual, reusing = (
+        errors(twr.Receiver(LINK, "xor", check_rule=rule, schedule="layered"))
+        for rule in (min_sum, in_scratch)
+    )
+    assert usual == reusing
+
+
+def test_a_channel_may_scale_its_gains_in_place():
+    class Halving(twr.RayleighChannel):
+        scale = staticmethod(torch.Tensor.mul)
+
+        def forward(self, symbols, gains, noise_variance, generator):
+            return super().forward(symbols, self.scale(gains, 0.5), noise_variance, generator)
+
+    links = [small_link(channel=Halving()) for _ in range(2)]
+    links[1].channel.scale = torch.Tensor.mul_
+    usual, in_place = (errors(twr.Receiver(link), link, count="end-to-end") for link in links)
+    assert usual == in_place

@@ -378,3 +378,68 @@ def test_a_part_that_cannot_be_copied_takes_one_thread_and_resumes():
     run(receiver(), frames=4096, threads=1)
     assert len(stored(Path("run"), "block")) == 4
     assert errors(first) == errors(run(through(closure(1.0)), None, frames=4096))
+
+
+class ByPoint(Scaled):
+    def forward(self, observation, prior=None):
+        is_changed = observation.noise_variance == LINK.noise_variance(SETTINGS.db)
+        return (SETTINGS.factor if is_changed else 1) * self.inner(observation)
+
+
+@pytest.mark.parametrize(
+    "later", [{"db": [1, 2, 3, 4, 5, 6, 7]}, {"db": [2], "target": {"fer": 0.2}}], ids=str
+)
+def test_a_change_at_any_one_point_is_seen_whenever_that_was_added(later, monkeypatch):
+    monkeypatch.setattr(SETTINGS, "db", 99, raising=False)
+    receiver = twr.Receiver(LINK, detector=ByPoint())
+    run(receiver, db=[1])
+    results = run(receiver, **later)
+    assert run(receiver, **later) == results
+    SETTINGS.db, SETTINGS.factor = sorted({row.db for row in results})[-2], 0.9
+    with pytest.warns(UserWarning, match=f"at {SETTINGS.db:g} dB"):
+        run(receiver, db=[1])
+
+
+def test_a_change_to_the_broadcast_alone_is_seen():
+    class NoisyDownlink(twr.FlatChannel):
+        def forward(self, symbols, gains, noise_variance, generator):
+            factor = SETTINGS.factor if symbols.shape[1] == 1 else 1
+            return super().forward(symbols, gains, factor * noise_variance, generator)
+
+    link = small_link(channel=NoisyDownlink(45))
+    first = run(twr.Receiver(link), link=link, count="end-to-end")
+    assert run(twr.Receiver(link), link=link, count="end-to-end") == first
+    SETTINGS.factor = 1.03
+    with pytest.warns(UserWarning, match="at A differ"):
+        run(twr.Receiver(link), link=link, count="end-to-end")
+
+
+def test_the_attributes_of_a_callable_metric_are_in_the_key():
+    class Beyond:
+        def __init__(self, limit):
+            self.limit = limit
+
+        def __call__(self, frames, received):
+            return received.message.abs().amax((1, 2)) > self.limit
+
+    first = run(twr.Receiver(LINK), metrics={"m": Beyond(1e5)})
+    assert run(twr.Receiver(LINK), metrics={"m": Beyond(1e5)}) == first
+    with pytest.warns(UserWarning, match="metric m changed"):
+        run(twr.Receiver(LINK), metrics={"m": Beyond(1e6)})
+
+
+@pytest.mark.filterwarnings("ignore::DeprecationWarning")
+@pytest.mark.parametrize(
+    "fixed",
+    [
+        lambda module: torch.jit.freeze(torch.jit.script(module.eval())),
+        lambda module: torch.export.export(
+            module, (torch.ones(2, 48, 4),), dynamic_shapes=({0: torch.export.Dim.AUTO},)
+        ).module(),
+    ],
+    ids=["frozen", "exported"],
+)
+def test_a_module_whose_mode_is_fixed_runs_and_resumes(fixed):
+    first = run(through(fixed(Factor(0.5))))
+    assert errors(first) == errors(run(through(Factor(0.5)), None))
+    assert run(through(fixed(Factor(0.5)))) == first

@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from itertools import chain
 from types import ModuleType
 from typing import Any, TypeVar
@@ -30,6 +30,14 @@ def has_our_forward(module: nn.Module) -> bool:
 def is_built_in(module: nn.Module) -> bool:
     """Whether calling it runs our code alone: it is no subclass, and has no patched `forward` and no hook."""
     return is_ours(type(module)) and has_our_forward(module) and not hooks_of(module)
+
+
+def as_its_weights(values: torch.Tensor, part: object) -> torch.Tensor:
+    """Under a float64 default a user's layers are float64, and refuse our float32 tensors."""
+    weights = next(part.parameters(), None) if isinstance(part, nn.Module) else None
+    if weights is None or weights.dtype != torch.float64:
+        return values
+    return values.to(torch.complex128 if values.is_complex() else torch.float64)
 
 
 def independent_copy(value: Value, modules: Iterable[nn.Module]) -> Value:
@@ -66,14 +74,23 @@ def placed(module: Module, device: torch.device) -> Module:
 @contextmanager
 def evaluating(*modules: nn.Module) -> Iterator[None]:
     """Calls `eval()`, and afterwards gives each of their parts its own mode back."""
-    modes = [(part, part.training) for module in modules for part in module.modules()]
+    modes = [(part, getattr(part, "training", False)) for module in modules for part in module.modules()]
     try:
         for module in modules:
-            module.eval()
+            with suppress(NotImplementedError):
+                module.eval()
+        _set_modes((part, False) for part, _ in modes)
         yield
     finally:
-        for part, mode in modes:  # parents first, since `train` reaches the children too
-            if part.training != mode:
+        _set_modes(modes)
+
+
+def _set_modes(modes: Iterable[tuple[nn.Module, bool]]) -> None:
+    """Parents first, since `train` reaches the children too. A frozen module has no mode, and an exported
+    one refuses to change it."""
+    for part, mode in modes:
+        if getattr(part, "training", mode) != mode:
+            with suppress(NotImplementedError):
                 part.train(mode)
 
 

@@ -163,14 +163,14 @@ def gaussian_prior(labels: Tensor, q: int, level: float, generator: torch.Genera
     """
     informations, strengths = _strength_table(q)
     strength = _STRONGEST if level >= 1 else float(np.interp(level, informations, strengths))
-    noise = torch.randn(*labels.shape, q, generator=generator, device=labels.device)
+    noise = torch.randn(*labels.shape, q, generator=generator, device=labels.device, dtype=torch.float32)
     beliefs = strength * nn.functional.one_hot(labels, q) + math.sqrt(strength) * noise
     return to_llr(beliefs) if q == 2 else max_normalised(beliefs)
 
 
 @functools.cache
 def _strength_table(q: int) -> tuple[np.ndarray, np.ndarray]:
-    noise = torch.randn(q, 1 << 13, generator=torch.Generator().manual_seed(0))
+    noise = torch.randn(q, 1 << 13, generator=torch.Generator().manual_seed(0), dtype=torch.float32)
     strengths = np.linspace(0, 6, 40) ** 2
     informations = []
     for strength in strengths:

@@ -70,7 +70,7 @@ class InformationRate:
 
     def __call__(self, noise_variance: float, samples: int = SAMPLES) -> float:
         heard = (self.signal[:samples] + math.sqrt(noise_variance) * self.noise[:samples])[None]
-        variances = torch.full((self.members.numel(),), noise_variance)
+        variances = torch.full((self.members.numel(),), noise_variance, dtype=torch.float32)
         chunk = _CHUNK_VALUES // len(variances)
         entropy = 0.0
         for some, gains in zip(heard.split(chunk, 1), self.gains[:, :samples].split(chunk, 1), strict=True):

@@ -14,6 +14,7 @@ import typer
 from torchtwr import __version__
 from torchtwr._util.errors import InputError
 from torchtwr._util.signals import arm_watchdog
+from torchtwr._util.wording import naming_flags
 from torchtwr.cli.analyse import analyse
 from torchtwr.cli.bench import bench
 from torchtwr.cli.code import code
@@ -61,7 +62,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
         # Imports make many objects and no garbage. Searching them, then and at exit, takes a second.
         gc.set_threshold(50_000)
         atexit.register(gc.freeze)
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), naming_flags():
         warnings.showwarning = _print_warning
         try:
             app(arguments, prog_name="torchtwr")

@@ -5,12 +5,10 @@ from typing import Annotated
 
 from typer import Argument, Option
 
-from torchtwr._util.wording import naming_flags
 from torchtwr.cli.options import Curves
 from torchtwr.cli.output import make_console, print_properties
 
 
-@naming_flags()
 def plot(
     folders: Annotated[list[Path], Argument(metavar="DIR...", help="The folders of runs.")],
     out: Annotated[

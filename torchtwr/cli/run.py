@@ -10,11 +10,9 @@ from typing import Annotated
 from typer import Option
 
 from torchtwr._util.errors import InputError
-from torchtwr._util.wording import naming_flags
 from torchtwr.cli.options import Backend, Curves, Device, Overrides, Source, points_of, whole_number
 
 
-@naming_flags()
 def run(
     source: Source,
     out: Annotated[Path | None, Option(metavar="DIR", help="The run's folder. Default: runs/NAME.")] = None,

@@ -6,12 +6,10 @@ from typing import Annotated
 
 from typer import Argument, Option
 
-from torchtwr._util.wording import naming_flags
 from torchtwr.cli.options import Overrides
 from torchtwr.cli.output import aligned, board_command, make_console, print_properties
 
 
-@naming_flags()
 def train(
     source: Annotated[str, Argument(metavar="RECIPE", help="A TOML file, or the name of shipped weights.")],
     out: Annotated[Path | None, Option(metavar="DIR", help="The folder. Default: runs/train-NAME.")] = None,

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchtwr._util.errors import InputError, InputTypeError, nearest, require_choice, require_count
 from torchtwr._util.labels import label_bits
-from torchtwr._util.modules import own_copy
+from torchtwr._util.modules import as_its_weights, own_copy
 from torchtwr._util.transforms import values_to_check
 from torchtwr.codes.ldpc import LDPCCode
 from torchtwr.decoders.beliefs import EVERYTHING, Decoder, DecoderOutput, DecoderRequest, RequestedOutputs
@@ -111,14 +111,14 @@ class _TannerDecoder(Decoder):
 
     def _apply_check_rule(self, incoming: Tensor) -> Tensor:
         assert self.check_rule is not None
-        outgoing = self.check_rule(incoming.clone())  # it may edit its input
+        outgoing = self.check_rule(as_its_weights(incoming, self.check_rule).clone())  # it may edit its input
         if not isinstance(outgoing, Tensor) or outgoing.shape != incoming.shape:
             found = list(outgoing.shape) if isinstance(outgoing, Tensor) else type(outgoing).__name__
             raise InputError(
                 f"check_rule must give the shape of its input, {list(incoming.shape)} "
                 f"(degree, checks, q, frames), but gave {found}."
             )
-        return outgoing.to(incoming.dtype)
+        return outgoing.to(incoming.dtype, copy=True)  # it may write its next result into the same tensor
 
     def _decode(
         self,

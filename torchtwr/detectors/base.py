@@ -14,6 +14,7 @@ from torchtwr.ops.demapping import pair_likelihoods, squared_magnitude
 from torchtwr.ops.linear import gaussian_metric
 from torchtwr.ops.native import BACKENDS
 from torchtwr.ops.weighting import Weighted
+from torchtwr.specs.decoders import canonical_algorithm
 
 
 class Detector(Weighted):
@@ -38,6 +39,7 @@ class Detector(Weighted):
             raise InputError(
                 f"constellations must list one for each of 1 or 2 users, but got {constellations!r}."
             )
+        algorithm = canonical_algorithm(algorithm)
         require_choice("algorithm", algorithm, ("exact", "max-log"))
         require_choice("backend", backend, BACKENDS)
         parts = [as_constellation(each) for each in constellations]

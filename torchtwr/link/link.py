@@ -227,7 +227,8 @@ class Link(nn.Module):
         return codewords, self.pilots.insert(spun(symbols, self.spin_deg, self.layout.symbols))
 
     def _heard(self, symbols: Tensor, gains: Tensor, n0: float, generator: torch.Generator) -> Observation:
-        heard = self.channel(symbols, gains, n0, generator)
+        # A user's channel may edit the gains, which the frames keep.
+        heard = self.channel(symbols, gains if is_built_in(self.channel) else gains.clone(), n0, generator)
         require_type(f"The result of {type(self.channel).__name__}.forward", heard, Observation)
         if (
             self.channel.estimation_error

@@ -14,6 +14,7 @@ from torchtwr._util.errors import InputError, naming, require_choice, require_ty
 from torchtwr._util.modules import evaluating, independent_copy, placed
 from torchtwr._util.progress import slow_step
 from torchtwr._util.records import cloned, mapped
+from torchtwr._util.wording import worded
 from torchtwr.link.frames import Frames
 from torchtwr.link.link import Link
 from torchtwr.link.seeds import block_generator
@@ -69,7 +70,7 @@ class CurveRunner:
         if receiver.settings.report_iterations and receiver.outer_iterations == 1:
             warnings.warn(
                 f"Curve {name!r}: report_iterations reports outer iterations, and there is only one. For the "
-                "decoder's own, sweep them, as with --over iterations=1,2,5.",
+                f"decoder's own, sweep `iterations` with {worded('over=', '--over')}.",
                 stacklevel=1,
             )
         self.name = name
@@ -89,6 +90,8 @@ class CurveRunner:
                 raise InputError(f"report_iterations adds a series named like the baseline {label!r}.")
             protocol = kind(its_link, placed(each, device), count, broadcast)
             self._protocols[SeriesKey("baseline", label)] = protocol
+        for protocol in self._protocols.values():
+            protocol.metrics = self.metrics
         self._redraws = {key for key, each in self._protocols.items() if each.link is not self.link}
 
         words = link.layout.words
@@ -102,7 +105,9 @@ class CurveRunner:
 
         runs_on = "native" if native.select(receiver.backend, self.link.channel.amplitudes) else "torch"
         if compile and runs_on == "native":
-            raise InputError("--compile is for the torch back end, so add --backend torch or --device cuda.")
+            in_python = 'compile=True is for the torch back end, so give backend="torch" or device="cuda".'
+            flags = "--compile is for the torch back end, so add --backend torch or --device cuda."
+            raise InputError(worded(in_python, flags))
         self._steps = compiled_steps if compile else nullcontext
         self._seed_key = link.seed_key
         counting = {
@@ -111,7 +116,7 @@ class CurveRunner:
             "device": device.type,
             "back end": runs_on,
         }
-        with evaluating(link, receiver, *given.values()):  # a module's attributes may follow its mode
+        with evaluating(link, receiver, *self.modules, *given.values()):  # attributes may follow the mode
             self.link_fingerprint = link.fingerprint
             self.definition = define(link, {"": receiver, **given}, counting, self.stages, self.metrics)
         self.fingerprint = self.definition.key  # another, if a folder has counts of that key and other output
@@ -125,13 +130,15 @@ class CurveRunner:
         self._probed: Probe = {}
         self.copy_failure = ""  # why it needs one thread, if it does
         try:
-            self._copies()
+            with evaluating(*self.modules):
+                self.protocol = self._copies()[CURVE]
         except Exception as error:  # whatever a user's attribute raises
             self.copy_failure = f"{type(error).__name__}: {error}"
 
     @property
     def modules(self) -> list[nn.Module]:
-        return [module for each in self._protocols.values() for module in (each.link, each.relay.receiver)]
+        held = [module for each in self._protocols.values() for module in (each.link, each.relay.receiver)]
+        return held + [metric for metric in self.metrics.values() if isinstance(metric, nn.Module)]
 
     @property
     def stages(self) -> list[str]:
@@ -181,7 +188,7 @@ class CurveRunner:
             if len(protocols) > 1:
                 stats.timings[key.name] = len(frames.messages), self._clock() - began
             stats.errors.update(found.errors if key == CURVE else {key: found.bit_errors})
-            stats.values[key] = metric_values(self.metrics, frames, decision.received)
+            stats.values[key] = metric_values(protocol.metrics, frames, decision.received)
             if key == CURVE:
                 stats.events.update(found.events)
             if key == CURVE and watch is not None:
@@ -209,13 +216,13 @@ class CurveRunner:
         for (key, protocol), twin in zip(self._copies().items(), self._copies().values(), strict=True):
             seeded = probe.seeded_globals if self.definition.has_own_parts else nullcontext
             with seeded():
-                numbers = probe.probe_numbers(protocol, self.metrics, db)
+                numbers = probe.probe_numbers(protocol, db)
             rounded = None
             # Our receivers amplify rounding only in frames that iterate and do not converge.
             amplifies = max(numbers.get("iterations", [1])) > 1 and fmean(numbers["converged frames"]) < 0.75
             if amplifies or self.definition.has_own_parts:
                 with seeded():
-                    rounded = probe.probe_numbers(twin, self.metrics, db, probe.ROUNDING)
+                    rounded = probe.probe_numbers(twin, db, probe.ROUNDING)
             for name, each in summarised(numbers, rounded).items():
                 found[name if key == CURVE else f"{name} ({key.name})"] = each
         return found
@@ -241,7 +248,8 @@ def checked_device(name: str | torch.device) -> torch.device:
     if device.type == "cuda" and (device.index or 0) >= torch.cuda.device_count():
         raise InputError(
             f"The device {name} was asked for, but torch {torch.__version__} finds "
-            f"{torch.cuda.device_count() or 'no'} CUDA devices. Use --device cpu."
+            f"{torch.cuda.device_count() or 'no'} CUDA devices. Use "
+            + worded('device="cpu".', "--device cpu.")
         )
     if device.type == "cuda":
         try:  # torch counts the devices without starting the driver

@@ -12,7 +12,7 @@ from torchtwr.channels.observation import Observation
 from torchtwr.link.frames import Frames
 from torchtwr.link.link import Link
 from torchtwr.measure.counts import CURVE, SeriesKey
-from torchtwr.measure.frame_stats import FrameStats
+from torchtwr.measure.frame_stats import FrameStats, Metric
 from torchtwr.receivers import offsets
 from torchtwr.receivers.baselines import classical
 from torchtwr.receivers.output import ReceiverOutput
@@ -49,6 +49,7 @@ class RelayProtocol:
 
     def __init__(self, link: Link, receiver: Receiver, count: str, broadcast: str) -> None:
         self.link, self.settings, self.count = link, receiver.settings, count
+        self.metrics: dict[str, Metric] = {}  # here, so that they are copied with the receiver
         self.relay = InSlices(receiver)
         self.end_to_end = count == "end-to-end"
         # Whether the relay broadcasts the word that it decided, and does not encode its message again.

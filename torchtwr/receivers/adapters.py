@@ -12,8 +12,9 @@ import torch
 from torch import Tensor, nn
 
 from torchtwr._util.errors import InputError, naming, require_type
-from torchtwr._util.modules import has_our_forward, is_built_in
+from torchtwr._util.modules import as_its_weights, has_our_forward, is_built_in
 from torchtwr._util.records import cloned
+from torchtwr._util.transforms import values_to_check
 from torchtwr.channels.observation import Observation
 from torchtwr.decoders.beliefs import Decoder, DecoderOutput, RequestedOutputs
 from torchtwr.decoders.inputs import checked_llr, checked_log_probs
@@ -94,14 +95,19 @@ class DetectorAdapter:
 
 
 class DecoderAdapter:
-    """The decoder gets `state` and `trace` if its `forward` names them."""
+    """The decoder gets `state`, `return_state` and `trace` if its `forward` names them, or hands its keywords
+    on to one of ours that it derives from."""
 
     def __init__(self, module: nn.Module, k: int) -> None:
         self.module = module
         self.k = k
         self.is_derived = isinstance(module, Decoder) and has_our_forward(module)
-        self.parameters = signature_of(module).parameters
-        self.traits = DecoderTraits(state="state" in self.parameters)
+        parameters = signature_of(module).parameters
+        self.keywords = parameters.keys() & {"state", "return_state", "trace"}
+        if isinstance(module, Decoder) and any(each.kind == each.VAR_KEYWORD for each in parameters.values()):
+            self.keywords |= {"state", "return_state"} if module.traits.state else set()
+            self.keywords |= {"trace"} if module.traits.trace else set()
+        self.traits = DecoderTraits(state="state" in self.keywords)
         if isinstance(module, Decoder) and self.is_derived:
             self.traits = module.traits
 
@@ -109,9 +115,10 @@ class DecoderAdapter:
         """beliefs: LLRs [frames, words, n] or log-probabilities [frames, words, n, q]."""
         if self.is_derived:  # a hook or a subclass may read the beliefs about labels
             return self.module(beliefs.clone(), needs=needs._replace(labels=True), **options)
-        names = {"permutation", *self.parameters.keys() & {"state", "trace"}}
+        names = {"permutation", *self.keywords}
+        options["return_state"] = bool(options.get("return_state"))  # never a kernel's own form
         arguments = {key: cloned(value) for key, value in options.items() if key in names}
-        result = self.module(beliefs.clone(), **arguments)
+        result = self.module(as_its_weights(beliefs, self.module).clone(), **arguments)
         with naming(type(self.module).__name__):
             return self._checked(result, beliefs, needs, options.get("trace", False))
 
@@ -187,7 +194,8 @@ class EstimatorAdapter:
 
     def __call__(self, samples: Tensor, prior: Tensor | None, last: Estimate | None) -> Estimate:
         if not has_our_forward(self.module):
-            prior = _finite_prior(prior)
+            samples = as_its_weights(samples, self.module)
+            prior = None if prior is None else _finite_prior(prior.to(samples.real.dtype))
         estimate = self.module(samples.clone(), prior, last)
         with naming(type(self.module).__name__):
             require_type("The result", estimate, Estimate)
@@ -204,8 +212,8 @@ class EstimatorAdapter:
             found = list(values.shape) if isinstance(values, Tensor) else type(values).__name__
             if found not in allowed:
                 raise InputError(f"{name} must have shape {' or '.join(map(str, allowed))}, but got {found}.")
-            if not values.is_meta and not values.isfinite().all():
+            if (known := values_to_check(values)) is not None and not known.isfinite().all():
                 raise InputError(f"{name} must be finite.")
-        variance = estimate.effective_noise_variance
-        if not variance.is_meta and (variance.is_complex() or not (variance > 0).all()):
+        variance = values_to_check(estimate.effective_noise_variance)
+        if variance is not None and (variance.is_complex() or not (variance > 0).all()):
             raise InputError("The variances must be real, and their sum positive.")

@@ -96,22 +96,28 @@ def require_fitting_part(part: nn.Module, link: Link, senders: int) -> None:
         raise InputError(f"The link has the constellations {expected}, but the detector has {found}.")
 
 
-def _misfit(part: nn.Module, link: Link) -> str | None:
+def _misfit(part: nn.Module, link: Link, codes: Sequence[Any]) -> str | None:
     """Why a part is for another link, or "" if it is for this one. None if it does not tell."""
+    if isinstance(part, Detector) and part.users == link.users and part.size == link.constellations[0].size:
+        fits = _same_points(part.points, [each.points for each in link.constellations])
+        return "" if fits else f"{type(part).__name__} has other points or labels than the link's users"
     if isinstance(part, Constellation) and part.size == link.constellations[0].size:
         fits = any(_same_points([part.points], [each.points]) for each in link.constellations)
         return "" if fits else f"Constellation is {part.spec.options}, which the link does not use"
-    if getattr(part, "family", None) == link.codes[0].family and getattr(part, "n", None) == link.n:
-        fits = any(part.fingerprint == code.fingerprint for code in link.codes)
+    if getattr(part, "family", None) == codes[0].family and getattr(part, "n", None) == link.n:
+        fits = any(part.fingerprint == code.fingerprint for code in codes)
         return "" if fits else f"{part} is not the link's code"
     return None
 
 
-def held_misfit(holder: nn.Module, link: Link) -> str | None:
-    """Why a user's part seems to be for another link: of some kind that it holds, none fits this one."""
+def held_misfit(holder: nn.Module, link: Link, codes: Sequence[Any]) -> str | None:
+    """Why a user's part seems to be for another link: of some kind that it holds, none fits this one.
+
+    codes: of the users whose words it gets.
+    """
     reasons: dict[type, list[str]] = {}
     for part in holder.modules():
-        if (reason := _misfit(part, link)) is not None:
+        if (reason := _misfit(part, link, codes)) is not None:
             reasons.setdefault(type(part), []).append(reason)
     misfits = [found[0] for found in reasons.values() if all(found)]
     return f"{type(holder).__name__} was built for another link: its {misfits[0]}" if misfits else None

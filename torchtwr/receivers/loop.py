@@ -8,10 +8,9 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from torchtwr._util.errors import InputError
 from torchtwr._util.labels import scaled
 from torchtwr._util.modules import hooks_of, switched_off
-from torchtwr._util.transforms import active_transform, break_graph, may_branch
+from torchtwr._util.transforms import break_graph
 from torchtwr.channels.observation import Observation
 from torchtwr.decoders.beliefs import Decoder, DecoderOutput, RequestedOutputs
 from torchtwr.decoders.inputs import require_same_device
@@ -165,11 +164,6 @@ class ReceiverLoop(Weighted):
         self, observation: Observation, needs: RequestedOutputs, every_pass: bool = True, trace: bool = False
     ) -> Iterator[Pass]:
         """The outer iterations. needs: what the reader takes from the decoder, in every pass or the last."""
-        if self.is_successive and not may_branch():
-            raise InputError(
-                "Successive cancellation branches on which user is stronger, so it cannot run under "
-                f"{active_transform()}."
-            )
         detector = adapters.adapted_detector(self.detector, self.mapping)
         decoders = self._decoders()
         strategy = SuccessiveCancellation if self.is_successive else ParallelDecoding

@@ -10,7 +10,9 @@ from torch import nn
 
 from torchtwr._util.errors import InputError, naming, require_choice, require_type
 from torchtwr._util.fingerprints import Description, describe
-from torchtwr._util.modules import evaluating, hooks_of, is_ours, own_copy
+from torchtwr._util.labels import max_normalised
+from torchtwr._util.modules import evaluating, hooks_of, independent_copy, is_ours, own_copy
+from torchtwr.decoders.beliefs import RequestedOutputs
 from torchtwr.link.link import BY_HAND, Link
 from torchtwr.link.seeds import block_generator
 from torchtwr.ops.native import BACKENDS
@@ -32,7 +34,8 @@ _NEEDED_TO_LEARN = {
 }
 # A part that holds another link's code or points may adapt them. It does not if it errs this often here.
 _CLEAN_DB = 40.0
-_MAX_CLEAN_BER = 0.05
+_CLEAN_LLR = 2.0
+_MAX_CLEAN_BER = 0.02
 
 
 class Receiver(ReceiverLoop):
@@ -159,12 +162,19 @@ class Receiver(ReceiverLoop):
 
     @torch.no_grad()
     def _require_held_parts_fit(self, link: Link) -> None:
-        misfits = [reason for part in self.parts if (reason := compatibility.held_misfit(part, link))]
-        if not misfits:
+        codes = DefaultParts(link, self.settings, self.senders, self.backend).codes_of_decoders()
+        reasons = [compatibility.held_misfit(part, link, link.codes) for part in self.parts]
+        reasons += map(compatibility.held_misfit, self.decoding.decoders, [link] * len(codes), codes)
+        if not (misfits := list(filter(None, reasons))):
             return
         frames = link(4, _CLEAN_DB, block_generator("clean", 0, "design", link.device))
+        needs = RequestedOutputs(posterior=False, extrinsic=False)
         with evaluating(self):
-            llr = self(frames.observation).message[..., : link.k]
+            step = next(self.passes(frames.observation, needs))
+            # Strong beliefs would outvote the checks of a wrong code.
+            detected = step.detected if step.detected.ndim == 3 else max_normalised(step.detected)
+            decoded = step.decode(detected.clamp(-_CLEAN_LLR, _CLEAN_LLR))
+        llr = self.mapping.xor_llr(decoded.message)[..., : link.k]
         if ((llr < 0) != frames.xor_message).float().mean() > _MAX_CLEAN_BER:
             raise InputError(f"{misfits[0]}, and it does not decode frames without noise.")
 
@@ -206,7 +216,8 @@ class Receiver(ReceiverLoop):
         """A new receiver with other arguments, or for another link.
 
         It has a copy of the weights, and shares the parts that were given. Default parts are built anew.
-        A part of None is the default one, and `learn` or `weights` take the place of the weights.
+        A part of None is the default one. `learn` or `weights` take the place of the weights, and go into
+        copies of the given parts.
 
         >>> from torchtwr import Link, Receiver, regular_code
         >>> receiver = Receiver(Link(regular_code(96)), learn={"tanner": "scalar"})
@@ -224,7 +235,10 @@ class Receiver(ReceiverLoop):
         compatibility.require_parts_carry_over(old, link.spec, kept)
         weights = {key: changes.pop(key) for key in ("learn", "weights") if key in changes}
         spec = old.replace(**{"outer_iterations": self.outer_iterations} | changes)
-        built = Receiver(link, **spec.arguments, **weights)
+        arguments = spec.arguments
+        if any(weights.values()):  # they would go into the given parts, which this receiver has too
+            arguments = independent_copy(arguments, [self])
+        built = Receiver(link, **arguments, **weights)
         if not weights:
             carry_weights(self, built, [role for role in OPTIONS_OF if getattr(spec, role) is not None])
         return built if self.training else built.eval()

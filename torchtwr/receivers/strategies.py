@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from torchtwr._util.labels import LOG_ZERO
+from torchtwr._util.transforms import may_be_any
 from torchtwr.channels.observation import Observation
 from torchtwr.decoders.beliefs import DecoderOutput, RequestedOutputs
 from torchtwr.ops.demapping import squared_magnitude
@@ -99,7 +100,7 @@ def _certain(llr: Tensor) -> Tensor:
 def _by_user(b_first: Tensor, first: Tensor, second: Tensor) -> Tensor:
     words = torch.cat([first, second], 1)
     # On a CPU this test can save a copy. On a GPU it would force a synchronisation.
-    is_in_order = b_first.is_cpu and not b_first.any()
+    is_in_order = b_first.is_cpu and not may_be_any(b_first)
     return words if is_in_order else _halves(words, torch.stack([b_first, ~b_first], 1))
 
 

@@ -7,9 +7,10 @@ and different output get different fingerprints, so each keeps its counts.
 import warnings
 from collections import Counter
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 
-import numpy as np
+import torch
 
 from torchtwr._util.errors import InputError
 from torchtwr._util.fingerprints import fingerprint
@@ -20,10 +21,9 @@ from torchtwr.measure.curve_runner import CurveRunner
 from torchtwr.measure.probe import fixed_points
 from torchtwr.runs.folder import COUNTS
 from torchtwr.runs.plan import PlannedCurve
+from torchtwr.runs.points import Point
 from torchtwr.runs.store import ProbeRecord, StoreWriter, read_blocks, read_plans, read_probes
 
-# A user's part may differ in the waterfall alone, so it is probed at this many of the run's points too.
-_RUN_POINTS = 4
 _CHANGES_NAMED = 3
 
 
@@ -38,7 +38,7 @@ class Reuse:
             self._records = read_probes(self._path)
             self._past = [curve for plan in read_plans(self._path) for curve in plan.curves][::-1]
         self._stored = len(self._records)
-        self._unsaved: dict[str, ProbeRecord] = {}  # by fingerprint
+        self._unsaved: dict[str, ProbeRecord] = {}  # by fingerprint, with the points that the folder lacks
         self._users: dict[str, CurveRunner] = {}  # by fingerprint, the first curve of this run that has it
 
     @slow_step("Probing the curves")
@@ -50,7 +50,7 @@ class Reuse:
                 runner.fingerprint = self._matching(runner, asked) or self._new(runner, asked)
                 self._users.setdefault(runner.fingerprint, runner)
                 if asked and (runner.definition.has_own_parts or keys[runner.definition.key] > 1):
-                    self._complete(runner.fingerprint, asked)
+                    self._cover(runner.fingerprint, asked)
 
     def check(self) -> None:
         """Once the folder is locked."""
@@ -60,19 +60,24 @@ class Reuse:
     def save(self, store: StoreWriter, fingerprint: str) -> None:
         """Before the first counts. Our own parts are probed only now, while the threads are at work."""
         if fingerprint in self._unsaved:
-            self._complete(fingerprint, ())
+            self._cover(fingerprint, ())
             store.add_probe(self._unsaved.pop(fingerprint))
 
-    def _complete(self, fingerprint: str, asked: Sequence[float]) -> None:
-        record = self._unsaved.get(fingerprint)
-        if record is None or record.probe:
-            return
+    def cover_own_parts(self, points: Sequence[Point]) -> None:
+        """A user's part may go by the SNR, so it is probed at every point. No block may be running."""
+        for key in (point.key for point in points):
+            if key.fingerprint in self._users and self._users[key.fingerprint].definition.has_own_parts:
+                self._cover(key.fingerprint, [key.db])
+
+    def _cover(self, fingerprint: str, asked: Sequence[float]) -> None:
+        (record,) = (each for each in self._records if each.fingerprint == fingerprint)
         runner = self._users[fingerprint]
-        points = fixed_points(runner.link)
+        points = set() if record.probe else set(fixed_points(runner.link))
         if runner.definition.has_own_parts:
-            places = np.linspace(0, len(asked) - 1, _RUN_POINTS).round().astype(int)
-            points = sorted({*points, *(sorted(asked)[place] for place in places)})
-        record.probe.update(runner.probed(points, asked))
+            points |= set(asked) - record.probe.keys()
+        if added := runner.probed(sorted(points), asked):
+            record.probe.update(added)
+            self._unsaved.setdefault(fingerprint, replace(record, probe={})).probe.update(added)
 
     def _matching(self, runner: CurveRunner, asked: Sequence[float]) -> str | None:
         records = [record for record in self._records if record.key == runner.definition.key]
@@ -93,6 +98,8 @@ class Reuse:
         )
         if namesake is not None and self._repeats(runner, namesake):
             new = namesake.fingerprint
+        elif any(each.fingerprint == new and self._has_float64_frames(runner, each) for each in self._past):
+            new = fingerprint(key, "float32")
         if not asked:
             return new
         if namesake is not None and all(curve.fingerprint != new for curve in self._past):
@@ -101,8 +108,8 @@ class Reuse:
                 f"stay: load_results(..., superseded=True) has them as '{runner.name} #{namesake.revision}'.",
                 stacklevel=1,
             )
+        self._records.append(ProbeRecord(new, key, description, {}))
         self._unsaved[new] = ProbeRecord(new, key, description, {})
-        self._records.append(self._unsaved[new])
         return new
 
     def _record_of(self, curve: PlannedCurve) -> ProbeRecord | None:
@@ -119,11 +126,22 @@ class Reuse:
             return False
         if self._path is None or self._record_of(old) or old.settings != runner.settings:
             return False
+        return self._first_block_repeats(runner, old) is True
+
+    def _has_float64_frames(self, runner: CurveRunner, old: PlannedCurve) -> bool:
+        """Under a float64 default, release 0.2.0 drew other frames under the key of backend "torch"."""
+        if torch.get_default_dtype() != torch.float64 or self._record_of(old) or old.seed != runner.seed:
+            return False
+        return self._first_block_repeats(runner, old) is False
+
+    def _first_block_repeats(self, runner: CurveRunner, old: PlannedCurve) -> bool | None:
+        """None if there is none."""
+        assert self._path is not None
         blocks = [
             each for each in read_blocks(self._path) if each.key == old.key(each.key.db) and not each.number
         ]
         if not blocks:
-            return False
+            return None
         key, _, stored = max(blocks, key=lambda block: block.counts.errors.bits)
         again = CurveRunner.run(runner, key.db, 0, 0, stored.frames).summed()  # which saves no frames
         return (again.errors, again.stages) == (stored.errors, stored.stages)
@@ -133,6 +151,8 @@ class Reuse:
         if record is None:
             if runner.definition.has_own_parts:
                 return "release 0.2.0 or earlier stored its counts without a probe, so this happens once"
+            if torch.get_default_dtype() == torch.float64:
+                return "its settings or weights have changed, or release 0.2.0 drew its frames in float64"
             return "its settings or weights have changed"
         if record.key == runner.definition.key:
             change = _changed(runner, record, ())

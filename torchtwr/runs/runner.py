@@ -121,6 +121,7 @@ def run_sweep(
             observer.started(asked, wanted, all_threads)
             reported = measured = time.monotonic()
             while working:
+                reuse.cover_own_parts(working)
                 for point, block in missing_blocks(working, team.queue, all_threads):
                     if store:
                         reuse.save(store, block.key.fingerprint)

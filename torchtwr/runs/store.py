@@ -74,7 +74,11 @@ def read_blocks(path: Path) -> Iterator[Block]:
 
 
 def read_probes(path: Path) -> list[ProbeRecord]:
-    return list(filter(None, _read(path, "probe", _decode_probe)))
+    """One for each fingerprint. Later records of one add points to its probe."""
+    records: dict[str, ProbeRecord] = {}
+    for record in filter(None, _read(path, "probe", _decode_probe)):
+        records.setdefault(record.fingerprint, record).probe.update(record.probe)
+    return list(records.values())
 
 
 def _decode_probe(record: Record) -> ProbeRecord | None:
