@@ -73,6 +73,16 @@ def test_a_loop_at_its_fixed_point_stops_but_has_not_converged():
     assert received.iterations.mean() < 10 and not received.converged.any()
 
 
+def test_a_loop_that_hears_its_own_beliefs_back_does_not_vouch_for_them():
+    code = twr.ConvolutionalCode(["5", "7"], 200)
+    link = twr.Link(code, "qpsk", twr.FlatChannel(86), codewords="per-bit", axis="esn0_db")
+    frames = drawn(link, 12, 300)
+    received = twr.Receiver(link, outer_iterations=4)(frames.observation)
+    is_sure = received.message.abs().flatten(1).amin(1) > 16.2
+    is_wrong = wrong(received, frames)
+    assert (is_sure & is_wrong).any() and not (received.converged & is_wrong).any()
+
+
 @pytest.mark.parametrize("case", UNCHECKED)
 def test_where_nothing_can_be_checked_the_status_says_so_unless_a_crc_vouches(case):
     code, options = UNCHECKED[case]

@@ -397,16 +397,7 @@ def soak(seeds):
     return counts
 
 
-# A loop over the detector of two convolutional words, at a phase where pairs of points nearly coincide.
-OVERCONFIDENT = 15
-
-
-@pytest.mark.xfail(strict=True, reason="the loop counts its own beliefs twice, and makes a wrong bit sure")
-def test_a_detector_loop_at_a_bad_phase_gives_no_wrong_frame_that_is_converged():
-    soak([OVERCONFIDENT])
-
-
 @pytest.mark.parametrize("seeds", [range(56), pytest.param(range(56, 560), marks=pytest.mark.slow)])
 def test_no_mix_of_faults_gives_a_wrong_frame_that_is_converged(seeds):
-    counts = soak(seed for seed in seeds if seed != OVERCONFIDENT)
+    counts = soak(seeds)
     assert min(counts["converged", True], counts["unconverged", False]) > len(seeds)

@@ -118,7 +118,7 @@ def _as_data(value: Any, depth: int = 0) -> Any:
     elif isinstance(value, SimpleNamespace) or (is_dataclass(value) and hasattr(value, "__dict__")):
         value = dict(vars(value))
     elif callable(value) and not isinstance(value, nn.Module) and not _is_installed(type(value)):
-        value = [type(value).__qualname__, _source(type(value)), getattr(value, "__dict__", None)]
+        value = [type(value).__qualname__, _source(value.__class__), getattr(value, "__dict__", None)]
     if not isinstance(value, dict | list | tuple | set | frozenset):
         return None
     items = [_as_data(each, depth + 1) for each in (value.items() if isinstance(value, dict) else value)]

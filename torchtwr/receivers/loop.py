@@ -34,6 +34,7 @@ AnyDetector = Detector | adapters.DetectorAdapter
 class Pass:
     """One outer iteration, of the frames that are still in the loop."""
 
+    is_first: bool
     is_last: bool
     estimate: Estimate | None
     detected: Tensor  # the decoder's input; under successive cancellation, the second decoder's
@@ -193,7 +194,7 @@ class ReceiverLoop(Weighted):
                 strategy(decoders, inputs.data, read, trace), detect_now, decoded, not is_last
             )
             decode_now = functools.partial(decode, inputs.data)
-            step = Pass(is_last, inputs.estimate, detected.pop(), decoded, detect_now, decode_now)
+            step = Pass(outer == 0, is_last, inputs.estimate, detected.pop(), decoded, detect_now, decode_now)
             yield step
             if step.remaining is not None:
                 if len(step.remaining) == 0:
@@ -261,6 +262,12 @@ class ReceiverLoop(Weighted):
         feeds_decisions = self.is_successive and self.outer_iterations > 1
         return convergence.evidence_of(list(self.decoding.decoders), self._decoders(), feeds_decisions)
 
+    def _has_short_cycles(self, decoded: DecoderOutput) -> bool:
+        """Detector and decoder then hear their own beliefs back, and grow sure of wrong bits too."""
+        if decoded.converged is not None:  # a turbo code brings its own interleaver
+            return False
+        return self.mapping.separate or not self.mapping.layout.interleaved
+
     def _read(
         self, step: Pass, evidence: convergence.Evidence, codeword: bool, word_of_b: bool
     ) -> dict[str, Tensor]:
@@ -272,6 +279,9 @@ class ReceiverLoop(Weighted):
         else:
             message = decoded.xor_message.flatten(1, 2)
         checked, converged = convergence.verdict(evidence, step.detected, decoded, message)
+        if not step.is_first and convergence.needs_posterior(evidence) and self._has_short_cycles(decoded):
+            unaided = self.mapping.xor_llr(step.decode(step.detect(None)).message, exact)
+            converged = converged & stopping.is_sure(unaided) & (unaided * message > 0).flatten(1).all(1)
         fields = {"checked": checked, "converged": converged, "message": message}
         if codeword:
             fields["codeword"] = self.mapping.xor_llr(decoded.posterior, exact)
