@@ -8,6 +8,7 @@ import torch
 from own_parts import Wrapped
 
 import torchtwr as twr
+from torchtwr._util.labels import from_llr
 from torchtwr.receivers.convergence import fits
 
 CONVOLUTIONAL = twr.ConvolutionalCode(["5", "7"], 60)
@@ -27,6 +28,8 @@ CHECKED = {
         twr.Link(CONVOLUTIONAL, channel=MULTIPATH, interleave=True),
         {"detector": "mmse", "outer_iterations": 3},
     ),
+    "tied-users": (twr.Link(CONVOLUTIONAL, "qpsk"), {}),
+    "p-scd": (twr.Link(LDPC, channel=TURNED), {"strategy": "parallel"}),
     "turbo": (twr.Link(TURBO, channel=TURNED), {}),
     "turbo-viterbi": (twr.Link(TURBO, channel=TURNED), {"algorithm": "viterbi"}),
     "ldpc": (twr.Link(LDPC, channel=TURNED), {"outer_iterations": 2}),
@@ -83,6 +86,23 @@ def test_a_loop_that_hears_its_own_beliefs_back_does_not_vouch_for_them():
     assert (is_sure & is_wrong).any() and not (received.converged & is_wrong).any()
 
 
+@pytest.mark.parametrize(
+    ("code", "strategy"),
+    [(twr.TurboCode(["15"], 400, feedback="13"), "joint"), (twr.regular_code(252, 3, 4), "parallel")],
+    ids=["turbo", "ldpc"],
+)
+def test_two_decoders_that_lock_on_to_one_word_do_not_converge(code, strategy):
+    """Near 90° one word of each user lies on each axis, and both are words of the same code."""
+    link = twr.Link(code, "qpsk", twr.FlatChannel(86), codewords="per-bit", axis="esn0_db")
+    frames = drawn(link, 6, 100)
+    receiver = twr.Receiver(link, strategy, iterations=20)
+    passes = []
+    receiver.decoding.register_forward_hook(lambda _, inputs, decoded: passes.append(decoded))
+    received = receiver(frames.observation)
+    is_wrong = wrong(received, frames)
+    assert (passes[0].converged.all(1) & is_wrong).sum() > 3 and not (received.converged & is_wrong).any()
+
+
 @pytest.mark.parametrize("case", UNCHECKED)
 def test_where_nothing_can_be_checked_the_status_says_so_unless_a_crc_vouches(case):
     code, options = UNCHECKED[case]
@@ -117,7 +137,7 @@ def test_the_fit_is_the_bound_of_its_docstring():
     """By enumeration: the words that it rejects have under 1e-7 of the probability."""
     llr = torch.tensor([1.0, -3, 6, 9, -14, 20, 25, -40], dtype=torch.float64)
     words = torch.tensor(list(itertools.product([1.0, -1.0], repeat=8)), dtype=torch.float64)
-    accepted = fits(llr.expand(256, 1, 8), words[:, None])
+    accepted = fits(from_llr(llr).expand(256, 8, 2), from_llr(1e3 * words)[:, :, None])
     log_probabilities = torch.nn.functional.logsigmoid(words * llr).sum(1)
     assert 0 < log_probabilities[~accepted].exp().sum() < 1e-7
     slack = sum(math.log(math.sqrt(p) + math.sqrt(1 - p)) for p in llr.sigmoid().tolist())

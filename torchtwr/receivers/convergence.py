@@ -8,13 +8,16 @@ from typing import Literal
 import torch
 from torch import Tensor, nn
 
-from torchtwr._util.labels import LOG_ZERO, from_llr, label_bits
+from torchtwr._util.labels import LOG_ZERO, from_llr, label_bits, max_normalised
 from torchtwr.decoders.beliefs import Decoder, DecoderOutput
+from torchtwr.ops.demapping import joint_prior
 from torchtwr.ops.stopping import SURE_LLR, is_sure
 from torchtwr.receivers.adapters import AdaptedDecoder
+from torchtwr.receivers.mapping import LabelMapping
 
-# What can vouch: the decoder's own `converged`, or posteriors that are sure and fit the samples.
-Evidence = Literal["flag", "posteriors"] | None
+# What can vouch: the decoder's own `converged`; parity checks of words that also fit the samples together;
+# or posteriors that are sure and fit the samples.
+Evidence = Literal["flag", "parity", "posteriors"] | None
 
 _is_read: ContextVar[bool] = ContextVar("is_read", default=True)
 
@@ -30,13 +33,18 @@ def unread() -> Iterator[None]:
 
 
 def needs_posterior(evidence: Evidence) -> bool:
-    return evidence == "posteriors" and _is_read.get()
+    return evidence in ("parity", "posteriors") and _is_read.get()
 
 
 def evidence_of(
-    modules: Sequence[nn.Module], decoders: Sequence[AdaptedDecoder], feeds_decisions: bool
+    modules: Sequence[nn.Module], decoders: Sequence[AdaptedDecoder], feeds_decisions: bool, has_rivals: bool
 ) -> Evidence:
-    """feeds_decisions: every decoder's input takes some decisions as true, which makes wrong words sure."""
+    """feeds_decisions: every decoder's input takes some decisions as true, which makes wrong words sure.
+
+    has_rivals: words that share symbols are decoded apart, so two decoders can lock on to the same one.
+    """
+    if has_rivals and all(each.traits.parity_check for each in decoders):
+        return "parity"
     if all(each.traits.parity_check or not each.traits.module for each in decoders):
         return "flag"
     if feeds_decisions or not all(each.traits.module for each in decoders):
@@ -54,36 +62,39 @@ def _weighs_all_paths(decoder: nn.Module) -> bool:
 
 
 def verdict(
-    evidence: Evidence, detected: Tensor, decoded: DecoderOutput, message: Tensor
+    evidence: Evidence, mapping: LabelMapping, likelihoods: Tensor, decoded: DecoderOutput, message: Tensor
 ) -> tuple[Tensor, Tensor]:
     """Whether the frames could be checked, and whether they passed, both bool [frames]. message: XOR LLRs."""
     if not _is_read.get() or evidence is None or (evidence == "flag" and decoded.converged is None):
         never = message.new_zeros(len(message), dtype=torch.bool)
         return never, never.clone()
     passed = is_sure(message) if decoded.converged is None else decoded.converged.all(1)
-    if evidence == "posteriors":
-        passed = passed & fits(detected.detach(), decoded.posterior.detach())
+    if needs_posterior(evidence):
+        digits = mapping.to_detector(decoded.posterior.detach())
+        if mapping.q == 2:
+            digits = from_llr(digits.flatten(2))
+        passed = passed & fits(likelihoods.detach(), digits)
     # Erased bits decide for the zero word, which is in every code.
     return torch.ones_like(passed), passed & message.detach().flatten(1).ne(0).all(1)
 
 
-def fits(detected: Tensor, posterior: Tensor) -> Tensor:
-    """Whether the decided word is a plausible draw from the detector's beliefs p, bool [frames].
+def fits(likelihoods: Tensor, digits: Tensor) -> Tensor:
+    """Whether the decided symbols are a plausible draw from the detector's beliefs p, bool [frames].
 
-    Posteriors compare codewords with each other, so samples that no codeword explains can make a wrong one
-    sure. For the sent word c, Markov's inequality gives P(T > t) ≤ e^-t, where
+    A decoder compares codewords with each other, so samples that none explains can make a wrong one sure.
+    For the sent symbols c, Markov's inequality gives P(T > t) ≤ e^-t, where
 
         T = Σ_i [-ln √p_i(c_i) - ln Σ_x √p_i(x)]
 
-    Both are LLRs [frames, words, n] or log-probabilities [frames, words, n, q].
+    likelihoods: [frames, symbols, classes]. digits: the decoder's posteriors, [frames, symbols, digits, q].
     """
-    log_probs, decided = (from_llr(each) if each.ndim == 3 else each for each in (detected, posterior))
-    labels = decided.argmax(-1)
-    q = decided.shape[-1]
-    # The beliefs of a merged trellis are about each label and those before it.
-    memory = label_bits(log_probs.shape[-1]) // label_bits(q) - 1
-    windows = nn.functional.pad(labels, (memory, 0)).unfold(-1, memory + 1, 1)
-    labels = (windows * q ** torch.arange(memory, -1, -1, device=labels.device)).sum(-1, keepdim=True)
-    roots = log_probs.log_softmax(-1).clamp(min=LOG_ZERO) / 2
-    surprise = -roots.gather(-1, labels).squeeze(-1) - roots.logsumexp(-1)
-    return surprise.flatten(1).sum(1) < SURE_LLR
+    digits = max_normalised(digits)
+    # The classes of a merged trellis are each label and those before it.
+    memory = label_bits(likelihoods.shape[-1]) // label_bits(digits.shape[-1]) - digits.shape[2]
+    padded = nn.functional.pad(digits, (0, 0, 0, 0, memory, 0))
+    windows = [padded[:, memory - delay : padded.shape[1] - delay] for delay in range(memory + 1)]
+    # Soft, since the XOR can be sure where the users' own bits tie.
+    decided = max_normalised(joint_prior(torch.cat(windows, 2)))
+    roots = likelihoods.log_softmax(-1).clamp(min=LOG_ZERO) / 2
+    surprise = -(roots + decided).amax(-1) - roots.logsumexp(-1)
+    return surprise.sum(1) < SURE_LLR

@@ -37,6 +37,7 @@ class Pass:
     is_first: bool
     is_last: bool
     estimate: Estimate | None
+    likelihoods: Tensor  # of the mapping's classes
     detected: Tensor  # the decoder's input; under successive cancellation, the second decoder's
     decoded: DecoderOutput
     # Each part by itself, on other input: from the decoder's extrinsics to its input, and back.
@@ -177,8 +178,8 @@ class ReceiverLoop(Weighted):
         detected: list[Tensor] = []
 
         def detect(inputs: _Inputs, outer: int, feedback: Tensor | None) -> Tensor:
-            detected[:] = [self._detect(detector, inputs, outer, feedback)]
-            return detected[0]
+            detected[:] = self._detect(detector, inputs, outer, feedback)
+            return detected[1]
 
         def decode(data: Observation, beliefs: Tensor) -> DecoderOutput:
             return strategy(decoders, data, needs, trace)(lambda _: beliefs, None, False)
@@ -194,7 +195,10 @@ class ReceiverLoop(Weighted):
                 strategy(decoders, inputs.data, read, trace), detect_now, decoded, not is_last
             )
             decode_now = functools.partial(decode, inputs.data)
-            step = Pass(outer == 0, is_last, inputs.estimate, detected.pop(), decoded, detect_now, decode_now)
+            likelihoods, beliefs = detected
+            step = Pass(
+                outer == 0, is_last, inputs.estimate, likelihoods, beliefs, decoded, detect_now, decode_now
+            )
             yield step
             if step.remaining is not None:
                 if len(step.remaining) == 0:
@@ -232,7 +236,10 @@ class ReceiverLoop(Weighted):
         data = detector.checked(data.changed(gains=spun(data.gains, spin_deg, symbols)))
         return _Inputs(whole, estimate, data, detector.prepare(data, self.mapping.members))
 
-    def _detect(self, detector: AnyDetector, inputs: _Inputs, outer: int, feedback: Tensor | None) -> Tensor:
+    def _detect(
+        self, detector: AnyDetector, inputs: _Inputs, outer: int, feedback: Tensor | None
+    ) -> list[Tensor]:
+        """The likelihoods of the classes, and the decoder's input."""
         mapping = self.mapping
         if feedback is None:
             priors = mapping.first_priors(inputs.data.samples)
@@ -244,7 +251,7 @@ class ReceiverLoop(Weighted):
         likelihoods = detector.refine(inputs.data, inputs.prepared, mapping.members, prior)
         weights = self._by_digit(self.detector_weights)
         beliefs = mapping.to_decoder(likelihoods, priors, None if weights is None else weights[outer])
-        return scaled(beliefs, self.scale)
+        return [likelihoods, scaled(beliefs, self.scale)]
 
     @property
     def _sums_labels(self) -> bool:
@@ -260,11 +267,16 @@ class ReceiverLoop(Weighted):
         if any(code.n == code.k for code in (self.link_spec.code, self.link_spec.code_b) if code is not None):
             return None
         feeds_decisions = self.is_successive and self.outer_iterations > 1
-        return convergence.evidence_of(list(self.decoding.decoders), self._decoders(), feeds_decisions)
+        mapping = self.mapping
+        is_apart = mapping.q > 2 and mapping.layout.words > 1 and not mapping.whole_symbols
+        modules = list(self.decoding.decoders)
+        return convergence.evidence_of(
+            modules, self._decoders(), feeds_decisions, is_apart or mapping.separate
+        )
 
     def _has_short_cycles(self, decoded: DecoderOutput) -> bool:
         """Detector and decoder then hear their own beliefs back, and grow sure of wrong bits too."""
-        if decoded.converged is not None:  # a turbo code brings its own interleaver
+        if decoded.converged is not None:  # parity checks hold anyway, and a turbo code has an interleaver
             return False
         return self.mapping.separate or not self.mapping.layout.interleaved
 
@@ -278,7 +290,7 @@ class ReceiverLoop(Weighted):
             message = self.mapping.xor_llr(decoded.message, exact)
         else:
             message = decoded.xor_message.flatten(1, 2)
-        checked, converged = convergence.verdict(evidence, step.detected, decoded, message)
+        checked, converged = convergence.verdict(evidence, self.mapping, step.likelihoods, decoded, message)
         if not step.is_first and convergence.needs_posterior(evidence) and self._has_short_cycles(decoded):
             unaided = self.mapping.xor_llr(step.decode(step.detect(None)).message, exact)
             converged = converged & stopping.is_sure(unaided) & (unaided * message > 0).flatten(1).all(1)
