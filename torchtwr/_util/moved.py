@@ -1,5 +1,6 @@
 """The modules in which release 0.2.0 had public names, for programs that import them from there."""
 
+import sys
 from importlib import import_module
 from importlib.machinery import ModuleSpec
 from types import ModuleType
@@ -11,13 +12,13 @@ _MOVED = {
     "simulation": "runs",
     "simulation.decisions": "measure.decisions",
     "receivers.received": "receivers.output",
-    **{f"config.{name}": f"experiments.{name}" for name in ("building", "loading", "running")},
+    **{f"config.{name}": f"experiments.{name}" for name in ("building", "loading", "recipes", "running")},
     **{f"simulation.{name}": f"runs.{name}" for name in ("simulate", "results", "pooling", "plan", "runner")},
 }
 
 
 class MovedModules:
-    """A finder and loader for `sys.meta_path`. An old module forwards each name to the new one."""
+    """A finder and loader for `sys.meta_path`. An old module is the new one, and an old package is empty."""
 
     def find_spec(self, name: str, *_: object) -> ModuleSpec | None:
         is_moved = name.startswith("torchtwr.") and name.removeprefix("torchtwr.") in _MOVED
@@ -27,5 +28,6 @@ class MovedModules:
         return None
 
     def exec_module(self, module: ModuleType) -> None:
-        new = import_module(f"torchtwr.{_MOVED[module.__name__.removeprefix('torchtwr.')]}")
-        vars(module).update({name: value for name, value in vars(new).items() if not name.startswith("_")})
+        if module.__name__ not in ("torchtwr.config", "torchtwr.simulation"):
+            new = _MOVED[module.__name__.removeprefix("torchtwr.")]
+            sys.modules[module.__name__] = import_module(f"torchtwr.{new}")
