@@ -284,7 +284,8 @@ def test_digit_extrinsics(digits, q, has_priors, exact):
 SMALL_RECEIVERS = [
     ("wuebben-fig2", "g-jcnc", 2, ["code.n=40", "curves.g-jcnc.code.n=20", "curves.g-jcnc.iterations=1"]),
     ("chen-fig4", "msp", 5, ["code.message_bits=2", "curves.msp.outer_iterations=2"]),
-    ("bhat-fig4", "joint", 3, ["code.message_bits=4", "curves.joint.iterations=1"]),
+    # Two of its launches give the posteriors from which `converged` is judged.
+    ("bhat-fig4", "joint", 5, ["code.message_bits=4", "curves.joint.iterations=1"]),
 ]
 
 

@@ -14,6 +14,7 @@ from torchtwr.experiments.building import build_runner
 from torchtwr.experiments.loading import load_experiment
 from torchtwr.measure.curve_runner import CUDA_BLOCK_FACTOR
 from torchtwr.ops.triton.launching import recorded
+from torchtwr.receivers.convergence import unread
 from torchtwr.receivers.slices import frames_that_fit
 
 # An A100.
@@ -56,11 +57,11 @@ class Cost(NamedTuple):
 
 
 def cost_of_block(backend: str, preset: str, curve: str, *changes: str, frames: int | None = None) -> Cost:
-    """Of drawing and decoding so many frames, by default one block."""
+    """Of drawing and decoding so many frames as a sweep does, by default one block."""
     runner = build_runner(load_experiment(preset, changes), curve, "meta", backend)
     frames = frames or runner.block_frames * CUDA_BLOCK_FACTOR
     size = frames_that_fit(runner.receiver, runner.link.device)
-    with torch.no_grad(), recorded() as fused, TorchCounter() as counter:
+    with torch.no_grad(), unread(), recorded() as fused, TorchCounter() as counter:
         heard = runner.link(frames, 5.0, torch.Generator()).observation
         link_launches = counter.launches
         for start in range(0, frames, size):

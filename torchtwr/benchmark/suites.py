@@ -26,6 +26,7 @@ from torchtwr.experiments.loading import load_experiment
 from torchtwr.link.frames import Frames
 from torchtwr.measure.curve_runner import CurveRunner
 from torchtwr.measure.protocols import bit_errors, decisions
+from torchtwr.receivers.convergence import unread
 from torchtwr.receivers.receiver import Receiver
 
 SIONNA = "Sionna, eager"
@@ -77,11 +78,11 @@ class Bench:
     def receivers(
         self, name: str, preset: str, curve: str, db: float, versus: str, stops: bool = False
     ) -> Iterator[Case]:
-        """A whole receiver, from the samples to the XOR bits."""
+        """A whole receiver, from the samples to the XOR bits, as a sweep runs it."""
         for backend in self.backends:
             runner = self.runner(backend, preset, curve, f'curves."{curve}".early_stop={str(stops).lower()}')
             work = functools.partial(runner.protocol.relay, self.frames(runner, db).observation)
-            yield Case(f"{name}, {backend}", self.batch, work, versus.format(backend))
+            yield Case(f"{name}, {backend}", self.batch, unread()(work), versus.format(backend))
 
 
 def _detect(receiver: Receiver, heard: Observation) -> Tensor:

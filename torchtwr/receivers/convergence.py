@@ -8,9 +8,10 @@ from typing import Literal
 import torch
 from torch import Tensor, nn
 
-from torchtwr._util.labels import LOG_ZERO, from_llr, label_bits, max_normalised
+from torchtwr._util.labels import from_llr, label_bits
+from torchtwr._util.transforms import may_branch
 from torchtwr.decoders.beliefs import Decoder, DecoderOutput
-from torchtwr.ops.demapping import joint_prior
+from torchtwr.ops.demapping import joint_prior, marginalise
 from torchtwr.ops.stopping import SURE_LLR, is_sure
 from torchtwr.receivers.adapters import AdaptedDecoder
 from torchtwr.receivers.mapping import LabelMapping
@@ -70,15 +71,29 @@ def verdict(
         return never, never.clone()
     passed = is_sure(message) if decoded.converged is None else decoded.converged.all(1)
     if needs_posterior(evidence):
-        digits = mapping.to_detector(decoded.posterior.detach())
-        if mapping.q == 2:
-            digits = from_llr(digits.flatten(2))
-        passed = passed & fits(likelihoods.detach(), digits)
+        passed = _passed_and_fitting(passed, mapping, likelihoods.detach(), decoded.posterior.detach())
     # Erased bits decide for the zero word, which is in every code.
     return torch.ones_like(passed), passed & message.detach().flatten(1).ne(0).all(1)
 
 
-def fits(likelihoods: Tensor, digits: Tensor) -> Tensor:
+def _passed_and_fitting(
+    passed: Tensor, mapping: LabelMapping, likelihoods: Tensor, posterior: Tensor
+) -> Tensor:
+    """Only frames that have passed are tested. They leave the loop, so each is tested once."""
+    frames = torch.arange(len(passed), device=passed.device)
+    if may_branch() and not passed.is_meta and not passed.all():
+        frames = frames[passed]
+        if len(frames) == 0:
+            return passed
+        likelihoods = likelihoods.index_select(0, frames)
+        posterior = posterior.index_select(0, frames)
+    digits = mapping.to_detector(posterior)
+    if mapping.q == 2:
+        digits = from_llr(digits.flatten(2))
+    return passed & passed.index_copy(0, frames, fits(likelihoods, digits, mapping.backend))
+
+
+def fits(likelihoods: Tensor, digits: Tensor, backend: str = "auto") -> Tensor:
     """Whether the decided symbols are a plausible draw from the detector's beliefs p, bool [frames].
 
     A decoder compares codewords with each other, so samples that none explains can make a wrong one sure.
@@ -88,13 +103,19 @@ def fits(likelihoods: Tensor, digits: Tensor) -> Tensor:
 
     likelihoods: [frames, symbols, classes]. digits: the decoder's posteriors, [frames, symbols, digits, q].
     """
-    digits = max_normalised(digits)
+
+    def total(values: Tensor, exact: bool = True) -> Tensor:
+        """The logarithm of the sum over the last axis, or of the maximum."""
+        everything = torch.arange(values.shape[-1], device=values.device)[None]
+        return marginalise(values, everything, exact=exact, backend=backend)
+
+    digits = digits - total(digits, exact=False)
     # The classes of a merged trellis are each label and those before it.
     memory = label_bits(likelihoods.shape[-1]) // label_bits(digits.shape[-1]) - digits.shape[2]
     padded = nn.functional.pad(digits, (0, 0, 0, 0, memory, 0))
     windows = [padded[:, memory - delay : padded.shape[1] - delay] for delay in range(memory + 1)]
     # Soft, since the XOR can be sure where the users' own bits tie.
-    decided = max_normalised(joint_prior(torch.cat(windows, 2)))
-    roots = likelihoods.log_softmax(-1).clamp(min=LOG_ZERO) / 2
-    surprise = -(roots + decided).amax(-1) - roots.logsumexp(-1)
-    return surprise.sum(1) < SURE_LLR
+    decided = joint_prior(torch.cat(windows, 2))
+    roots = likelihoods / 2
+    surprise = total(likelihoods) - total(roots + decided, exact=False) - total(roots)
+    return surprise.sum((1, 2)) < SURE_LLR

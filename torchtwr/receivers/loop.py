@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from torchtwr._util.labels import scaled
 from torchtwr._util.modules import hooks_of, switched_off
-from torchtwr._util.transforms import break_graph
+from torchtwr._util.transforms import break_graph, may_be_any
 from torchtwr.channels.observation import Observation
 from torchtwr.decoders.beliefs import Decoder, DecoderOutput, RequestedOutputs
 from torchtwr.decoders.inputs import require_same_device
@@ -291,7 +291,12 @@ class ReceiverLoop(Weighted):
         else:
             message = decoded.xor_message.flatten(1, 2)
         checked, converged = convergence.verdict(evidence, self.mapping, step.likelihoods, decoded, message)
-        if not step.is_first and convergence.needs_posterior(evidence) and self._has_short_cycles(decoded):
+        is_in_doubt = not step.is_first and self._has_short_cycles(decoded)
+        if (
+            is_in_doubt
+            and convergence.needs_posterior(evidence)
+            and (converged.is_meta or may_be_any(converged))
+        ):
             unaided = self.mapping.xor_llr(step.decode(step.detect(None)).message, exact)
             converged = converged & stopping.is_sure(unaided) & (unaided * message > 0).flatten(1).all(1)
         fields = {"checked": checked, "converged": converged, "message": message}

@@ -14,6 +14,7 @@ from torchtwr._util.modules import evaluating
 from torchtwr.link.frames import Frames
 from torchtwr.link.link import Link
 from torchtwr.measure.curve_runner import require_receiver
+from torchtwr.receivers.convergence import unread
 from torchtwr.receivers.receiver import Receiver
 from torchtwr.receivers.slices import InSlices
 from torchtwr.specs.receivers import TrainingSettings
@@ -97,6 +98,7 @@ class ReceiverTraining(TrainingBase):
         return frames if pool == 1 else frames.select(self._margins(frames).topk(size, largest=False).indices)
 
     @torch.no_grad()
+    @unread()
     def _margins(self, frames: Frames) -> Tensor:
         """Of each frame's worst bit. Without gradients the receiver runs on the native back end."""
         codeword = self.receiver.traces_codeword or self.link.frame_offsets is not None

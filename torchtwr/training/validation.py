@@ -12,6 +12,7 @@ from torchtwr.measure.counts import CURVE
 from torchtwr.measure.frame_stats import FrameStats
 from torchtwr.measure.protocols import bit_errors, decisions
 from torchtwr.receivers import baselines
+from torchtwr.receivers.convergence import unread
 from torchtwr.receivers.receiver import Receiver
 from torchtwr.receivers.slices import InSlices
 from torchtwr.reports.contents import Row
@@ -46,6 +47,7 @@ class Validation:
         self.selection = Selection(module.receiver, module.settings.metric) if select else None
 
     @torch.no_grad()
+    @unread()
     def count_errors(self, receiver: Receiver, link: Link | None = None, shown: bool = False) -> list[Row]:
         """link: one with other points than the training's. shown: also at the points for TensorBoard."""
         module = self.module
