@@ -50,7 +50,7 @@ def may_branch() -> bool:
 
 def may_be_any(mask: Tensor) -> bool:
     """For skipping work that would change nothing. Where there is no branching, it is never skipped."""
-    return not may_branch() or bool(mask.any())
+    return not may_branch() or mask.is_meta or bool(mask.any())
 
 
 def has_tangent(tensor: Tensor) -> bool:

@@ -292,11 +292,7 @@ class ReceiverLoop(Weighted):
             message = decoded.xor_message.flatten(1, 2)
         checked, converged = convergence.verdict(evidence, self.mapping, step.likelihoods, decoded, message)
         is_in_doubt = not step.is_first and self._has_short_cycles(decoded)
-        if (
-            is_in_doubt
-            and convergence.needs_posterior(evidence)
-            and (converged.is_meta or may_be_any(converged))
-        ):
+        if is_in_doubt and convergence.needs_posterior(evidence) and may_be_any(converged):
             unaided = self.mapping.xor_llr(step.decode(step.detect(None)).message, exact)
             converged = converged & stopping.is_sure(unaided) & (unaided * message > 0).flatten(1).all(1)
         fields = {"checked": checked, "converged": converged, "message": message}

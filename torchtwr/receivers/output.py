@@ -23,9 +23,8 @@ class ReceiverOutput:
     # [frames]: the decoder's, summed over the outer iterations, and averaged over a frame's words. A decoder
     # of ours that does not iterate counts one. None if a user's decoder does not tell.
     iterations: Tensor | None = None
-    checked: Tensor | None = (
-        None  # bool [frames]. False if this receiver has no check, and so never converges.
-    )
+    # bool [frames]. False if this receiver has no check, and so never converges.
+    checked: Tensor | None = None
 
     @property
     def final(self) -> Tensor:
